@@ -52,7 +52,7 @@ def worst_cdf_error(idata: Any, reference: Reference) -> tuple[float, str]:
     gaps = {}
     for label, scalar in reference["scalars"].items():
         name, position = _split(label)
-        draws = np.asarray(idata.posterior[name])[(..., *position)].reshape(-1, 1)
+        draws = idata.posterior[name].values[(..., *position)].reshape(-1, 1)
         below = (draws <= np.asarray(scalar["quantiles"])).mean(axis=0)
         gaps[label] = np.abs(below - reference["probs"]).max() if np.isfinite(draws).all() else 1
     worst = max(gaps, key=gaps.__getitem__)

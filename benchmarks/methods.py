@@ -1,7 +1,6 @@
 """The timed calls. Each runs from a built model to a returned result, with defaults.
 
-Imports are local, because a peer's environment need not have the others, and come before the
-clock starts.
+Each imports its own package before the clock starts, as one environment need not hold them all.
 """
 
 from __future__ import annotations
@@ -11,11 +10,19 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+import xarray as xr
+
 from benchmarks.accuracy import estimated_error
 from benchmarks.report import Row
 
 OURS = "pml"
 SEED = 1
+
+
+def finish_imports() -> None:
+    """xarray imports Dask, if installed, on building its first array. No method is charged that."""
+    xr.Dataset({"values": ("index", np.zeros(1))}, {"index": [0]})
 
 
 def run_pml(model: Any, **options: Any) -> tuple[Any, Row]:

@@ -73,6 +73,8 @@ def _supervise(child: subprocess.Popen[bytes], limits: Limits) -> str | None:
     # Resident memory is polled: RLIMIT_AS would count the address space that BLAS and LLVM
     # reserve and never touch.
     deadline = time.monotonic() + limits.seconds
+    # Being terminated must reach the clean-up below too, or the child would run on unwatched.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         while child.poll() is None:
             if time.monotonic() > deadline:
@@ -82,6 +84,7 @@ def _supervise(child: subprocess.Popen[bytes], limits: Limits) -> str | None:
             time.sleep(0.1)
         return None
     finally:
+        signal.signal(signal.SIGTERM, previous)
         if child.poll() is None:
             os.killpg(child.pid, signal.SIGKILL)  # the child's own group, so its compilers go too
             child.wait()

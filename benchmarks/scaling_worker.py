@@ -7,7 +7,7 @@ import timeit
 import numpy as np
 
 from benchmarks import simulated
-from benchmarks.methods import run_pml
+from benchmarks.methods import finish_imports, run_pml
 from benchmarks.process import peak_megabytes, serve
 from benchmarks.report import Row
 
@@ -20,6 +20,7 @@ BUILDERS = {
 
 def measure(series: str, size: int) -> Row:
     model = BUILDERS[series](size)
+    finish_imports()
     before = peak_megabytes()
     _, row = run_pml(model)
     row |= {"megabytes": peak_megabytes(), "megabytes_before": before}

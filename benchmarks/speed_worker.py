@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import accuracy
 from benchmarks.cases import all_cases
-from benchmarks.methods import METHODS, OURS, WARM_UP, time_refit
+from benchmarks.methods import METHODS, OURS, WARM_UP, finish_imports, time_refit
 from benchmarks.process import peak_megabytes, serve
 from benchmarks.report import Row, describe, environment
 
@@ -20,6 +20,7 @@ def measure(name: str, method: str, corpus: str | None, stand_in: str, warm_up: 
         METHODS[method](model, **WARM_UP[method])
         return {}
 
+    finish_imports()
     idata, row = METHODS[method](model)
     row["megabytes"] = peak_megabytes()
     row["draws"] = idata.posterior.sizes["chain"] * idata.posterior.sizes["draw"]
