@@ -1,0 +1,48 @@
+"""Higher-order Laplace inference for PyMC, with an estimate of its own error.
+
+The names below are the whole public interface. They load on first use, so that importing the
+package, or its numerical core, does not import PyMC.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._core.errors import ApproximationWarning, LaplaceError
+from ._version import __version__
+
+if TYPE_CHECKING:
+    from ._api import fit
+    from ._laplace import Laplace
+    from ._results.marginal import Marginal
+    from ._results.reading import marginal, summary
+
+_HOMES = {
+    "fit": "._api",
+    "Laplace": "._laplace",
+    "Marginal": "._results.marginal",
+    "marginal": "._results.reading",
+    "summary": "._results.reading",
+}
+__all__ = [
+    "ApproximationWarning",
+    "Laplace",
+    "LaplaceError",
+    "Marginal",
+    "__version__",
+    "fit",
+    "marginal",
+    "summary",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(_HOMES[name], __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

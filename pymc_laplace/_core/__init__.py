@@ -1,0 +1,1 @@
+"""The numerical core. It sees only a batched log-density, and knows no modelling language."""

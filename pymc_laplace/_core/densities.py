@@ -1,0 +1,76 @@
+"""The two distributions that a profile gives: the integrated Laplace density, and r*."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from .profile import Profile
+from .quantiles import SCORES, Quantiles, from_log_density, interpolate_increasing
+from .target import LOG_2PI, Array
+
+CELLS_PER_NODE = 12
+
+
+class ProfileCurves:
+    """A profile between its nodes, as functions of the signed root r.
+
+    ``r* = r + u / r`` with ``u = log(q / r)``. Both u and r vanish at the mode, and dividing them
+    there would magnify any error. So u is a spline through its exact zero, and ``u / r`` is smooth.
+    """
+
+    def __init__(self, profile: Profile) -> None:
+        self.profile = profile
+        root = profile.root
+        fractions = np.arange(CELLS_PER_NODE) / CELLS_PER_NODE
+        self.grid = np.append(root[:-1, None] + np.diff(root)[:, None] * fractions, root[-1])
+        self._spline = CubicSpline(root, profile.log_ratio)
+        centre = int(np.abs(root).argmin())
+        self._origin, self._sd = profile.level[centre], profile.stretch[centre]
+
+    def level_at(self, root: Array) -> tuple[Array, Array]:
+        """g and ``dg/dr``, interpolated on an asinh scale that tames heavy tails."""
+        profile, scale = self.profile, 3 * self._sd
+        standard = (profile.level - self._origin) / scale
+        slopes = profile.stretch / scale / np.hypot(1, standard)
+        value, slope = interpolate_increasing(root, profile.root, np.arcsinh(standard), slopes)
+        return self._origin + scale * np.sinh(value), scale * slope * np.cosh(value)
+
+    def _quantiles(self, root: Array, slope: Array) -> Quantiles:
+        level, stretch = self.level_at(root)
+        return Quantiles(level[None], (stretch * slope)[None])
+
+    def integrated(self) -> tuple[Quantiles, float]:
+        """The renormalised density (Tierney and Kadane's 4.1, Hsu's 1.10), and the log of its mass.
+
+        Its relative error is O(n^-3/2), and it is exact if the rest is conditionally normal.
+        """
+        log_density = -0.5 * (self.grid**2 + LOG_2PI) - self._spline(self.grid)
+        root, slope, log_mass = from_log_density(self.grid, log_density)
+        return self._quantiles(root, slope), log_mass
+
+    def modified_root(self, root: Array) -> tuple[Array, Array]:
+        """``r*`` and ``dr*/dr``. Barndorff-Nielsen's ``Φ(r*)`` has relative error O(n^-3/2)."""
+        u, slope = self._spline(root), self._spline(root, 1)
+        near = np.abs(root) < 1e-5
+        ratio = np.where(near, slope, u / root)
+        return root + ratio, 1 + np.where(near, self._spline(root, 2) / 2, (slope - ratio) / root)
+
+    def inverted_rstar(self) -> Quantiles | None:
+        """The law with distribution function ``Φ(r*)`` (Ruli, Sartori and Ventura).
+
+        None if r* does not increase over the central 99.9%.
+        """
+        scores, slopes = self.modified_root(self.grid)
+        centre = int(np.abs(scores).argmin())
+        turns = np.flatnonzero((slopes[1:] <= 0) | (np.diff(scores) <= 0))
+        first = turns[turns < centre].max(initial=-2) + 2
+        last = turns[turns >= centre].min(initial=len(scores) - 1)
+        if first >= last or scores[first] > -3.3 or scores[last] < 3.3:
+            return None
+        keep = slice(first, last + 1)
+        root, slope = interpolate_increasing(
+            SCORES, scores[keep], self.grid[keep], 1 / slopes[keep]
+        )
+        # Past the last node the quantiles stay put. The density there is kept positive, and small.
+        return self._quantiles(root, slope)

@@ -1,0 +1,98 @@
+"""Derivatives by differences, for functions that have no exact ones. Steps follow the curvature."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .target import Array, Cost, Target, moved
+
+RESCALINGS = 12
+
+
+def products_from_gradient(
+    gradient: Callable[[Array], tuple[Array, Array]], points: Array, directions: Array
+) -> tuple[Array, Array, Array]:
+    """Central differences of an exact gradient, over about 1e-4 standard deviations."""
+    value, slope = gradient(points)
+    count, dim = directions.shape[1:]
+    along = np.broadcast_to(directions, (len(points), count, dim)).reshape(-1, dim)
+    centres = np.repeat(points, count, axis=0)
+    steps = 1e-4 / np.maximum(np.abs(along / (1 + np.abs(centres[:, :dim]))).max(axis=1), 1e-300)
+    products = np.zeros_like(along)
+    todo = np.flatnonzero(np.repeat(np.isfinite(value), count) & along.any(axis=1))
+    for attempt in range(RESCALINGS):
+        if not todo.size:
+            break
+        offsets = steps[todo, None] * along[todo]
+        ends = moved(centres[todo], np.stack([offsets, -offsets])).reshape(2 * len(todo), -1)
+        end_values, end_slopes = gradient(ends)
+        end_slopes = np.where(np.isfinite(end_values)[:, None], end_slopes, np.nan)
+        change = (end_slopes[: len(todo)] - end_slopes[len(todo) :]) / 2
+        products[todo] = change / steps[todo, None]
+        length = np.sqrt(np.abs((change * offsets).sum(axis=1)))
+        rescale = ~(length < 1e-3) | ((length < 1e-6) & (attempt == 0))
+        steps[todo] *= np.where(np.isfinite(length), np.clip(1e-4 / length, 1e-3, 1e3), 1e-2)
+        todo = todo[rescale]
+    return value, slope, products.reshape(len(points), count, dim)
+
+
+class Differenced(Target):
+    """A function known by its values alone, with a fixed step for each coordinate.
+
+    Gradients and diagonal curvatures are of fourth order, and mixed curvatures of second.
+    """
+
+    resolution = 1e-9
+
+    def __init__(self, function: Callable[[Array], Array], steps: Array, cost: Cost) -> None:
+        self.function, self.steps, self.dim = function, steps, len(steps)
+        self.cost = Cost(
+            cost.value, 4 * self.dim * cost.value, max(self.dim - 1, 0) * cost.value, cost.call
+        )
+
+    @classmethod
+    def scaled_at(
+        cls, function: Callable[[Array], Array], point: Array, dim: int, cost: Cost
+    ) -> Differenced:
+        """With steps of about 0.02 conditional standard deviations at ``point``."""
+        steps = np.full(dim, 0.01)
+        for _ in range(RESCALINGS):
+            offsets = np.concatenate([np.zeros((1, dim)), np.diag(steps), -np.diag(steps)])
+            values = function(moved(point, offsets))
+            length = np.sqrt(np.abs(values[1 : dim + 1] + values[dim + 1 :] - 2 * values[0]))
+            wrong = ~((length > 1e-3) & (length < 0.06))
+            if not wrong.any():
+                break
+            factor = np.where(np.isfinite(length), np.clip(0.02 / length, 0.01, 5), 0.01)
+            steps = np.where(wrong, steps * factor, steps)
+        return cls(function, steps, cost)
+
+    def value(self, points: Array) -> Array:
+        return self.function(points)
+
+    def _stencil(self, points: Array, extra: Array) -> tuple[Array, Array, Array, Array]:
+        axes = np.diag(self.steps)
+        offsets = np.concatenate([np.zeros((1, self.dim)), axes, -axes, 2 * axes, -2 * axes, extra])
+        stencil = moved(points[:, None], offsets)
+        values = self.function(stencil.reshape(-1, points.shape[1])).reshape(len(points), -1)
+        changes = values[:, 1:] - values[:, :1]
+        on_axes = changes[:, : 4 * self.dim].reshape(len(points), 4, self.dim).swapaxes(0, 1)
+        gradient = (8 * (on_axes[0] - on_axes[1]) - (on_axes[2] - on_axes[3])) / (12 * self.steps)
+        return values[:, 0], gradient, on_axes, changes[:, 4 * self.dim :]
+
+    def gradient(self, points: Array) -> tuple[Array, Array]:
+        return self._stencil(points, np.zeros((0, self.dim)))[:2]
+
+    def products(self, points: Array, directions: Array) -> tuple[Array, Array, Array]:
+        rows, columns = np.triu_indices(self.dim, 1)
+        pairs = np.diag(self.steps)[rows] + np.diag(self.steps)[columns]
+        value, gradient, on_axes, mixed = self._stencil(points, np.concatenate([pairs, -pairs]))
+        near, far = on_axes[0] + on_axes[1], on_axes[2] + on_axes[3]
+        both = mixed[:, : len(rows)] + mixed[:, len(rows) :]
+        hessian = np.zeros((len(points), self.dim, self.dim))
+        hessian[:, rows, columns] = (both - near[:, rows] - near[:, columns]) / 2
+        hessian += hessian.swapaxes(1, 2)
+        hessian[:, range(self.dim), range(self.dim)] = (16 * near - far) / 12
+        return value, gradient, directions @ (hessian / np.outer(self.steps, self.steps))

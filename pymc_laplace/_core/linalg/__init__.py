@@ -1,0 +1,1 @@
+"""Batched factorisations of precision matrices behind one interface: dense, block and sparse."""

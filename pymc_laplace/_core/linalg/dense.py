@@ -1,0 +1,61 @@
+"""Dense factorisations of many matrices at once. A failure gives NaN for that matrix alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+
+Array = np.ndarray
+
+# Up to this order, looping over rows for the whole batch beats one LAPACK call a matrix.
+UNROLLED = 4
+
+
+def each_or_nan(function: Callable[[Array], Array], matrices: Array) -> Array:
+    """NumPy fails a whole batch for one bad matrix, so bisect to find it."""
+    try:
+        return function(matrices)
+    except np.linalg.LinAlgError:
+        flat = matrices.reshape(-1, *matrices.shape[-2:])
+        if len(flat) == 1:
+            return np.full(matrices.shape, np.nan)
+        halves = [each_or_nan(function, half) for half in np.array_split(flat, 2)]
+        return np.concatenate(halves).reshape(matrices.shape)
+
+
+def cholesky(matrices: Array) -> Array:
+    """Lower factors, read from the lower triangles."""
+    order = matrices.shape[-1]
+    if order > 1 and (order > UNROLLED or matrices.size < 200 * order**2):
+        return each_or_nan(np.linalg.cholesky, matrices)
+    factor = np.zeros(matrices.shape)
+    for i in range(order):
+        for j in range(i + 1):
+            rest = matrices[..., i, j] - sum(
+                factor[..., i, k] * factor[..., j, k] for k in range(j)
+            )
+            if i == j:
+                factor[..., i, i] = np.sqrt(np.where(rest > 0, rest, np.nan))
+            else:
+                factor[..., i, j] = rest / factor[..., j, j]
+    return factor
+
+
+def invert_lower(matrices: Array) -> Array:
+    """Inverses of the lower triangles."""
+    order = matrices.shape[-1]
+    inverse = np.zeros(matrices.shape)
+    if order > 1 and matrices.size < 8 * order**3:
+        flat = inverse.reshape(-1, order, order)
+        for k, matrix in enumerate(matrices.reshape(-1, order, order)):
+            result, info = lapack.dtrtri(matrix.T, lower=0)
+            flat[k] = result.T if info == 0 else np.nan
+        return inverse * np.tri(order) if np.isfinite(inverse).all() else np.tril(inverse)
+    for i in range(order):
+        pivot = inverse[..., i, i] = 1 / matrices[..., i, i]
+        if i:
+            known = np.einsum("...k,...kj->...j", matrices[..., i, :i], inverse[..., :i, :i])
+            inverse[..., i, :i] = -known * pivot[..., None]
+    return inverse

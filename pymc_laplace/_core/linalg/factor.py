@@ -1,0 +1,84 @@
+"""The interface to a factored precision matrix, and its dense form."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .dense import Array, cholesky, invert_lower
+
+
+class Factor(ABC):
+    """Roots L of the covariances ``H⁻¹ = L Lᵀ`` of a batch. Vectors have shape (batch, k, dim).
+
+    ``logdet`` is ``log |H|``, and NaN for a matrix that is not positive definite.
+    """
+
+    logdet: Array
+
+    @abstractmethod
+    def root(self, whitened: Array) -> Array:
+        """``L z``."""
+
+    @abstractmethod
+    def root_transposed(self, vectors: Array) -> Array:
+        """``Lᵀ g``."""
+
+    @abstractmethod
+    def parameters(self) -> Array:
+        """Shape (batch, m): free numbers that vary smoothly with H, and so can be interpolated."""
+
+    def solve(self, vectors: Array) -> Array:
+        return self.root(self.root_transposed(vectors))
+
+
+class BlockFactor(Factor):
+    """Equal dense blocks, held as ``inverse`` Cholesky factors of shape (batch, blocks, b, b)."""
+
+    def __init__(self, inverse: Array) -> None:
+        self.inverse = inverse
+        self.logdet = -2 * np.log(np.diagonal(inverse, axis1=2, axis2=3)).sum(axis=(1, 2))
+
+    @classmethod
+    def of(cls, blocks: Array) -> BlockFactor:
+        return cls(invert_lower(cholesky(blocks)))
+
+    @classmethod
+    def from_parameters(cls, parameters: Array, order: int) -> BlockFactor:
+        packed = parameters.reshape(len(parameters), -1, order * (order + 1) // 2)
+        unit = np.zeros((*packed.shape[:2], order, order))
+        unit[(..., *np.tril_indices(order, -1))] = packed[..., order:]
+        unit[..., range(order), range(order)] = 1
+        unit *= np.exp(packed[..., :order, None])
+        return cls(unit)
+
+    def parameters(self) -> Array:
+        scales = np.diagonal(self.inverse, axis1=2, axis2=3)
+        rows, columns = np.tril_indices(scales.shape[-1], -1)
+        packed = [np.log(scales), self.inverse[..., rows, columns] / scales[..., rows]]
+        return np.concatenate(packed, axis=2).reshape(len(scales), -1)
+
+    def root(self, whitened: Array) -> Array:
+        return self._times(whitened, self.inverse)
+
+    def root_transposed(self, vectors: Array) -> Array:
+        return self._times(vectors, self.inverse.swapaxes(2, 3))
+
+    @staticmethod
+    def _times(vectors: Array, blocks: Array) -> Array:
+        count, order = blocks.shape[1:3]
+        if order == 1:
+            return vectors * blocks[:, None, :, 0, 0]
+        split = vectors.reshape(*vectors.shape[:2], count, order)
+        if order <= 3:
+            product = split[..., :1] * blocks[:, None, :, 0]
+            for i in range(1, order):
+                product += split[..., i : i + 1] * blocks[:, None, :, i]
+        else:
+            product = (split.swapaxes(1, 2) @ blocks).swapaxes(1, 2)
+        return product.reshape(len(product), vectors.shape[1], -1)
+
+
+def dense_factor(matrices: Array) -> BlockFactor:
+    return BlockFactor.of(matrices[:, None])

@@ -1,0 +1,127 @@
+"""Finds a Hessian's sparsity from its products with vectors, and colours it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from .dense import Array
+
+Multiply = Callable[[Array], Array]  # (k, dim) directions to their (k, dim) products.
+
+# Entries this far below a term that was subtracted from them are its rounding error.
+ROUNDING = 1e-12
+PROBE_ELEMENTS = 4_000_000
+
+
+def _unit_vectors(columns: Array, dim: int) -> Array:
+    vectors = np.zeros((len(columns), dim))
+    vectors[np.arange(len(columns)), columns] = 1
+    return vectors
+
+
+def constant_blocks(
+    multiply: Multiply, dim: int, spans: Sequence[slice]
+) -> list[tuple[slice, int]]:
+    """Variables whose block holds a constant ``c 1 1ᵀ``, as a penalty on their sum gives.
+
+    Each comes with a row whose entry in the variable's first column holds that constant alone.
+    """
+    spans = [span for span in spans if span.stop - span.start >= 16]
+    if not spans:
+        return []
+    found = []
+    columns = multiply(_unit_vectors(np.array([span.start for span in spans]), dim))
+    for span, column in zip(spans, columns, strict=True):
+        typical = np.median(column[span])
+        plain = np.abs(column[span] - typical) <= ROUNDING * abs(typical)
+        if typical < 0 and plain.mean() > 0.6:
+            found.append((span, span.start + int(np.flatnonzero(plain)[-1])))
+    return found
+
+
+def without_constant_blocks(
+    multiply: Multiply, dim: int, blocks: Sequence[tuple[slice, int]]
+) -> Multiply:
+    constants = [multiply(_unit_vectors(np.array([s.start]), dim))[0, row] for s, row in blocks]
+
+    def remainder(directions: Array) -> Array:
+        products = multiply(directions)
+        for (span, _), constant in zip(blocks, constants, strict=True):
+            part = products[:, span] - constant * directions[:, span].sum(axis=1, keepdims=True)
+            noise = ROUNDING * np.abs(constant * directions[:, span]).sum(axis=1, keepdims=True)
+            products[:, span] = np.where(np.abs(part) > noise, part, 0)
+        return products
+
+    return remainder
+
+
+def find_pattern(
+    multiply: Multiply, sizes: Array, rng: np.random.Generator, most_entries: int
+) -> sparse.csr_array | None:
+    """The symmetric pattern, or None if it has more than ``most_entries`` entries.
+
+    This is group testing. Columns fall into random classes, each probed with the weights 1, the
+    column's number and a random number. Where a row meets a class in one column, the ratio of the
+    first two products names it and the third confirms it. A solved row is also a solved column,
+    and leaves the pool. The fullest rows, and those of the smallest variables (``sizes``, one for
+    each coordinate), are probed directly. The cost follows the degrees, not the dimension.
+    """
+    dim = len(sizes)
+    found, open_rows = [(np.arange(dim), np.arange(dim))], np.argsort(sizes, kind="stable")
+    n_classes = 4
+    while open_rows.size:
+        n_direct = len(open_rows) if len(open_rows) <= 5 * n_classes else 2 * n_classes
+        direct, open_rows = open_rows[:n_direct], open_rows[n_direct:]
+        which, rows = np.nonzero(multiply(_unit_vectors(direct, dim)))
+        found.append((rows, direct[which]))
+        if sum(len(rows) for rows, _ in found) > most_entries:
+            return None
+        if not open_rows.size:
+            break
+        weights, witness = rng.uniform(1, 2, (2, dim))
+        probes = np.zeros((3, n_classes, dim))
+        classes = rng.permutation(len(open_rows)) % n_classes
+        for probe, factor in zip(probes, (1, np.arange(dim), witness), strict=True):
+            probe[classes, open_rows] = (weights * factor)[open_rows]
+        plain, numbered, check = multiply(probes.reshape(-1, dim)).reshape(probes.shape)[
+            ..., open_rows
+        ]
+        named = np.nan_to_num(np.rint(numbered / plain)).clip(0, dim - 1).astype(int)
+        single = (plain != 0) & (np.abs(check - plain * witness[named]) <= 1e-10 * np.abs(check))
+        crowded = ((plain != 0) & ~single).sum(axis=0)
+        which, solved = np.nonzero(single & (crowded == 0))
+        found.append((open_rows[solved], named[which, solved]))
+        open_rows = open_rows[np.argsort(-crowded, kind="stable")][: np.count_nonzero(crowded)]
+        n_classes = min(2 * n_classes, max(PROBE_ELEMENTS // dim, n_classes))
+    rows, columns = (np.concatenate(indices) for indices in zip(*found, strict=True))
+    pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(dim, dim))
+    return (pattern + pattern.T).astype(bool)
+
+
+def crowded_columns(pattern: sparse.csr_array) -> Array:
+    """A mask of the columns that are cheaper to probe one by one than to colour with the rest."""
+    degrees = np.diff(pattern.indptr)
+    best, fewest = np.zeros(len(degrees), bool), degrees.max()
+    for threshold in np.unique(np.geomspace(1.5, degrees.max() + 0.5, 24).astype(int))[::-1]:
+        crowded = degrees > threshold
+        if best.sum() < crowded.sum() < fewest:
+            colours = crowded.sum() + (pattern @ (~crowded).astype(float))[~crowded].max(initial=1)
+            if colours < fewest:
+                best, fewest = crowded, colours
+    return best
+
+
+def colour(pattern: sparse.csr_array) -> Array:
+    """Greedy colours such that no row meets two columns of one colour."""
+    conflicts = pattern.astype(np.float32) @ pattern.astype(np.float32)
+    pointers, colours = conflicts.indptr.tolist(), np.full(pattern.shape[0], -1)
+    for column in range(pattern.shape[0]):
+        taken = set(colours[conflicts.indices[pointers[column] : pointers[column + 1]]].tolist())
+        choice = 0
+        while choice in taken:
+            choice += 1
+        colours[column] = choice
+    return colours

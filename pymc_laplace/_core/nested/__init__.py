@@ -1,0 +1,1 @@
+"""Fits with random effects: an inner Laplace step integrates them out at each outer point."""

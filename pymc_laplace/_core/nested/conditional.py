@@ -1,0 +1,106 @@
+"""Draws the latent block at any outer point, with a known density."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..chunks import run_each, slices
+from ..copula import log_normal
+from ..problem import Request
+from ..scores import normal_scores
+from ..target import Array
+from .design import Design
+from .outer import ROUGH
+from .shapes import piecewise, skewed
+
+POLISH_BUDGET = 0.1  # Nominal seconds.
+POOR_FIT = 0.5  # The squared length, in conditional sds, of an error that is worth a fresh solve.
+CHUNK_ELEMENTS = 2**17
+
+
+class Conditional:
+    """``x = m + L f(z)``: the inner mode m, the root L and the shapes f all follow the outer point.
+
+    They are interpolated between the design's nodes. Where that is poor, m and L are solved afresh.
+    A factor too large to build for every draw is taken from the nearest node.
+    """
+
+    def __init__(self, design: Design, request: Request) -> None:
+        self._design, self._request, solutions = design, request, design.solutions
+        self._structure, nodes = design.inner.structure, design.nodes
+        self._modes = nodes.coefficients(solutions.modes)
+        self._shared = len(nodes.nodes) == 1 or self._structure.n_parameters > max(
+            12 * design.inner.dim, 5000
+        )
+        if not self._shared:
+            self._factors = nodes.coefficients(
+                self._structure.factor(solutions.entries).parameters()
+            )
+        self._misfit = self._structure.quadratic_form(
+            solutions.entries, nodes.left_out_errors(solutions.modes)
+        )
+        self._shape = piecewise if design.density.quadrature else skewed
+        self.error = 0.0  # What interpolation may add to the error of a distribution function.
+
+    @property
+    def cost(self) -> float:
+        """Nominal seconds for one draw."""
+        numbers = self._design.inner.dim + self._structure.n_parameters
+        shapes = self._design.shape_coefficients.size
+        return (
+            6e-8 * self._design.inner.dim
+            + 5e-9 * numbers
+            + 5e-11 * (numbers * len(self._modes) + shapes)
+        )
+
+    def draw(self, outer: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Whole points, and the conditional log-density of their latent parts."""
+        design, inner = self._design, self._design.inner
+        scores = design.copula.pull(outer)[0]
+        normal = normal_scores(len(outer), inner.dim, rng)
+        nearest = np.concatenate(
+            [design.nodes.nearest(scores[rows]) for rows in slices(len(outer), 1024)]
+        )
+        misfit = self._misfit[nearest]
+        affordable = int(POLISH_BUDGET * self._request.generosity / (2.5 * inner.cost))
+        polished = np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
+        points, log_density = (
+            np.empty((len(outer), inner.dim + outer.shape[1])),
+            np.empty(len(outer)),
+        )
+
+        def place(rows: Array, fresh: bool = False) -> None:
+            basis = design.nodes.basis(scores[rows])
+            modes = basis @ self._modes
+            if fresh:
+                solutions = inner.solve(outer[rows], modes, ROUGH, 20)
+                solved = np.isfinite(solutions.log_density)
+                if not solved.any():
+                    return
+                rows, modes = rows[solved], solutions.modes[solved]
+                factor, misfit[rows] = self._structure.factor(solutions.entries[solved]), 0
+            elif self._shared:
+                factor = self._structure.factor(design.solutions.entries[nearest[rows[:1]]])
+            else:
+                factor = self._structure.from_parameters(basis @ self._factors)
+            shapes = (
+                design.shape_nodes.basis(design.shape_nodes.inside(scores[rows]))
+                @ design.shape_coefficients
+            )
+            whitened, log_slope = self._shape(shapes, normal[rows])
+            offsets = factor.root(whitened.reshape(len(factor.logdet), -1, inner.dim))
+            points[rows] = inner.assemble(modes + offsets.reshape(modes.shape), outer[rows])
+            log_density[rows] = log_normal(normal[rows]) - log_slope + 0.5 * factor.logdet
+
+        size = max(CHUNK_ELEMENTS // max(self._structure.n_parameters, len(self._modes)), 16)
+        if self._shared:
+            batches = [np.flatnonzero(nearest == k) for k in np.unique(nearest)]
+        else:
+            batches = [np.arange(len(outer))[rows] for rows in slices(len(outer), size)]
+        run_each(place, batches, 1e9 * self.cost * len(outer))
+        self._request.progress("Drawing")
+        for rows in slices(len(polished), 8 * size) if polished.size else ():
+            place(polished[rows], fresh=True)
+        # Leaving a node out doubles the gaps, so it overstates the error several times.
+        self.error = 0.04 * float(np.minimum(misfit / inner.dim, 5).mean())
+        return points, log_density

@@ -1,0 +1,195 @@
+"""One set of inner solves about the outer mode, between which everything else is interpolated."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..chunks import run_each, slices
+from ..copula import Copula, log_normal
+from ..corrections import Corrections, second_order
+from ..empirical import smooth_quantiles
+from ..errors import LaplaceError
+from ..linalg.dense import cholesky
+from ..mode import Mode
+from ..problem import Findings, Request
+from ..scores import normal_scores
+from ..target import Array
+from ..weights import effective_size, normalised
+from .inner import Inner, Solutions
+from .interpolation import Interpolator
+from .outer import ADVICE, ROUGH, OuterDensity
+from .shapes import skew_parameters
+
+DESIGN_BUDGET = 1.0  # Nominal seconds.
+CORRECTION_BUDGET = 0.08
+STORED_ELEMENTS = 30_000_000
+LOWEST_RESIDUAL = -8.0
+ALL_CLASSES = 10**9
+
+
+def correction_cost(inner: Inner, most_classes: int) -> float:
+    count = inner.structure.probe_classes(most_classes)[0].max() + 1
+    per_vector = inner.target.cost.product + 2e-9 * inner.structure.n_parameters + 1e-8 * inner.dim
+    return float(2 * count * (inner.target.cost.gradient + count * per_vector))
+
+
+def corrections_at(inner: Inner, solutions: Solutions, most_classes: int) -> Corrections:
+    classes, n_interior = inner.structure.probe_classes(most_classes)
+
+    def run(rows: slice) -> tuple[Array, ...]:
+        factor = inner.structure.factor(solutions.entries[rows])
+        found = second_order(inner.target, solutions.points[rows], factor, classes, n_interior)
+        return tuple(vars(found).values())
+
+    size = 500_000 // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
+    parts = map(run, slices(len(solutions.modes), size))
+    return Corrections(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def affordable_classes(inner: Inner, budget: float) -> int:
+    options = (ALL_CLASSES, 32, 24, 16, 12)
+    return next((most for most in options if correction_cost(inner, most) < budget), 8)
+
+
+class Design:
+    """The outer density is the ``copula``'s times an interpolated residual, times exp(ε₀).
+
+    Interpolation works in the copula's independent scores. ε₀ and the conditional shapes vary
+    slowly, so the leading nodes serve for them.
+    """
+
+    def __init__(
+        self,
+        density: OuterDensity,
+        copula: Copula,
+        solutions: Solutions,
+        request: Request,
+        corrections: Corrections | None = None,
+    ) -> None:
+        self.density, self.inner, self.copula = density, density.inner, copula
+        self.attempted, self.solutions = solutions, solutions[np.isfinite(solutions.log_density)]
+        if len(self.solutions.modes) < len(solutions.modes) / 2:
+            failed = solutions.outer[np.isnan(solutions.log_density)][0]
+            raise LaplaceError(f"{self.inner.failure(failed, density.known.modes[0])} {ADVICE}")
+        scores, log_volume = copula.pull(self.solutions.outer)
+        self.nodes, self.corrections = Interpolator(scores), None
+        if density.quadrature:
+            gain, shapes = density.quadrature(self.solutions, shapes=True)
+            self.shape_nodes, epsilon = self.nodes, np.zeros(len(gain))
+        else:
+            gain, self.corrections = (
+                np.zeros(len(scores)),
+                corrections or self._corrections(request),
+            )
+            epsilon, shapes = self.corrections.epsilon, skew_parameters(self.corrections)
+            self.shape_nodes = Interpolator(scores[: len(epsilon)])
+            if not np.isfinite(epsilon + shapes.sum(axis=1)).all():
+                failed = self.solutions.outer[np.isnan(epsilon + shapes.sum(axis=1)).argmax()]
+                raise LaplaceError(f"{self.inner.failure(failed, density.known.modes[0])} {ADVICE}")
+        self.shape_coefficients = self.shape_nodes.coefficients(shapes)
+        self._epsilon, self._epsilon_range = (
+            self.shape_nodes.coefficients(epsilon),
+            (epsilon.min(), epsilon.max()),
+        )
+        residual = self.solutions.log_density + gain + log_volume - log_normal(scores)
+        # How far a node lies below the rest does not matter, and would disturb the interpolation.
+        self._residual = np.maximum(residual, np.median(residual) + LOWEST_RESIDUAL)
+        self._coefficients = self.nodes.coefficients(self._residual)
+        tilt = log_normal(scores) - log_normal(scores, self.spread(density.dim))
+        self.node_weights = normalised(residual + tilt + self.epsilon(scores))
+
+    @staticmethod
+    def spread(dim: int) -> float:
+        return 1 + 0.75 / max(dim, 1) ** 0.6
+
+    def _corrections(self, request: Request) -> Corrections:
+        dim, budget = self.density.dim, CORRECTION_BUDGET * request.generosity
+        fewest, plenty = 4 + 2 * dim, min(16 * dim + (dim + 1) * (dim + 2), 256)
+        most = affordable_classes(self.inner, budget / fewest)
+        count = int(
+            np.clip(budget / correction_cost(self.inner, most), fewest, max(plenty, fewest))
+        )
+        request.progress("Integrating out the latent variables")
+        return corrections_at(self.inner, self.solutions[:count], most)
+
+    def epsilon(self, scores: Array) -> Array:
+        low, high = self._epsilon_range
+        margin = 0.5 * (high - low)
+        return (self.shape_nodes.basis(scores) @ self._epsilon).clip(low - margin, high + margin)
+
+    def log_ratio(self, scores: Array) -> Array:
+        """The log of the unnormalised outer density over the copula's."""
+
+        def run(rows: slice) -> Array:
+            residual = self.nodes.basis(self.nodes.inside(scores[rows])) @ self._coefficients
+            return residual.clip(max=self._residual.max() + 0.5) + self.epsilon(scores[rows])
+
+        count = len(self.nodes.nodes)
+        return np.concatenate(
+            run_each(run, slices(len(scores), 2**17 // count), 4 * len(scores) * count)
+        )
+
+    def weighted_sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Outer points, their scores, and log weights whose mean is the evidence."""
+        spread = 1 + 0.4 * (self.spread(self.density.dim) - 1)
+        scores = spread * normal_scores(count, self.density.dim, rng)
+        log_weights = self.log_ratio(scores) + log_normal(scores) - log_normal(scores, spread)
+        return self.copula.push(scores)[0], scores, log_weights
+
+    @property
+    def error(self) -> float:
+        """Of an outer distribution function, from interpolation. Errors at nodes mostly cancel."""
+        left_out = self.nodes.left_out_errors(self._residual).clip(-3, 3)
+        rms = np.sqrt(self.node_weights @ left_out**2)
+        return float(rms * (0.004 + 0.3 / np.sqrt(effective_size(self.node_weights))))
+
+    def report_failures(self, findings: Findings, request: Request) -> None:
+        failed = self.attempted.outer[np.isnan(self.attempted.log_density)]
+        if not len(failed):
+            return
+        scores = self.copula.pull(failed)[0]
+        tilt = np.exp(log_normal(scores) - log_normal(scores, self.spread(self.density.dim)))
+        share = tilt.sum() / len(self.attempted.outer)
+        message = self.inner.failure(failed[tilt.argmax()], self.density.known.modes[0])
+        message += f" It failed at {len(failed)} outer points, which stand for about {share:.1%} of the mass."
+        if share > request.tolerance / 2:
+            findings.reasons.append(f"{message} {ADVICE}")
+        else:
+            findings.notes.append(message)
+
+
+def build_design(density: OuterDensity, mode: Mode, request: Request, findings: Findings) -> Design:
+    """Refits the copula while it is far from the outer density, then adds nodes while that helps."""
+    dim, inner, rng = density.dim, density.inner, np.random.default_rng(0)
+    copula = Copula(density.line_margins(mode, findings), mode.root)
+    fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))
+    affordable = DESIGN_BUDGET * request.generosity / density.cost
+    most = min(affordable, STORED_ELEMENTS / inner.structure.n_parameters, 2048)
+    count = 2 * fewest if 0 < dim < 3 and 16 * fewest < most else fewest
+    for attempt in range(4):
+        scores = Design.spread(dim) * normal_scores(4096, dim, rng)
+        design = Design(
+            density, copula, density.solve(copula.push(scores[:count])[0], ROUGH), request
+        )
+        points, _, log_weights = design.weighted_sample(4096, rng)
+        weights = normalised(log_weights)
+        if effective_size(weights) > (0.6, 0.35, 0.2, 0)[attempt] * len(weights):
+            break
+        density.remember(design.solutions)
+        copula = _refitted(points, normalised(0.8 * log_weights))
+    while design.error > request.aim / 3 and 2 * count <= most:
+        new = scores[count : 2 * count]
+        guesses = design.nodes.basis(design.nodes.inside(new)) @ design.nodes.coefficients(
+            design.solutions.modes
+        )
+        solutions = density.solve(copula.push(new)[0], ROUGH, guesses)
+        solutions, count = Solutions.joined([design.attempted, solutions]), 2 * count
+        design = Design(density, copula, solutions, request, design.corrections)
+    design.report_failures(findings, request)
+    return design
+
+
+def _refitted(points: Array, weights: Array) -> Copula:
+    margins = smooth_quantiles(points.T, weights, open_tails=True)
+    scores = Copula(margins, np.eye(len(margins))).margin_scores(points)[0]
+    return Copula(margins, cholesky(np.atleast_2d(np.cov(scores.T, aweights=weights))))

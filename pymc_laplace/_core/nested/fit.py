@@ -1,0 +1,155 @@
+"""Marginals and joint draws from a nesting, checked and repaired against the joint density."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..check import Check, compare, cumulative, run_check
+from ..copula import Copula, Proposal, log_normal
+from ..empirical import margins_of
+from ..margins import coordinate_margins, mapped_margins
+from ..pool import Assessed, Pool, largest_pool, pool_size, wanted_points
+from ..problem import Estimate, Findings, Margins, Request, Route
+from ..target import Array
+from ..thinning import balanced_choice
+from ..weights import Weights
+from .conditional import Conditional
+from .nesting import Nesting, binned_ranks
+
+REPAIR_BUDGET = 0.6  # Nominal seconds; ten times that if the result would be unreliable without.
+
+
+class _OuterLaw:
+    """The outer marginals and draws that ``request.method`` asks for."""
+
+    def __init__(
+        self,
+        nesting: Nesting,
+        request: Request,
+        findings: Findings,
+        count: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._design, self._copula, dim = nesting.design, None, nesting.design.density.dim
+        self._sample = self._design.weighted_sample(max(2 * count, 2**14), rng)
+        self.evidence = Weights.of(self._sample[2])
+        self.margins = Margins.empty(0)
+        if dim and request.adaptive:
+            self.margins = margins_of(self._sample[0].T, self.evidence.raw, Route.NESTED)
+        elif dim:
+            target, mode = nesting.outer_target
+            angles = np.flatnonzero(np.isin(nesting.inner.outer, nesting.inner.posterior.angles))
+            labels = self._design.density.labels
+            self.margins, drawn = coordinate_margins(
+                target, mode, labels, angles, request, findings
+            )
+            self._copula = Copula(drawn, mode.root)
+
+    def log_surrogate(self, outer: Array) -> Array:
+        scores, log_volume = self._design.copula.pull(outer)
+        return (
+            self._design.log_ratio(scores)
+            + log_normal(scores)
+            - log_volume
+            - self.evidence.log_mean
+        )
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Unweighted outer points, and their log-density."""
+        if self._copula is not None:
+            proposal = self._copula.sample(count, rng)
+            order = rng.permutation(count)
+            return proposal.points[order], proposal.log_density[order]
+        points, bins = self._sample[0], binned_ranks(self._sample[0])
+        chosen = balanced_choice(
+            bins, cumulative(bins, self.evidence.raw), self.evidence.raw, count, rng
+        )
+        return points[chosen], self.log_surrogate(points[chosen])
+
+
+def _check(nesting: Nesting, pool: Pool, log_density: Array, request: Request) -> Check:
+    used = 0
+
+    def propose(count: int) -> Proposal:
+        nonlocal used
+        rows, used = slice(used, used + count), used + count
+        return Proposal(pool.points[rows], log_density[rows], log_density[rows])
+
+    return run_check(
+        nesting.inner.posterior, propose, pool.edges, pool.rows, request, len(log_density)
+    )
+
+
+def _repair(
+    nesting: Nesting,
+    conditional: Conditional,
+    before: Assessed,
+    request: Request,
+    rng: np.random.Generator,
+) -> Assessed | None:
+    """Reweights a larger pool by the joint density, which removes the inner step's error too."""
+    posterior, share = nesting.inner.posterior, before.weights.share
+    cost = conditional.cost + posterior.target.cost.value + 8e-8 * len(posterior.scalar_labels)
+    budget = (
+        REPAIR_BUDGET * request.generosity * (10 if before.worst > request.tolerance / 2 else 1)
+    )
+    count = int(min(wanted_points(request, share), budget / cost, largest_pool(posterior, request)))
+    if 1.2 / np.sqrt(max(count * share, 1)) > before.worst or count * share < request.draws / 2:
+        return None
+    request.progress("Repairing")
+    outer, _, log_weights = nesting.design.weighted_sample(count, rng)
+    scores, log_volume = nesting.design.copula.pull(outer)
+    log_outer = nesting.design.log_ratio(scores) - log_weights + log_normal(scores) - log_volume
+    points, log_conditional = conditional.draw(outer, rng)
+    log_weights = posterior.target.value(points) - log_outer - log_conditional
+    return Assessed.reweighted(posterior, points, log_weights, before.pool.margins)
+
+
+def fit_nested(nesting: Nesting, request: Request, rng: np.random.Generator) -> Estimate:
+    inner, design, findings = nesting.inner, nesting.design, nesting.findings.copy()
+    posterior, count = inner.posterior, pool_size(inner.posterior, request)
+    law, conditional = (
+        _OuterLaw(nesting, request, findings, count, rng),
+        Conditional(design, request),
+    )
+    outer, log_outer = law.sample(count, rng)
+    points, log_conditional = conditional.draw(outer, rng)
+    coordinates = Margins.empty(posterior.target.dim)
+    coordinates[inner.outer] = law.margins
+    margins = mapped_margins(posterior, coordinates, points[0], points[1])[0]
+    pool = Pool(
+        posterior,
+        points,
+        None,
+        margins,
+        Route.QUADRATURE if design.density.quadrature else Route.NESTED,
+    )
+    check = _check(nesting, pool, log_outer + log_conditional, request)
+    assessed = Assessed.by_check(pool, check)
+    predicted, evidence_error = nesting.inner_errors
+    predicted = float(np.linalg.norm([predicted, design.error, conditional.error]))
+    if check.resolution > request.aim / 2:
+        # Weights over many effects degenerate even when every margin is good. Then only a gap that
+        # stands out from the noise counts, beside what the theory predicts.
+        outer_check = compare(
+            pool.bins, law.log_surrogate(outer), Proposal(points, log_outer, log_outer)
+        )
+        error = np.hypot(
+            Assessed.by_check(pool, outer_check).error, min(predicted, check.resolution)
+        )
+        seen = check.excess() * (check.weights.size > 100)
+        assessed = Assessed(
+            pool, np.fmax(error, seen).clip(max=1), assessed.gap, assessed.noise, check.weights
+        )
+    if request.adaptive and assessed.worst > request.aim:
+        repaired = _repair(nesting, conditional, assessed, request, rng)
+        if repaired and repaired.worst < assessed.worst:
+            assessed = repaired
+    estimate = assessed.estimate(request, findings, rng)
+    evidence_error = float(np.hypot(evidence_error, 2.5 * design.error))
+    if assessed.weights.size < 100 or evidence_error < estimate.log_evidence_error:
+        estimate.log_evidence, estimate.log_evidence_error = law.evidence.log_mean, evidence_error
+    estimate.latent, estimate.inner_step = inner.latent, nesting.inner_step
+    if design.corrections is not None:
+        estimate.epsilon = float(design.node_weights @ design.epsilon(design.nodes.nodes))
+    return estimate

@@ -1,0 +1,170 @@
+"""Chooses the inner step, builds the outer density, and says how far both can be trusted."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..check import BINS, cumulative
+from ..corrections import Corrections
+from ..differences import Differenced
+from ..mode import Mode, find_mode
+from ..newton import Problem
+from ..problem import Findings, Posterior, Request, listing
+from ..target import Array, Cost, Target
+from ..weights import normalised
+from .design import Design, affordable_classes, build_design, corrections_at
+from .inner import Inner, Solutions
+from .outer import EXACT, OuterDensity
+from .quadrature import Quadrature, group_dimension
+
+MOST_OUTER = 20
+QUADRATURE_BUDGET = 20.0  # Nominal seconds.
+# Above this typical share of ε₀ a coordinate, the next term of the series is no longer small.
+POOR_EXPANSION = 0.035
+
+
+def typical_size(corrections: Corrections) -> Array:
+    """At each point, the size of the terms of ε₀ for the coordinates that contribute most."""
+    return np.square(corrections.size).sum(axis=1) / np.maximum(
+        corrections.size.sum(axis=1), 1e-300
+    )
+
+
+def binned_ranks(points: Array) -> Array:
+    """(coordinates, points): bins of equal count."""
+    return (np.argsort(np.argsort(points.T, axis=1), axis=1) * BINS // len(points)).astype(np.uint8)
+
+
+@dataclass
+class Nesting:
+    """It depends on the model and the data alone, never on a seed."""
+
+    design: Design
+    mode: Mode  # Of the outer density before ε₀.
+    centre: Solutions  # The inner solution there.
+    findings: Findings
+
+    @property
+    def inner(self) -> Inner:
+        return self.design.inner
+
+    @property
+    def inner_step(self) -> str:
+        return "quadrature" if self.design.density.quadrature else "shun-mccullagh"
+
+    def log_outer(self, outer: Array) -> Array:
+        """The outer log-density from fresh solves, with interpolated ε₀."""
+        density = self.design.density
+        epsilon = self.design.epsilon(self.design.copula.pull(outer)[0])
+        return density.values(density.solve(outer, EXACT)) + epsilon
+
+    @functools.cached_property
+    def outer_target(self) -> tuple[Target, Mode]:
+        """``log_outer`` as a target for profiles, and its mode."""
+        density = self.design.density
+        target = Differenced.scaled_at(
+            self.log_outer, self.mode.point, density.dim, Cost(density.cost)
+        )
+        return target, find_mode(Problem(target, 2.0), self.mode.point, density.labels, 1e-9)
+
+    @functools.cached_property
+    def inner_errors(self) -> tuple[float, float]:
+        """What the inner step may cost a distribution function, and the log evidence.
+
+        The series of Shun and McCullagh runs in powers of each effect's own share of ε₀, so the
+        first term left out is about that share times the effect of ε₀ itself.
+        """
+        design, corrections = self.design, self.design.corrections
+        if corrections is None:
+            assert design.density.quadrature is not None
+            sample = design.solutions[:32]
+            change = (
+                design.density.quadrature(sample)[0]
+                - design.density.quadrature(sample, coarse=True)[0]
+            )
+            weights = design.node_weights[:32] / design.node_weights[:32].sum()
+            spread = np.sqrt(weights @ (change - weights @ change) ** 2)
+            return 0.003 + 0.4 * float(spread), float(weights @ np.abs(change))
+        weights = design.node_weights[: len(corrections.epsilon)] + 1e-12
+        weights = weights / weights.sum()
+        ratio = min(float(weights @ typical_size(corrections)) * 4, 1)
+        points, scores, log_weights = design.weighted_sample(2048, np.random.default_rng(0))
+        change = normalised(log_weights) - normalised(log_weights - design.epsilon(scores))
+        moved = np.abs(cumulative(binned_ranks(points), change)).max(initial=0)
+        by_coordinate = (
+            0.4 * ratio * np.abs(corrections.shift)
+            + 0.03 * corrections.skewness**2
+            + 0.12 * corrections.widening**2
+            + 0.02 * corrections.entanglement
+        )
+        latent = float((weights @ by_coordinate).max())
+        return float(np.hypot(ratio * moved, latent)), ratio * float(
+            weights @ corrections.size.sum(axis=1)
+        )
+
+
+def _report_symmetry(posterior: Posterior, point: Array, findings: Findings) -> None:
+    """Looks for a mirror mode among sign changes and reversals of whole variables."""
+    spans = sorted(posterior.spans, key=lambda span: span.start - span.stop)[:10]
+    subsets = [*itertools.combinations(spans, 1), *itertools.combinations(spans, 2), spans]
+    candidates = np.tile(point, (2, len(subsets), 1))
+    for k, subset in enumerate(subsets):
+        for span in subset:
+            candidates[0, k, span], candidates[1, k, span] = -point[span], point[span][::-1]
+    candidates = candidates.reshape(-1, len(point))
+    values = posterior.target.value(np.vstack([point, candidates, (candidates + point) / 2]))
+    there, halfway = (values[1:] - values[0]).reshape(2, -1)
+    if (mirrored := np.flatnonzero((np.abs(there) < 0.5) & (halfway < -5))).size:
+        names = [
+            posterior.labels[k] for k in np.argsort(-np.abs(candidates[mirrored[0]] - point))[:3]
+        ]
+        findings.reasons.append(
+            f"The posterior has a mirror mode, with the signs or labels of {listing(names)} changed, "
+            "and the result describes only one. Add an ordering or a sign constraint."
+        )
+
+
+def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:
+    findings = Findings()
+    _report_symmetry(
+        density.inner.posterior, density.inner.assemble(centre.modes[0], mode.point), findings
+    )
+    return Nesting(build_design(density, mode, request, findings), mode, centre, findings)
+
+
+def nest_by_quadrature(
+    posterior: Posterior, effects: Array, start: Array, request: Request
+) -> Nesting | None:
+    """Coefficients couple the groups, so they move to the outer block. None if that cannot work."""
+    n_outer = len(start) - len(effects)
+    if not effects.size or n_outer > MOST_OUTER:
+        return None
+    inner = Inner(posterior, effects, start)
+    if group_dimension(inner) is None:
+        return None
+    density = OuterDensity(inner, start, request)
+    density.quadrature = Quadrature.plan(inner, density.known)
+    if (
+        density.quadrature is None
+        or 10 * (n_outer + 2) ** 2 * density.cost > QUADRATURE_BUDGET * request.generosity
+    ):
+        return None
+    return _finish(density, *density.find_mode(), request)
+
+
+def nest(posterior: Posterior, latent: Array, effects: Array, request: Request) -> Nesting:
+    """By Laplace's method with ε₀, or by quadrature over ``effects`` where that expansion is poor."""
+    inner = Inner(posterior, latent, posterior.start)
+    density = OuterDensity(inner, posterior.start, request)
+    mode, centre = density.find_mode()
+    if effects.size and not inner.structure.has_field:
+        corrections = corrections_at(inner, centre, affordable_classes(inner, 0.005))
+        if typical_size(corrections)[0] > POOR_EXPANSION:
+            start = inner.assemble(centre.modes[0], mode.point)
+            if (nesting := nest_by_quadrature(posterior, effects, start, request)) is not None:
+                return nesting
+    return _finish(density, mode, centre, request)

@@ -1,0 +1,154 @@
+"""The outer density, its mode, and rough margins that say where to place the design."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from ..differences import Differenced
+from ..errors import LaplaceError, NoModeError
+from ..margins import report_tails
+from ..mode import Mode, find_mode
+from ..newton import Problem
+from ..problem import Findings, Request
+from ..profile import SAFE_DEPTH, End
+from ..quantiles import Quantiles, from_log_density
+from ..target import Array, Cost
+from .inner import Inner, Solutions
+from .quadrature import Quadrature
+
+EXACT = 1e-13  # Differences of the outer density need the inner mode to nearly full precision.
+ROUGH = 1e-5
+FIRST_OFFSETS = np.array([0.7, 1.4, 2.2, 3.1, 4.2, 5.5])
+ADVICE = (
+    "The latent variables may have a kink, a bound or a flat direction. Try other `latent` "
+    "variables, more informative priors, or `pm.sample`."
+)
+
+
+class OuterDensity:
+    """The log-density of the outer coordinates. Each solve starts from the nearest one ``known``."""
+
+    def __init__(self, inner: Inner, start: Array, request: Request) -> None:
+        self.inner, self.dim, self._progress = inner, len(inner.outer), request.progress
+        self.quadrature: Quadrature | None = None
+        self.labels = [inner.posterior.labels[k] for k in inner.outer]
+        self.metric = np.eye(self.dim)
+        for _ in range(3):
+            self.known = inner.solve(
+                start[None, inner.outer], start[None, inner.latent], EXACT, 200
+            )
+            if np.isnan(self.known.log_density[0]):
+                jitter = np.random.default_rng(0).uniform(-0.5, 0.5, (1, inner.dim))
+                self.known = inner.solve(self.known.outer, self.known.modes + jitter, EXACT, 100)
+            if inner.confirm_structure(self.known):
+                break
+        if np.isnan(self.known.log_density[0]):
+            raise NoModeError(f"{inner.failure(start[inner.outer], start[inner.latent])} {ADVICE}")
+
+    @property
+    def cost(self) -> float:
+        return 3 * self.inner.cost + (self.quadrature.cost if self.quadrature else 0)
+
+    def solve(self, outer: Array, tolerance: float, guesses: Array | None = None) -> Solutions:
+        self._progress("Integrating out the latent variables")
+        if guesses is None:
+            apart = (outer[:, None] - self.known.outer) @ self.metric.T
+            guesses = self.known.modes[np.square(apart).sum(axis=2).argmin(axis=1)]
+        return self.inner.solve(outer, guesses, tolerance, 40)
+
+    def values(self, solutions: Solutions) -> Array:
+        return solutions.log_density + (self.quadrature(solutions)[0] if self.quadrature else 0)
+
+    def remember(self, solutions: Solutions, most: int = 64) -> None:
+        self.known = Solutions.joined([self.known, solutions[np.isfinite(solutions.log_density)]])[
+            -most:
+        ]
+
+    def find_mode(self) -> tuple[Mode, Solutions]:
+        point = self.known.outer[-1]
+
+        def searched(outer: Array) -> Array:
+            solutions = self.solve(outer, EXACT)
+            self.remember(solutions[:1], most=6)
+            return self.values(solutions)
+
+        mode = Mode(point, float(searched(point[None])[0]), np.zeros((0, 0)), 0.0)
+        if self.dim:
+            cost = Cost(self.cost, call=3 * self.inner.target.cost.call)
+            problem = Problem(
+                Differenced.scaled_at(searched, point, self.dim, cost), longest_step=2.0
+            )
+            mode = find_mode(problem, point, self.labels, 1e-3)
+            self.metric = np.linalg.inv(mode.root)
+        centre = self.solve(mode.point[None], EXACT)
+        if not self.inner.confirm_structure(centre):
+            self.known = self.solve(mode.point[None], EXACT)
+            if not self.inner.confirm_structure(self.known):
+                raise LaplaceError(
+                    "The sparsity of the latent variables' Hessian changes from point to point, as "
+                    "it can with `switch`, `maximum` or `sort`. Pass `latent=[]`, or use `pm.sample`."
+                )
+            return self.find_mode()
+        self.known = centre
+        return mode, centre
+
+    def line_margins(self, mode: Mode, findings: Findings) -> Quantiles:
+        """Each margin as if the others followed their means under the Gaussian at the mode."""
+        sd = np.linalg.norm(mode.root, axis=1)
+        lines = (mode.root @ mode.root.T) / sd[:, None]
+        lines = np.stack([-lines, lines], axis=1).reshape(2 * self.dim, self.dim)
+        offsets, drops = [[0.0] for _ in lines], [[0.0] for _ in lines]
+        ends = [(End.LEVELLED, 0.0)] * len(lines)
+        active, steps = list(range(len(lines))), FIRST_OFFSETS
+        while active and steps[0] < 1000:
+            points = mode.point + lines[active, None] * steps[:, None]
+            solutions = self.solve(points.reshape(-1, self.dim), ROUGH)
+            self.remember(solutions)
+            found = mode.value - self.values(solutions).reshape(len(active), -1)
+            for k, row, along in zip(list(active), found, points, strict=True):
+                for step, drop, point in zip(steps, row, along, strict=True):
+                    if np.isfinite(drop):
+                        offsets[k].append(step)
+                        drops[k].append(drop)
+                    ends[k] = (End.LEVELLED if np.isfinite(drop) else End.BLOCKED, max(drops[k]))
+                    if drop > SAFE_DEPTH:
+                        ends[k] = (End.DIED, drop)
+                    elif np.isnan(drop) and max(drops[k]) < 2 and self._is_possible(point):
+                        findings.reasons.append(
+                            f"{self.inner.failure(point, self.known.modes[0])} {ADVICE}"
+                        )
+                    if not drop <= SAFE_DEPTH:
+                        active.remove(k)
+                        break
+            steps = steps[-1] * 1.35 ** np.arange(1, 4)
+        watched = np.flatnonzero(~np.isin(self.inner.outer, self.inner.posterior.angles).repeat(2))
+        report_tails([ends[k] for k in watched], [self.labels[k // 2] for k in watched], findings)
+        x, slope = np.empty((2, self.dim, Quantiles.empty(0).x.shape[1]))
+        for j in range(self.dim):
+            x[j], slope[j] = _line_quantiles(offsets[2 * j : 2 * j + 2], drops[2 * j : 2 * j + 2])
+        return Quantiles(mode.point[:, None] + sd[:, None] * x, sd[:, None] * slope)
+
+    def _is_possible(self, outer: Array) -> bool:
+        """A solve that fails because the point is outside the support is no failure."""
+        return bool(
+            np.isfinite(self.inner.target.value(np.append(self.known.modes[0], outer)[None])[0])
+        )
+
+
+def _line_quantiles(offsets: list[list[float]], drops: list[list[float]]) -> tuple[Array, Array]:
+    """Interpolates the signed root, which is nearly straight, and continues it into both tails."""
+    sides = []
+    for t, drop in zip(offsets, drops, strict=True):
+        root = np.maximum.accumulate(np.sqrt(2 * np.maximum(drop, 0))) + 1e-3 * np.arange(len(t))
+        rate = (
+            max((root[-1] - root[-2]) / (t[-1] - t[-2]), 0.5 * root[-1] / t[-1], 0.02)
+            if len(t) > 1
+            else 2
+        )
+        further = max(8 - root[-1], 1)
+        sides.append((np.append(t, t[-1] + further / rate), np.append(root, root[-1] + further)))
+    t, root = (np.concatenate([-left[:0:-1], right]) for left, right in zip(*sides, strict=True))
+    grid = np.append(t[:-1, None] + np.diff(t)[:, None] * np.arange(24) / 24, t[-1])
+    log_density = -0.5 * PchipInterpolator(t, root)(grid) ** 2
+    return from_log_density(grid[log_density > -60], log_density[log_density > -60])[:2]

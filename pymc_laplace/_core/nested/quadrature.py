@@ -1,0 +1,129 @@
+"""Adaptive Gauss-Hermite quadrature over small independent groups, all groups at once."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+from scipy import sparse, special
+
+from ..chunks import slices
+from ..dependence import SEVERAL, sole_groups
+from ..target import Array
+from .inner import Inner, Solutions
+from .shapes import KNOTS, knot_parameters
+
+# By the dimension of a group: nodes an axis, and nodes for the coarser rule that checks them.
+NODES = {1: (31, 21), 2: (15, 11), 3: (9, 7)}
+BATCH_ELEMENTS = 400_000
+
+
+@functools.cache
+def _rule(count: int) -> tuple[Array, Array]:
+    """Nodes and log weights for the standard normal, after ``t = sinh(a z) / a``.
+
+    That stretches the nodes far enough to reach an exponential tail.
+    """
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    rate = 0.045 * np.sqrt(count)
+    stretched = np.sinh(rate * nodes) / rate
+    log_weights = np.log(weights * np.cosh(rate * nodes)) + (nodes**2 - stretched**2) / 2
+    return stretched, log_weights - special.logsumexp(log_weights)
+
+
+def group_dimension(inner: Inner) -> int | None:
+    """The size of the largest group, if the latent block splits into small independent ones."""
+    structure = inner.structure
+    if structure.has_field or structure.border.size:
+        return None
+    largest = max(block.shape[1] for block in structure.blocks)
+    return largest if largest in NODES else None
+
+
+class Quadrature:
+    """Centres and scales each group's rule by its conditional mode and curvature."""
+
+    def __init__(self, inner: Inner, order: int, sums: sparse.csr_array, groups: Array) -> None:
+        self._inner, self._order, self._sums = inner, order, sums
+        self._axis = inner.structure.probe_classes(order)[0]
+        self._owner, self._sizes = groups, np.bincount(groups)
+        self.cost = NODES[order][0] ** order * (2 * inner.target.cost.value + 5e-8 * inner.dim)
+
+    @classmethod
+    def plan(cls, inner: Inner, solution: Solutions) -> Quadrature | None:
+        """None unless each additive term of the log-density belongs to at most one group."""
+        order = group_dimension(inner)
+        if order is None:
+            return None
+        members = [group for block in inner.structure.blocks for group in block]
+        owner = np.repeat(np.arange(len(members)), [len(group) for group in members])
+        groups = np.full(inner.dim + len(inner.outer), -1)
+        groups[inner.latent[np.concatenate(members)]] = owner
+        noise = np.random.default_rng(0).uniform(0.3, 1, (1, 1, inner.dim))
+        other = solution.modes[0] + inner.structure.factor(solution.entries[:1]).root(noise)[0, 0]
+        base, other = (inner.assemble(x, solution.outer[0]) for x in (solution.modes[0], other))
+        of_term = sole_groups(inner.posterior.terms, base, other, groups)
+        if (of_term == SEVERAL).any():
+            return None
+        terms = np.flatnonzero(of_term >= 0)
+        shape = (len(members), len(of_term))
+        return cls(
+            inner,
+            order,
+            sparse.csr_array((np.ones(len(terms)), (of_term[terms], terms)), shape),
+            owner,
+        )
+
+    def _masses(self, solutions: Solutions, count: int) -> Array:
+        """Log of each node's part in a group's integral over its Laplace value: (points, nodes, groups)."""
+        nodes, log_weights = _rule(count)
+        grid = np.indices((count,) * self._order).reshape(self._order, -1).T
+        whitened = np.broadcast_to(
+            nodes[grid][:, self._axis], (len(solutions.modes), len(grid), self._inner.dim)
+        )
+        latent = solutions.modes[:, None] + self._inner.structure.factor(solutions.entries).root(
+            whitened
+        )
+        outer = np.broadcast_to(
+            solutions.outer[:, None], (*latent.shape[:2], solutions.outer.shape[1])
+        )
+        points = self._inner.assemble(latent, outer)
+        terms = self._inner.posterior.terms(points.reshape(-1, points.shape[2]))
+        values = (self._sums @ terms.T).T.reshape(len(points), len(grid), -1)
+        values = np.where(values < np.inf, values, -np.inf) - values[:, len(grid) // 2, None]
+        squares = np.cumsum(nodes[grid] ** 2, axis=1)[:, self._sizes - 1]
+        return values + (squares / 2 + log_weights[grid].sum(axis=1)[:, None])
+
+    def _quantiles(self, masses: Array, count: int) -> Array:
+        """Cumulative masses stand at the points that would make them exact for a normal law."""
+        cube = masses.reshape(len(masses), *(count,) * self._order, -1)
+        axes = set(range(1, self._order + 1))
+        along = np.stack([cube.sum(axis=tuple(axes - {axis})) for axis in sorted(axes)])
+        along = along[self._axis, :, :, self._owner].swapaxes(0, 1)
+        half = special.ndtri_exp(np.logaddexp.accumulate(_rule(count)[1])[: count // 2])
+        edges = np.concatenate([half, -half[::-1]])
+        scores = special.ndtri(np.cumsum(along, axis=2)[..., :-1].clip(1e-14, 1 - 1e-14))
+        below = (scores[..., None, :] < KNOTS[:, None]).sum(axis=3).clip(1, count - 2) - 1
+        left, right = (np.take_along_axis(scores, below + k, axis=2) for k in (0, 1))
+        fraction = ((KNOTS - left) / np.maximum(right - left, 1e-3)).clip(-2, 3)
+        return edges[below] + fraction * np.diff(edges)[below]
+
+    def __call__(
+        self, solutions: Solutions, *, shapes: bool = False, coarse: bool = False
+    ) -> tuple[Array, Array]:
+        """What to add to each Laplace log-density and, on request, the parameters of ``piecewise``."""
+        count = NODES[self._order][coarse]
+
+        def run(rows: slice) -> tuple[Array, Array]:
+            masses = self._masses(solutions[rows], count)
+            peak = masses.max(axis=1, keepdims=True)
+            masses = np.exp(masses - peak)
+            totals = masses.sum(axis=1, keepdims=True)
+            gain = (peak + np.log(totals)).sum(axis=(1, 2))
+            if not shapes:
+                return gain, np.zeros((len(gain), 0))
+            return gain, knot_parameters(self._quantiles(masses / totals, count))
+
+        size = BATCH_ELEMENTS // (count**self._order * self._sums.shape[1])
+        gains, parameters = zip(*map(run, slices(len(solutions.modes), size)), strict=True)
+        return np.concatenate(gains), np.concatenate(parameters)

@@ -1,0 +1,57 @@
+"""Increasing maps from normal scores to each whitened latent coordinate's conditional law.
+
+Their parameters are free numbers, which vary smoothly with the outer coordinates.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..corrections import Corrections
+from ..target import Array
+
+BEND = 2.5
+KNOTS = np.linspace(-3.5, 3.5, 15)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
+_HYPERBOLA = np.hypot(_NODES, BEND)
+_MEAN = _WEIGHTS @ _HYPERBOLA / _WEIGHTS.sum()
+_VARIANCE = 1 + BEND**2 - _MEAN**2
+_SKEW_RATE = 3 * _WEIGHTS @ (_NODES**2 * (_HYPERBOLA - _MEAN)) / _WEIGHTS.sum()
+
+
+def skew_parameters(corrections: Corrections) -> Array:
+    """An expansion overshoots once its terms are large, so they level off. ``size`` reports that."""
+    lean = 0.9 * np.tanh(corrections.skewness / (0.9 * _SKEW_RATE))
+    log_sd = 0.5 * np.log1p(0.8 * np.tanh(corrections.widening / 0.8))
+    log_scale = log_sd - 0.5 * np.log1p(lean**2 * _VARIANCE)
+    return np.hstack([corrections.shift, log_scale, lean])
+
+
+def skewed(parameters: Array, scores: Array) -> tuple[Array, Array]:
+    """``shift + scale (z + lean √(z² + BEND²))``, centred, and the sum of its log slopes."""
+    shift, log_scale, lean = np.split(parameters, 3, axis=1)
+    lean = lean.clip(-0.92, 0.92)
+    hyperbola = np.sqrt(scores * scores + BEND**2)
+    log_slope = log_scale.sum(axis=1) + np.log1p(lean * scores / hyperbola).sum(axis=1)
+    return shift + np.exp(log_scale) * (scores + lean * (hyperbola - _MEAN)), log_slope
+
+
+def knot_parameters(quantiles: Array) -> Array:
+    """From quantiles (points, dim, knots): the median, and the logs of the steps between them."""
+    steps = np.log(np.maximum(np.diff(quantiles, axis=2), 1e-3))
+    packed = np.concatenate([quantiles[..., len(KNOTS) // 2, None], steps], axis=2)
+    return packed.swapaxes(1, 2).reshape(len(quantiles), -1)
+
+
+def piecewise(parameters: Array, scores: Array) -> tuple[Array, Array]:
+    """Straight between the knots and beyond them, and the sum of its log slopes."""
+    median, *log_steps = np.split(parameters, len(KNOTS), axis=1)
+    spacing, middle = KNOTS[1] - KNOTS[0], len(KNOTS) // 2
+    position, result, slope = (scores - KNOTS[0]) / spacing, median.copy(), np.zeros(scores.shape)
+    interval = position.astype(np.int8).clip(0, len(KNOTS) - 2)
+    for k, log_step in enumerate(log_steps):
+        step = np.exp(log_step)
+        low, high = -np.inf if k == 0 else 0, np.inf if k == len(log_steps) - 1 else 1
+        result += step * ((position - k).clip(low, high) - (k < middle))
+        slope += step * (interval == k)
+    return result, np.log(slope / spacing).sum(axis=1)

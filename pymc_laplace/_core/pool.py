@@ -1,0 +1,178 @@
+"""A pool of joint points: the source of the final draws, and of marginals that have no other."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .check import CUTS, Check, bin_edges, binned, cumulative, standard_errors
+from .empirical import margins_of
+from .problem import Estimate, Findings, Margins, Posterior, Request, Route
+from .target import Array
+from .thinning import balanced_choice
+from .weights import Weights, effective_size
+
+SMALLEST_POOL = 8192
+MOST_BALANCED = 600
+POOL_ELEMENTS = 25_000_000  # Bounds the memory of points times coordinates or scalars.
+
+
+def largest_pool(posterior: Posterior, request: Request) -> int:
+    width = posterior.target.dim + len(posterior.scalar_labels)
+    return max(min(POOL_ELEMENTS // width, 2**19), request.draws, 2048)
+
+
+def pool_size(posterior: Posterior, request: Request) -> int:
+    """Twice the draws, to choose from, and enough that sampling noise stays below the aim."""
+    wanted = max(SMALLEST_POOL * request.generosity, 2 * request.draws)
+    if posterior.target.dim > MOST_BALANCED:
+        wanted /= 2
+    return min(int(2 ** np.ceil(np.log2(wanted))), largest_pool(posterior, request))
+
+
+class Pool:
+    """Completes ``margins`` from its points, and measures them against it.
+
+    ``offset`` is the pool's distribution function less the stored one, for the scalars ``rows``.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        points: Array,
+        weights: Array | None,
+        margins: Margins,
+        route: int,
+    ) -> None:
+        self.points, self.weights, self.margins, self.route = points, weights, margins, route
+        self._values = np.ascontiguousarray(posterior.report(points).T)
+        self._mass = np.full(len(points), 1 / len(points)) if weights is None else weights
+        self._balanced = posterior.smallest_variables(
+            np.ones(len(self._values), bool), MOST_BALANCED
+        )
+        self.sampled = np.zeros(len(self._values), bool)
+        self._estimate(np.flatnonzero(~margins.known))
+        self.rows = np.flatnonzero(margins.route != Route.CONSTANT)
+        self.edges = np.empty((len(self.rows), len(CUTS)))
+        self.bins = np.empty((len(self.rows), len(points)), np.uint8)
+        self.offset = np.empty(self.edges.shape)
+        self._measure(np.arange(len(self.rows)))
+
+    def _estimate(self, scalars: Array) -> None:
+        for start in range(0, len(scalars), 256):
+            rows = scalars[start : start + 256]
+            estimated = margins_of(self._values[rows], self.weights, self.route)
+            # A profile has seen further into the tails than any sample can.
+            profiled = self.margins.known[rows] & (self.margins.route[rows] > Route.EXPANSION)
+            estimated.finite_moments[profiled] = self.margins.finite_moments[rows[profiled]]
+            estimated.spread = self.margins.spread[rows]
+            self.margins[rows] = estimated
+        self.sampled[scalars] = True
+
+    def _measure(self, which: Array) -> None:
+        scalars = self.rows[which]
+        edges, lumpy = bin_edges(self.margins.table[scalars]), ~self.margins.known[scalars]
+        if lumpy.any():
+            edges[lumpy] = np.quantile(self._values[scalars[lumpy]], CUTS, axis=1, method="lower").T
+        self.edges[which], self.bins[which] = edges, binned(self._values[scalars], edges)
+        self.offset[which] = np.where(
+            lumpy[:, None], 0, cumulative(self.bins[which], self._mass) - CUTS
+        )
+
+    def take_over(self, which: Array) -> None:
+        """Replaces the stored marginals at positions ``which`` of ``rows`` by the pool's own."""
+        self._estimate(self.rows[which])
+        self._measure(which)
+
+    @property
+    def noise(self) -> float:
+        """The largest standard error of a distribution function, were the points independent."""
+        return 0.5 / np.sqrt(max(effective_size(self._mass), 1))
+
+    @property
+    def significant_offset(self) -> Array:
+        return np.sign(self.offset) * np.maximum(np.abs(self.offset) - self.noise, 0)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """They follow the stored marginals, but for any that the pool plainly contradicts."""
+        chosen = np.isin(self.rows, self._balanced)
+        offset, bins = self.offset[chosen], self.bins[chosen]
+        apart = (np.abs(offset).max(axis=1) > 0.01 + self.noise) | ~self.margins.known[
+            self.rows[chosen]
+        ]
+        targets = np.tile(CUTS, (len(bins), 1))
+        targets[apart] = cumulative(bins[apart], self._mass)
+        return self.points[balanced_choice(bins, targets, self.weights, count, rng)]
+
+
+@dataclass(frozen=True)
+class Assessed:
+    """A pool with its estimated errors, for the pool's ``rows``."""
+
+    pool: Pool
+    error: Array
+    gap: Array
+    noise: Array
+    weights: Weights
+
+    @classmethod
+    def by_check(cls, pool: Pool, check: Check) -> Assessed:
+        """The worse of the error of the draws and of the stored marginal."""
+        error = np.maximum(check.error(), check.error(pool.significant_offset))
+        error = np.where(pool.sampled[pool.rows], np.hypot(error, 0.6 * pool.noise), error)
+        return cls(
+            pool, error, np.abs(check.gap).max(axis=1), check.noise.max(axis=1), check.weights
+        )
+
+    @classmethod
+    def reweighted(
+        cls, posterior: Posterior, points: Array, log_weights: Array, earlier: Margins
+    ) -> Assessed:
+        """Corrects everything by importance weights. Marginals that were right already are kept."""
+        weights = Weights.of(log_weights)
+        keep = weights.smoothed > 1e-6 / len(points)
+        mass = weights.smoothed[keep] / weights.smoothed[keep].sum()
+        margins = earlier[np.arange(len(earlier.route))]
+        pool = Pool(posterior, points[keep], mass, margins, Route.IMPORTANCE)
+        gap = np.abs(pool.offset).max(axis=1)
+        was_sampled = np.isin(
+            margins.route[pool.rows], (Route.DRAWS, Route.NESTED, Route.QUADRATURE)
+        )
+        pool.take_over(np.flatnonzero(was_sampled | (gap > 1.2 * pool.noise)))
+        noise = weights.doubt * standard_errors(pool.bins, mass, CUTS).max(axis=1)
+        noise = np.maximum(noise, 0.5 / np.sqrt(max(weights.size, 1)) * (weights.size < 100))
+        smoothing = np.abs(cumulative(pool.bins, weights.raw[keep] - mass)).max(axis=1)
+        luck = max(1.5, 0.65 * np.sqrt(2 * np.log(4 * len(pool.rows))))
+        error = np.hypot(luck * noise + smoothing, np.abs(pool.offset).max(axis=1)).clip(max=1)
+        return cls(pool, error, gap, noise, weights)
+
+    @property
+    def worst(self) -> float:
+        return float(self.error.max(initial=0))
+
+    def at_least(self, error: Array | float) -> Assessed:
+        bounded = np.fmax(self.error, error).clip(max=1)
+        return Assessed(self.pool, bounded, self.gap, self.noise, self.weights)
+
+    def estimate(self, request: Request, findings: Findings, rng: np.random.Generator) -> Estimate:
+        request.progress("Drawing")
+        columns = np.zeros((3, len(self.pool.sampled)))
+        columns[:, self.pool.rows] = self.error, self.gap, self.noise
+        return Estimate(
+            draws=self.pool.draws(request.draws, rng),
+            margins=self.pool.margins,
+            cdf_error=columns[0],
+            importance_gap=columns[1],
+            importance_noise=columns[2],
+            log_evidence=self.weights.log_mean,
+            log_evidence_error=self.weights.log_mean_error,
+            effective_share=self.weights.share,
+            pareto_k=self.weights.pareto_k,
+            findings=findings,
+        )
+
+
+def wanted_points(request: Request, share: float) -> float:
+    """Enough weighted points for an error near half the aim, and for distinct draws."""
+    return max((1.3 / request.aim) ** 2, 3 * request.draws) / max(share, 1e-4)

@@ -1,0 +1,80 @@
+"""Importance weights, with Pareto smoothing (Vehtari, Simpson, Gelman, Yao and Gabry, 2024)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .target import Array
+
+
+def normalised(log_weights: Array) -> Array:
+    """Weights that sum to one. A point with no finite weight has none."""
+    finite = np.isfinite(log_weights)
+    if not finite.any():
+        return np.zeros(len(log_weights))
+    weights = np.exp(np.where(finite, log_weights, -np.inf) - log_weights[finite].max())
+    return weights / weights.sum()
+
+
+def effective_size(weights: Array) -> float:
+    return float(1 / np.square(weights).sum()) if weights.any() else 0.0
+
+
+def _fit_pareto(excess: Array) -> tuple[float, float]:
+    """Shape and scale for sorted exceedances (Zhang and Stephens, 2009), with a weak prior."""
+    count = len(excess)
+    size = 30 + int(np.sqrt(count))
+    rates = 1 - np.sqrt(size / (np.arange(size) + 0.5))
+    rates = rates / (3 * excess[(count + 2) // 4 - 1]) + 1 / excess[-1]
+    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
+    rate = normalised(count * (np.log(-rates / shapes) - shapes - 1)) @ rates
+    shape = np.log1p(-rate * excess).mean()
+    return float((count * shape + 5) / (count + 10)), float(-shape / rate)
+
+
+@dataclass(frozen=True)
+class Weights:
+    smoothed: Array
+    raw: Array
+    pareto_k: float
+    log_mean: float  # Estimates the log of the ratio of normalising constants.
+
+    @classmethod
+    def of(cls, log_weights: Array) -> Weights:
+        raw, count = normalised(log_weights), len(log_weights)
+        log_mean = special.logsumexp(log_weights[raw > 0]) - np.log(count) if raw.any() else np.nan
+        length = int(min(count / 5, 3 * np.sqrt(count)))
+        top = np.argpartition(raw, count - length - 1)[count - length - 1 :]
+        top = top[np.argsort(raw[top])]
+        excess = raw[top[1:]] - raw[top[0]]
+        if length < 5 or not excess[length // 4 - 1] > 1e-10 * raw[top[-1]]:
+            all_alike = raw.any() and raw.max() * count < 2
+            return cls(raw, raw, 0.0 if all_alike else np.inf, float(log_mean))
+        shape, scale = _fit_pareto(excess)
+        depth = -np.log1p(-(np.arange(length) + 0.5) / length)
+        smoothed = raw.copy()
+        fitted = raw[top[0]] + scale * depth * special.exprel(shape * depth)
+        smoothed[top[1:]] = np.fmin(fitted, raw.max())
+        return cls(smoothed / smoothed.sum(), raw, shape, float(log_mean))
+
+    @property
+    def size(self) -> float:
+        return min(effective_size(self.raw), effective_size(self.smoothed))
+
+    @property
+    def share(self) -> float:
+        return self.size / len(self.raw)
+
+    @property
+    def doubt(self) -> float:
+        """How much to widen a standard error: heavy-tailed weights understate their own noise."""
+        return 1.0 if self.share > 0.9 else float(np.clip(1 + 4 * (self.pareto_k - 0.55), 1, 3))
+
+    @property
+    def log_mean_error(self) -> float:
+        if not self.size:
+            return np.inf
+        return self.doubt * float(np.sqrt(max(1 / self.size - 1 / len(self.raw), 0)))

@@ -1,0 +1,1 @@
+"""The border with PyMC and PyTensor: from a model to functions of a flat float64 vector."""

@@ -1,0 +1,186 @@
+"""The NumPy backend: graphs bound to data, and evaluated on chunks of points."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.chunks import run_each, slices
+from .._core.target import Array, Cost
+from .graphs import Graph, symbolic_work
+from .tape.indexing import join, view
+from .tape.lower import lower
+from .tape.program import Program
+from .tape.tangents import NoTangentError, push_forward
+from .tape.values import INNER, OUTER, Builder, Shape, Value
+
+CACHED_ELEMENTS = 2**16
+MOST_ELEMENTS = 2**20
+CALL_NANOSECONDS = 1200
+
+
+class Lowering:
+    """One graph with its data. A point holds the inputs in ``order``, flattened and joined."""
+
+    def __init__(
+        self,
+        graph: Graph,
+        data: Sequence[Any],
+        examples: Sequence[Array],
+        order: Sequence[int],
+        *,
+        careful: bool = False,
+    ) -> None:
+        self.builder, self._shapes = (
+            Builder(careful=careful),
+            [np.shape(examples[k]) for k in order],
+        )
+        flat = np.concatenate([np.ravel(examples[k]) for k in order]).astype(float)
+        self.point = self.builder.input(flat, OUTER)
+        self._pieces = self._split(self.point, self._shapes)
+        self.known = {v: self.builder.constant(x) for v, x in zip(graph.data, data, strict=True)}
+        for k, piece, shape in zip(order, self._pieces, self._shapes, strict=True):
+            self.known[graph.inputs[k]] = self.builder.reshape(piece, shape)
+
+    def _split(self, flat: Value, shapes: Sequence[Shape]) -> list[Value]:
+        ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+        return [
+            view(self.builder, flat, (slice(a, b),)) for a, b in zip([0, *ends], ends, strict=False)
+        ]
+
+    def values(self, outputs: Sequence[Any]) -> list[Value]:
+        with symbolic_work(), np.errstate(all="ignore"):
+            return lower(self.builder, outputs, self.known)
+
+    def flattened(self, outputs: Sequence[Any]) -> Value:
+        parts = [self.builder.reshape(value, (value.size,)) for value in self.values(outputs)]
+        return join(self.builder, parts, 0)
+
+    def directional(self, value: Value, n_active: int) -> tuple[Value, Value]:
+        """A direction in the first ``n_active`` inputs, and the derivative of ``value`` along it."""
+        shapes = self._shapes[:n_active]
+        direction = self.builder.input(np.ones(sum(map(math.prod, shapes))), INNER)
+        seeds = dict(zip(self._pieces, self._split(direction, shapes), strict=False))
+        with symbolic_work(), np.errstate(all="ignore"):
+            return direction, push_forward(self.builder, [value], seeds)[0]
+
+
+def _chunk(width: float, work: float, calls: int) -> int:
+    """Members a chunk: few enough to stay in cache, but enough to repay the calls."""
+    size = max(CACHED_ELEMENTS / width, 8 * calls * CALL_NANOSECONDS / max(work, 1), 4)
+    return max(int(min(size, MOST_ELEMENTS * (4 if calls > 1000 else 1) / width)), 1)
+
+
+def evaluate(program: Program, shapes: Sequence[Shape], points: Array) -> list[Array]:
+    """The outputs of a program without directions."""
+    results = [np.empty((len(points), *shape)) for shape in shapes]
+
+    def run(rows: slice) -> None:
+        outputs = program.finish(program.start([points[rows, None]]))
+        for result, output in zip(results, outputs, strict=True):
+            result[rows] = output[:, 0]
+
+    if len(points):
+        size = _chunk(program.width[0], program.work[0], program.calls[0])
+        threaded = (
+            program.thread_safe and size * program.work[0] > 4 * program.calls[0] * CALL_NANOSECONDS
+        )
+        run_each(run, slices(len(points), size), threaded * len(points) * program.work[0])
+    return results
+
+
+def evaluate_products(program: Program, points: Array, directions: Array) -> list[Array]:
+    """Value, gradient and products. The work on a point is shared by all of its directions."""
+    (count, dim), width = directions.shape[1:], program.width[1]
+    value, gradient = np.empty(len(points)), np.empty((len(points), dim))
+    products = np.empty((len(points), count, dim))
+    together = _chunk(width, program.work[1], program.calls[1])
+    columns = slices(count, max(together, min(32, 2 * MOST_ELEMENTS // width)))
+    work = program.work[0] + count * program.work[1]
+    size = _chunk(max(program.width[0], count * width), work, sum(program.calls))
+    threaded = program.thread_safe and size * work > 4 * sum(program.calls) * CALL_NANOSECONDS
+
+    def run(rows: slice) -> None:
+        memory = program.start([points[rows, None]])
+        along = directions if len(directions) == 1 else directions[rows]
+
+        def finish(part: slice) -> None:
+            outputs = program.finish(memory, [along[:, part]])
+            value[rows], gradient[rows] = outputs[0][:, 0], outputs[1][:, 0]
+            products[rows, part] = outputs[2]
+
+        run_each(finish, columns, threaded * work)
+
+    if len(points):
+        run_each(run, slices(len(points), size), threaded * len(points) * work)
+    return [value, gradient, products]
+
+
+class BatchedDerivatives:
+    """Evaluates a scalar (order 0), its gradient (1) and its Hessian products (2).
+
+    ``n_orders`` says how many of these the graph's Ops allow.
+    """
+
+    name = "numpy"
+
+    def __init__(
+        self, lowering: Callable[..., Lowering], value: Any, gradient: Sequence[Any] | None
+    ) -> None:
+        self._lowering, self._value, self._gradient = lowering, value, gradient
+        self._programs, self._lock = self._build(careful=False), threading.Lock()
+        self.n_orders, last = len(self._programs), self._programs[-1]
+        product = last.work[1] if self.n_orders == 3 else 2 * last.work[0]
+        nanoseconds = (
+            self._programs[0].work[0],
+            last.work[0],
+            product,
+            CALL_NANOSECONDS * sum(last.calls),
+        )
+        self.cost = Cost(*(1e-9 * count for count in nanoseconds))
+
+    def _build(self, *, careful: bool) -> list[Program]:
+        lowering = self._lowering(careful=careful)
+        results = lowering.values([self._value])
+        programs = [Program([lowering.point], results)]
+        if self._gradient is not None:
+            results.append(lowering.flattened(self._gradient))
+            programs.append(Program([lowering.point], results))
+            with contextlib.suppress(NoTangentError):
+                direction, product = lowering.directional(results[1], len(self._gradient))
+                programs.append(Program([lowering.point, direction], [*results, product]))
+        self._shapes = [result.shape for result in results]
+        return programs
+
+    @functools.cached_property
+    def _careful_programs(self) -> list[Program]:
+        return self._build(careful=True)
+
+    def _run(
+        self, programs: list[Program], order: int, points: Array, directions: Any
+    ) -> list[Array]:
+        if order == 2:
+            return evaluate_products(programs[2], points, directions)
+        return evaluate(programs[order], self._shapes[: order + 1], points)
+
+    def __call__(self, order: int, points: Array, directions: Array | None = None) -> list[Array]:
+        results = self._run(self._programs, order, points, directions)
+        if order and not np.isfinite(results[-1].sum()):
+            # Perhaps 0 * inf, from the branch that a switch did not take.
+            broken = np.isnan(results[-1].reshape(len(points), -1)).any(axis=1)
+            rows = np.flatnonzero(broken & (np.abs(results[0]) < 1e15))
+            if rows.size:
+                with self._lock:
+                    programs = self._careful_programs
+                if directions is not None and len(directions) > 1:
+                    directions = directions[rows]
+                again = self._run(programs, order, points[rows], directions)
+                for result, better in zip(results[1:], again[1:], strict=True):
+                    result[rows] = better
+        return results

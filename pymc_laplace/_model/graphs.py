@@ -1,0 +1,101 @@
+"""Symbolic graphs of a model, free of its data, with derivatives that are built once and on demand."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pytensor
+import pytensor.tensor as pt
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.type import RandomType
+
+from .tape.lower import NO_DERIVATIVE
+
+
+@contextlib.contextmanager
+def symbolic_work() -> Iterator[None]:
+    """PyTensor folds constants with compiled code unless it believes there is no compiler."""
+    flags = pytensor.config.change_flags(cxx="", floatX="float64", mode="FAST_COMPILE")
+    with flags, warnings.catch_warnings():
+        # PyTensor's notices about how an Op spells its derivative are not about the fit.
+        warnings.simplefilter("ignore", FutureWarning)
+        yield
+
+
+def _is_labelled(variable: Any) -> bool:
+    return type(variable.type).__name__ == "XTensorType"
+
+
+def as_plain(variable: Any) -> Any:
+    """The tensor behind a ``pymc.dims`` variable."""
+    return variable.values if _is_labelled(variable) else variable
+
+
+def stand_in(variable: Any) -> Any:
+    """A new input of the same type, as a plain tensor."""
+    if _is_labelled(variable):
+        return pt.tensor(variable.name, dtype=variable.type.dtype, shape=variable.type.shape)
+    return variable.type(variable.name)
+
+
+def _like(original: Any, tensor: Any) -> Any:
+    if not _is_labelled(original):
+        return tensor
+    from pytensor.xtensor.basic import xtensor_from_tensor
+
+    return xtensor_from_tensor(tensor, dims=original.type.dims)
+
+
+def is_random(outputs: Sequence[Any]) -> bool:
+    return any(isinstance(variable.type, RandomType) for variable in ancestors(outputs))
+
+
+class Graph:
+    """A copy of ``outputs`` in terms of new ``inputs``, and of ``data`` for the model's ``shared``."""
+
+    def __init__(
+        self, outputs: Sequence[Any], inputs: Sequence[Any], *, stabilise: bool = True
+    ) -> None:
+        with symbolic_work():
+            outputs = [as_plain(output) for output in outputs]
+            everything = list(ancestors(outputs))
+            self.shared = [
+                v
+                for v in everything
+                if isinstance(v, SharedVariable) and not isinstance(v.type, RandomType)
+            ]
+            self.inputs, self.data = (
+                [stand_in(v) for v in inputs],
+                [stand_in(v) for v in self.shared],
+            )
+            pairs = zip([*inputs, *self.shared], self.inputs + self.data, strict=True)
+            outputs = clone_replace(outputs, {old: _like(old, new) for old, new in pairs})
+            if any(map(_is_labelled, everything)):
+                outputs = rewrite_graph(outputs, include=("lower_xtensor",))
+            if outputs and (stabilise or is_random(outputs)):
+                outputs = rewrite_pregrad(FunctionGraph(outputs=outputs, clone=False)).outputs
+            self.outputs = list(outputs)
+
+
+class Differentiable:
+    """The first output of ``graph``, a scalar, with its gradient in the first ``n_free`` inputs."""
+
+    def __init__(self, graph: Graph, n_free: int) -> None:
+        self.graph, self.value, self._free = graph, graph.outputs[0], graph.inputs[:n_free]
+        self.compiled: dict[Any, Any] = {}
+
+    @functools.cached_property
+    def gradient(self) -> list[Any] | None:
+        """None if an Op has no derivative."""
+        with symbolic_work():
+            try:
+                return pt.grad(self.value, self._free, disconnected_inputs="ignore")
+            except NO_DERIVATIVE:
+                return None

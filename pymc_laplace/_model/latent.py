@@ -1,0 +1,127 @@
+"""Reads from a model's graph which variables to integrate out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pytensor.graph.traversal import toposort
+
+from .graphs import Graph
+
+MOST_OUTER = 12  # A longer vector of scales is integrated out with the effects.
+SMALLEST_FACTOR = 3
+LARGE_MODEL = 300
+PRODUCTS = frozenset(("Mul", "Dot", "Einsum", "XDot", "Scan", "Convolve1d", "StructuredDot"))
+SCALINGS = PRODUCTS | {"TrueDiv", "Pow", "Solve", "SolveTriangular", "CholeskySolve"}
+LINEAR_ARITHMETIC = frozenset(("Add", "Sub", "Neg", "Mul", "TrueDiv", "Cast", "Second"))
+SHAPE_ONLY = frozenset(("Shape", "Shape_i"))
+# Transforms that are linear, so that a variable under one is still a plain coefficient.
+LINEAR_TRANSFORMS = frozenset(("NoneType", "ZeroSumTransform"))
+
+Names = frozenset[str]
+
+
+@dataclass(frozen=True)
+class Split:
+    """``inner`` holds the ``effects`` and the coefficients that are integrated out with them.
+
+    With no effects, ``reserve`` is what nesting on the model's scales would integrate out.
+    """
+
+    effects: tuple[str, ...]
+    inner: tuple[str, ...]
+    reserve: tuple[str, ...] = ()
+
+
+def _op_name(node: Any) -> str:
+    op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
+    return type(op).__name__
+
+
+def _trace(
+    outputs: Sequence[Any], sources: Mapping[Any, str]
+) -> tuple[dict[Any, Names], list[Any]]:
+    """The sources that each variable's value depends on, and the nodes in order."""
+    depends: dict[Any, Names] = {variable: frozenset([name]) for variable, name in sources.items()}
+    nodes = list(toposort(outputs, blockers=list(sources)))
+    for node in nodes:
+        inputs = [] if _op_name(node) in SHAPE_ONLY else node.inputs
+        inputs = inputs[1:] if _op_name(node) == "Second" else inputs
+        names = frozenset().union(*(depends.get(x, frozenset()) for x in inputs))
+        for output in node.outputs:
+            depends.setdefault(output, names)
+    return depends, nodes
+
+
+def _operands(nodes: list[Any], depends: dict[Any, Names], kinds: Names) -> list[list[Names]]:
+    found = (
+        [depends[x] for x in node.inputs if depends.get(x)]
+        for node in nodes
+        if _op_name(node) in kinds
+    )
+    return [operands for operands in found if len(operands) > 1]
+
+
+class Hierarchy:
+    """What the graphs say, whatever the data."""
+
+    def __init__(self, model: Any, density: Graph) -> None:
+        names = {rv: rv.name for rv in model.free_RVs}
+        roots = [x for rv in model.basic_RVs for x in rv.owner.inputs] + list(model.potentials)
+        blockers = names | dict.fromkeys(model.observed_RVs, "")
+        depends, nodes = _trace(roots, blockers)
+        depends = {variable: found - {""} for variable, found in depends.items()}
+        self._has_parents = {
+            rv.name for rv in names if any(depends.get(x) for x in rv.owner.inputs)
+        }
+        # Only what is linear in a variable can be a standardised effect.
+        linear = {variable: found for variable, found in depends.items() if variable in names}
+        self._products: list[tuple[Names, Names]] = []
+        for node in nodes:
+            passes = not hasattr(node.op, "scalar_op") or _op_name(node) in LINEAR_ARITHMETIC
+            if passes and _op_name(node) not in SHAPE_ONLY:
+                found = frozenset().union(*(linear.get(x, ()) for x in node.inputs))
+                linear.update((output, found) for output in node.outputs if output not in names)
+            if _op_name(node) in PRODUCTS:
+                for x in filter(linear.get, node.inputs):
+                    others = (depends.get(y, ()) for y in node.inputs if y is not x)
+                    self._products.append((linear[x], frozenset().union(*others) - linear[x]))
+        self._plain = {
+            rv.name
+            for rv in names
+            if type(model.rvs_to_transforms.get(rv)).__name__ in LINEAR_TRANSFORMS
+        }
+        self._density, self._names = density, list(names.values())
+
+    def _effects(self, sizes: Mapping[str, int]) -> set[str]:
+        """Vectors with a prior that has parameters, or that a smaller variable multiplies."""
+        effects = {name for name in self._has_parents if sizes[name] > 1}
+        for scaled, scales in self._products:
+            size = max(sizes[name] for name in scaled)
+            if scales and size >= max(SMALLEST_FACTOR, *(sizes[name] for name in scales)):
+                effects |= {name for name in scaled & self._plain if sizes[name] == size}
+        if sum(sizes.values()) > LARGE_MODEL:
+            effects |= {name for name, size in sizes.items() if size > LARGE_MODEL / 3}
+        return effects
+
+    def split(self, sizes: Mapping[str, int]) -> Split:
+        """Outer are the constrained variables, and those that scale an effect in the log-density."""
+        effects = self._effects(sizes)
+        if not effects:
+            plain = tuple(name for name in self._names if name in self._plain)
+            n_scales = sum(sizes.values()) - sum(sizes[name] for name in plain)
+            return Split((), (), plain if 0 < n_scales <= MOST_OUTER else ())
+        sources = dict(zip(self._density.inputs, self._names, strict=True))
+        depends, nodes = _trace(self._density.outputs, sources)
+        scales: set[str] = set()
+        for operands in _operands(nodes, depends, SCALINGS):
+            if any(names & effects for names in operands):
+                scales.update(*(names for names in operands if not names & effects))
+        outer = (scales | (set(self._names) - self._plain)) - effects
+        outer = {name for name in outer if sizes[name] <= MOST_OUTER}
+        return Split(
+            tuple(name for name in self._names if name in effects),
+            tuple(name for name in self._names if name not in outer),
+        )

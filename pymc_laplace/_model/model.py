@@ -1,0 +1,283 @@
+"""A PyMC model as graphs that outlive its data, and one binding of those graphs to data."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph import FunctionGraph
+from pytensor.tensor.math import Sum
+from scipy import sparse
+
+from .._core.errors import LaplaceError
+from .._core.problem import Posterior, listing
+from .._core.target import Array, Target
+from .functions import GraphTarget, Outputs, bind_target
+from .graphs import Differentiable, Graph, as_plain, is_random, symbolic_work
+from .latent import Hierarchy
+from .layout import Layout
+from .start import evaluate_start, start_graph
+
+
+def refuse_unsupported(model: Any) -> None:
+    if not model.free_RVs:
+        raise LaplaceError(
+            "The model has no free variables, so there is nothing to infer. Give a parameter a "
+            "prior, or check that `observed=` is only on the data."
+        )
+    discrete = [rv.name for rv in model.free_RVs if np.dtype(rv.type.dtype).kind != "f"]
+    if discrete:
+        raise LaplaceError(
+            f"Laplace's method needs continuous parameters, but {listing(discrete)} is discrete. "
+            "Marginalise it out (with `pm.Mixture`, or `pymc_extras.marginalize`), drop the rows "
+            "if it stands for missing counts, or use `pm.sample`."
+        )
+
+
+def _without_checks(outputs: list[Any]) -> list[Any]:
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
+    for node in graph.toposort():
+        if isinstance(node.op, CheckParameterValue):
+            graph.replace(node.outputs[0], node.inputs[0])
+    return graph.outputs
+
+
+def _unsummed(term: Any) -> list[Any]:
+    """The parts of a term that its author had already added up."""
+    if term.owner and isinstance(term.owner.op, Sum):
+        return _unsummed(term.owner.inputs[0])
+    return [term]
+
+
+class ModelGraphs:
+    """Everything symbolic. Each graph is built when first needed, and then kept for any data."""
+
+    def __init__(self, model: Any, initvals: Mapping[Any, Any]) -> None:
+        refuse_unsupported(model)
+        self.model, self.names = model, [rv.name for rv in model.free_RVs]
+        self.value_variables = [model.rvs_to_values[rv] for rv in model.free_RVs]
+        self.term_names = [
+            v.name for v in (*model.free_RVs, *model.observed_RVs, *model.potentials)
+        ]
+        with symbolic_work():
+            terms = [as_plain(term) for term in model.logp(sum=False)]
+            self._terms = terms if model.check_bounds else _without_checks(terms)
+            total = pt.add(*(term.sum(dtype="float64") for term in self._terms), 0.0)
+        self.density = Differentiable(Graph([total], self.value_variables), len(self.names))
+        if is_random(self.density.graph.outputs):
+            random = [n for n, t in zip(self.term_names, terms, strict=True) if is_random([t])]
+            raise LaplaceError(
+                f"The log-density of {listing(random)} is random: it changes at every evaluation, "
+                "as it does with `pm.Minibatch` or `pm.Simulator`. Pass the full data instead."
+            )
+        self.start, self._variables = start_graph(model, initvals), self._identities()
+        self._expressions: dict[Any, Any] = {}
+
+    def _identities(self) -> list[int]:
+        return [id(v) for v in (*self.model.basic_RVs, *self.model.potentials)]
+
+    def is_current(self) -> bool:
+        """False once a variable or a Potential has been added to the model."""
+        return self._variables == self._identities()
+
+    @functools.cached_property
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy(self.model, self.density.graph)
+
+    @functools.cached_property
+    def terms(self) -> Graph:
+        """One output for each of ``term_names``."""
+        return Graph(
+            [part for term in self._terms for part in _unsummed(term)], self.value_variables
+        )
+
+    @functools.cached_property
+    def log_likelihood(self) -> Graph:
+        first = len(self.names)
+        return Graph(
+            self._terms[first : first + len(self.model.observed_RVs)], self.value_variables
+        )
+
+    def in_values(self, expressions: Sequence[Any]) -> list[Any]:
+        """Expressions in the model's variables, rewritten in their unconstrained values."""
+        with symbolic_work():
+            return [as_plain(x) for x in self.model.replace_rvs_by_values(list(expressions))]
+
+    def _remembered(self, key: Any, build: Any) -> Any:
+        self._expressions[key] = self._expressions.pop(key, None) or build()
+        if len(self._expressions) > 32:
+            del self._expressions[next(iter(self._expressions))]
+        return self._expressions[key]
+
+    def values_of(self, expressions: Sequence[Any]) -> Graph:
+        def build() -> Graph:
+            derived = any(x not in self.model.rvs_to_values for x in expressions)
+            graph = Graph(self.in_values(expressions), self.value_variables, stabilise=derived)
+            pairs = zip(expressions, graph.outputs, strict=True)
+            if random := [x.name or "an expression" for x, output in pairs if is_random([output])]:
+                raise ValueError(
+                    f"{listing(random)} depends on a random variable that is not in the model. "
+                    "Build it from this model's variables, or leave it out with `var_names`."
+                )
+            return graph
+
+        return self._remembered(("values", *map(id, expressions)), lambda: (build(), expressions))[
+            0
+        ]
+
+    def weighted_sum_of(self, expressions: Sequence[Any]) -> Differentiable:
+        """``Σ w · g``, with one more input of weights for each expression."""
+
+        def build() -> Differentiable:
+            with symbolic_work():
+                flat = [x.ravel().astype("float64") for x in self.in_values(expressions)]
+                weights = [pt.dvector() for _ in flat]
+                parts = [
+                    pt.switch(pt.eq(w, 0), 0, w * x).sum()
+                    for w, x in zip(weights, flat, strict=True)
+                ]
+                total = pt.add(*parts, 0.0)
+            return Differentiable(Graph([total], self.value_variables + weights), len(self.names))
+
+        return self._remembered(("sum", *map(id, expressions)), lambda: (build(), expressions))[0]
+
+
+def _same(old: Any, new: Any) -> bool:
+    if sparse.issparse(old):
+        return old.shape == new.shape and not (old != new).nnz
+    return np.array_equal(old, new)
+
+
+class Binding:
+    """The graphs with a private copy of the data, so later changes to the model cannot reach it."""
+
+    def __init__(self, graphs: ModelGraphs, backend: str) -> None:
+        self.graphs, self.model, self._backend = graphs, graphs.model, backend
+        self.counts: Counter[str] = Counter()
+        self._data: dict[Any, Any] = {}
+        self.examples = evaluate_start(graphs.start, self.data_for(graphs.start))
+        self.layout = Layout(zip(graphs.names, (x.shape for x in self.examples), strict=True))
+        self.start = np.concatenate([x.ravel() for x in self.examples])
+        self.data_for(graphs.density.graph)
+        self._targets: dict[tuple[str, ...], GraphTarget] = {}
+        self._outputs: dict[Graph, Outputs] = {}
+        transforms = [self.model.rvs_to_transforms.get(rv) for rv in self.model.free_RVs]
+        periodic = ["Circular" in type(transform).__name__ for transform in transforms]
+        self.angles = self.layout.indices(np.array(graphs.names)[periodic])
+        if not self.layout.size:
+            raise LaplaceError(
+                "Every free variable of the model is empty: there is nothing to infer."
+            )
+
+    def data_for(self, graph: Graph) -> list[Any]:
+        for variable in graph.shared:
+            if variable not in self._data:
+                self._data[variable] = variable.get_value()
+        return [self._data[variable] for variable in graph.shared]
+
+    def is_current(self) -> bool:
+        return all(_same(old, v.get_value(borrow=True)) for v, old in self._data.items())
+
+    @property
+    def labels(self) -> list[str]:
+        return self.layout.labels(self.model.named_vars_to_dims, self.model.coords)
+
+    def conditional(self, coordinates: Array) -> GraphTarget:
+        """The log-density as a function of the variables that hold ``coordinates``."""
+        names = tuple(self.layout.names_at(coordinates))
+        if names not in self._targets:
+            density, active = self.graphs.density, [self.graphs.names.index(n) for n in names]
+            data = self.data_for(density.graph)
+            self._targets[names] = bind_target(
+                density, data, self.examples, active, self._backend, self.counts
+            )
+        return self._targets[names]
+
+    @property
+    def target(self) -> GraphTarget:
+        return self.conditional(np.arange(self.layout.size))
+
+    def outputs(self, graph: Graph) -> Outputs:
+        if graph not in self._outputs:
+            if len(self._outputs) > 16:
+                self._outputs.clear()
+            self._outputs[graph] = Outputs(graph, self.data_for(graph), self.examples)
+        return self._outputs[graph]
+
+    def values(self, expressions: Sequence[Any]) -> Outputs:
+        return self.outputs(self.graphs.values_of(expressions))
+
+    def weighted_sum(self, expressions: Sequence[Any], sizes: Sequence[int]) -> Target:
+        """``w · g(x)``: each point is x, then a weight for every element of the expressions."""
+        function = self.graphs.weighted_sum_of(expressions)
+        examples = [*self.examples, *(np.ones(size) for size in sizes)]
+        active = range(len(self.examples))
+        return bind_target(
+            function, self.data_for(function.graph), examples, active, "numpy", Counter()
+        )
+
+    def refuse_bad_start(self) -> None:
+        if np.isfinite(self.start).all() and np.isfinite(self.target.value(self.start[None])[0]):
+            return
+        pairs = zip(self.graphs.names, self.examples, strict=True)
+        if outside := [name for name, example in pairs if not np.isfinite(example).all()]:
+            raise LaplaceError(
+                f"The starting value of {listing(outside)} is not inside its support. Pass "
+                "`initvals` on the constrained scale, strictly within any bounds or ordering."
+            )
+        terms, culprits = self.outputs(self.graphs.terms), []
+        for k, name in enumerate(self.graphs.term_names):
+            values = terms.flat(self.start[None], [k])[0]
+            if (bad := np.flatnonzero(~np.isfinite(values))).size:
+                where = f" at element {bad[0]}" if bad.size < values.size else ""
+                culprits.append(f"{name} ({values[bad[0]]}{where})")
+        raise LaplaceError(
+            f"The log-density is not finite at the starting point, in the term of {listing(culprits)}. "
+            "Look for NaN or out-of-range values in the data, or pass other `initvals`."
+        )
+
+    def describe(self, point: Array, coordinates: Array) -> str:
+        """The constrained values of the variables that hold ``coordinates``."""
+        names = self.layout.names_at(coordinates)
+        values = self.values(self.model.free_RVs)
+        parts = [values.flat(point[None], [self.graphs.names.index(name)])[0] for name in names]
+        words = [", ".join(f"{x:.3g}" for x in part[:6]) for part in parts]
+        return "; ".join(f"{name} = {text}" for name, text in zip(names, words, strict=True))
+
+    def posterior(
+        self, tracked: Mapping[str, Any], outputs: Outputs, which: Sequence[int]
+    ) -> tuple[Posterior, Layout]:
+        """For the core. It reports the ``tracked`` expressions, which are ``which`` of ``outputs``."""
+        scalars = Layout(zip(tracked, (outputs.shapes[k] for k in which), strict=True))
+
+        def differentiate(rows: Array) -> tuple[Target, Array]:
+            names = scalars.names_at(rows)
+            target = self.weighted_sum(
+                [tracked[n] for n in names], [scalars[n].size for n in names]
+            )
+            return target, (scalars.indices(names) == rows[:, None]).astype(float)
+
+        posterior = Posterior(
+            target=self.target,
+            start=self.start,
+            spans=self.layout.spans,
+            labels=self.labels,
+            angles=self.angles,
+            report=functools.partial(outputs.flat, which=which),
+            scalar_labels=scalars.labels(self.model.named_vars_to_dims, self.model.coords),
+            scalar_spans=scalars.spans,
+            differentiate=differentiate,
+            condition=self.conditional,
+            terms=lambda points: self.outputs(self.graphs.terms).flat(points),
+            describe=self.describe,
+        )
+        return posterior, scalars
+
+    def posterior_of_free_variables(self) -> tuple[Posterior, Layout]:
+        free = {rv.name: rv for rv in self.model.free_RVs}
+        return self.posterior(free, self.values(self.model.free_RVs), range(len(free)))

@@ -1,0 +1,125 @@
+"""Rules for Ops with an inner graph that runs many times: Blockwise and scalar loops."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .algebra import common_shape
+from .program import Program
+from .tangents import push_forward
+from .values import (
+    DTYPES,
+    OUTER,
+    STATIC,
+    Builder,
+    Shape,
+    Value,
+    batch_shape,
+    kind_of,
+)
+
+Lower = Callable[[Builder, Sequence[Any], dict[Any, Value]], list[Value]]
+Body = Callable[[Builder, list[Value]], list[Value]]
+
+
+def stand_in(inner: Builder, shape: Shape, kind: str, level: int) -> Value:
+    probe = np.ones(shape) if kind == "f" else np.zeros(shape, DTYPES[kind])
+    return inner.input(probe, level)
+
+
+def emit_loop(
+    builder: Builder, run: Callable[..., Any], args: Sequence[Value], body: Program, repeats: int
+) -> Value:
+    op = "loop" if body.thread_safe else "serial loop"
+    packed = builder.emit(op, run, args, (), "o", detail=object(), work=repeats * sum(body.work))
+    packed.width = repeats * max(body.width)
+    packed.calls = body.calls[0] + repeats * (body.calls[1] + 4)
+    return packed
+
+
+def graph_body(inputs: Sequence[Any], outputs: Sequence[Any], lower: Lower) -> Body:
+    return lambda inner, arguments: lower(inner, outputs, dict(zip(inputs, arguments, strict=True)))
+
+
+def _map_blocks(builder: Builder, body: Body, inputs: list[Value], ndim: int) -> list[Value]:
+    """Runs ``body`` with the leading ``ndim`` axes of the inputs folded into the direction axis."""
+    block = np.broadcast_shapes(*(value.shape[:ndim] for value in inputs))
+    inner, arguments, moving = Builder(careful=builder.careful), [], []
+    for k, value in enumerate(inputs):
+        if value.level == STATIC and math.prod(value.compact.shape[:ndim]) == 1:
+            arguments.append(inner.constant(value.static[(0,) * ndim]))
+        else:
+            arguments.append(stand_in(inner, value.shape[ndim:], value.kind, OUTER))
+            moving.append(k)
+    outputs, count = body(inner, arguments), math.prod(block)
+    if not moving:
+        return [builder.broadcast(builder.constant(v.static), block + v.shape) for v in outputs]
+    program = Program([arguments[k] for k in moving], outputs)
+
+    def run(*arrays: np.ndarray) -> list[np.ndarray]:
+        batch = batch_shape(arrays)
+        folded = (batch[0], batch[1] * count)
+        cores = [x.shape[2 + ndim :] for x in arrays]
+        full = [
+            np.broadcast_to(x, batch + block + shape).reshape(folded + shape)
+            for x, shape in zip(arrays, cores, strict=True)
+        ]
+        return [
+            np.broadcast_to(x, folded + x.shape[2:]).reshape(batch + block + x.shape[2:])
+            for x in program.finish(program.start(full))
+        ]
+
+    def pushforward(tangents: list[Value | None]) -> list[Value]:
+        seeded = {k: tangent for k, tangent in zip(moving, tangents, strict=True) if tangent}
+
+        def tangent_body(inner: Builder, arguments: list[Value]) -> list[Value]:
+            primal, changes = arguments[: len(inputs)], arguments[len(inputs) :]
+            seeds = {primal[k]: change for k, change in zip(seeded, changes, strict=True)}
+            return push_forward(inner, body(inner, primal), seeds)
+
+        return _map_blocks(builder, tangent_body, [*inputs, *seeded.values()], ndim)
+
+    packed = emit_loop(builder, run, [inputs[k] for k in moving], program, count)
+    packed.calls, packed.pushforward = program.calls[0], pushforward
+    return builder.unpack(packed, [(block + value.shape, value.kind) for value in outputs])
+
+
+def lower_blockwise(builder: Builder, node: Any, inputs: list[Value], lower: Lower) -> list[Value]:
+    ndim, core = node.op.batch_ndim(node), node.op._create_dummy_core_node(node.inputs)
+    body = graph_body(core.inputs, core.outputs, lower)
+    if any(math.prod(value.shape[:ndim]) != 1 for value in inputs):
+        return _map_blocks(builder, body, inputs, ndim)
+    outputs = body(builder, [builder.reshape(value, value.shape[ndim:]) for value in inputs])
+    return [builder.reshape(value, (1,) * ndim + value.shape) for value in outputs]
+
+
+def lower_scalar_loop(builder: Builder, op: Any, inputs: list[Value], lower: Lower) -> list[Value]:
+    """The series behind the derivatives of incomplete gamma and beta functions, on whole arrays."""
+    shape, inner = common_shape(inputs), Builder()
+    arguments = [stand_in(inner, (), kind_of(x.type.dtype), OUTER) for x in op.fgraph.inputs]
+    outputs = lower(inner, op.fgraph.outputs, dict(zip(op.fgraph.inputs, arguments, strict=True)))
+    body = Program(arguments, outputs)
+    n_states = len(outputs) - op.is_while
+
+    def run(*arrays: np.ndarray) -> list[np.ndarray]:
+        full = batch_shape(arrays) + shape
+        limit, *flat = (np.broadcast_to(x, full).reshape(-1, 1) for x in arrays)
+        flat = [x.astype(DTYPES[v.kind]) for x, v in zip(flat, arguments, strict=True)]
+        results = flat[:n_states] + [np.ones(limit.shape, bool)] * op.is_while
+        active, step = np.flatnonzero(limit > 0), 0
+        while active.size:
+            updates = body.finish(body.start([x[active] for x in flat]))
+            for result, update in zip(results, updates, strict=True):
+                result[active] = update
+            step += 1
+            going = (limit[active, 0] > step) & ~np.isnan(results[0][active, 0])
+            active = active[going & ~results[-1][active, 0] if op.is_while else going]
+        return [result.reshape(full) for result in results]
+
+    packed = emit_loop(builder, run, inputs, body, 20)
+    packed.work, packed.width = packed.work * math.prod(shape), math.prod(shape)
+    return builder.unpack(packed, [(shape, value.kind) for value in outputs])

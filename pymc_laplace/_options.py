@@ -1,0 +1,186 @@
+"""Checks arguments before any work is done."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+METHODS = ("auto", "rstar", "tierney-kadane", "normal")
+BACKENDS = ("auto", "numpy", "numba")
+IDATA_KEYWORDS = ("log_likelihood", "include_transformed", "coords", "dims", "save_warmup")
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def positive_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    if not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}.")
+    return float(value)
+
+
+def generator(random_seed: Any) -> np.random.Generator:
+    """As in ``pm.sample``, a Generator is copied and never advanced."""
+    if isinstance(random_seed, np.random.RandomState):
+        raise TypeError(
+            "random_seed must be an integer, a sequence of them or a Generator, not a RandomState."
+        )
+    try:
+        return np.random.default_rng(copy.deepcopy(random_seed))
+    except (TypeError, ValueError) as error:
+        message = f"random_seed must be a non-negative integer, a sequence of them or a Generator, not {random_seed!r}."
+        raise type(error)(message) from None
+
+
+def names_among(argument: str, given: Any, known: Collection[str], what: str) -> list[str]:
+    items = [given] if isinstance(given, str | Variable) else given
+    if not isinstance(items, Collection):
+        raise TypeError(f"{argument} must be a list of names, not {given!r}.")
+    names = [item.name if isinstance(item, Variable) else item for item in items]
+    if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
+        raise ValueError(f"{argument} names {unknown}, but the model's {what} are {list(known)}.")
+    return list(dict.fromkeys(names))
+
+
+def _initial_values(initvals: Any, model: Any) -> dict[str, Any]:
+    """Of one dictionary for each chain, as ``pm.sample`` takes, the first is used."""
+    if isinstance(initvals, Sequence) and not isinstance(initvals, str) and initvals:
+        initvals = initvals[0]
+    if initvals is None:
+        return {}
+    if not isinstance(initvals, Mapping):
+        raise TypeError(f"initvals must be a dictionary of starting values, not {initvals!r}.")
+    known = dict.fromkeys(v.name for v in (*model.free_RVs, *model.value_vars))
+    return dict(
+        zip(
+            names_among("initvals", list(initvals), known, "free variables"),
+            initvals.values(),
+            strict=True,
+        )
+    )
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What ``Laplace`` takes. ``latent`` is None for "auto"."""
+
+    model: Any
+    tolerance: float
+    latent: tuple[str, ...] | None
+    initvals: dict[str, Any]
+    backend: str
+
+    @classmethod
+    def checked(
+        cls, model: Any, tolerance: Any, latent: Any, initvals: Any, backend: Any
+    ) -> ModelOptions:
+        if model is None:
+            model = pm.Model.get_context(error_if_none=False)
+            if model is None:
+                raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
+        if not hasattr(model, "free_RVs"):
+            raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
+        model, free = model.root, [rv.name for rv in model.root.free_RVs]
+        automatic = isinstance(latent, str) and latent == "auto"
+        return cls(
+            model,
+            fraction("tolerance", tolerance),
+            None if automatic else tuple(names_among("latent", latent, free, "free variables")),
+            _initial_values(initvals, model),
+            choice("backend", backend, BACKENDS),
+        )
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """What one fit takes. ``reported`` maps each name in the result to its expression."""
+
+    draws: int
+    chains: int
+    method: str
+    tolerance: float
+    reported: dict[str, Any]
+    log_likelihood: list[str]
+    coords: dict[str, Any]
+    dims: dict[str, Any]
+    progressbar: bool
+
+    @classmethod
+    def checked(
+        cls,
+        setup: ModelOptions,
+        *,
+        draws: Any = 1000,
+        chains: Any = 4,
+        method: Any = "auto",
+        tolerance: Any = None,
+        var_names: Any = None,
+        functions: Any = None,
+        progressbar: Any = True,
+        idata_kwargs: Any = None,
+    ) -> FitOptions:
+        model = setup.model
+        for name, value in (("functions", functions), ("idata_kwargs", idata_kwargs)):
+            if value is not None and not isinstance(value, Mapping):
+                raise TypeError(f"{name} must be a dictionary, not {type(value).__name__}.")
+        extras, functions = dict(idata_kwargs or {}), dict(functions or {})
+        for key in extras:
+            choice("A key of idata_kwargs", key, IDATA_KEYWORDS)
+        for name, expression in functions.items():
+            if not isinstance(name, str) or not isinstance(expression, Variable):
+                raise TypeError(
+                    f"functions must map names to PyTensor expressions, not {name!r} to {expression!r}."
+                )
+            if (
+                name in model.named_vars
+                or name in model.coords
+                or name in ("chain", "draw", "")
+                or "/" in name
+            ):
+                raise ValueError(
+                    f"{name!r} cannot name a function: it is taken, empty or holds a '/'."
+                )
+        reported = {v.name: v for v in (*model.free_RVs, *model.deterministics)}
+        if extras.get("include_transformed"):
+            reported |= {v.name: v for v in model.value_vars if v.name not in reported}
+        if var_names is not None:
+            wanted = names_among(
+                "var_names", var_names, reported | functions, "unobserved variables"
+            )
+            reported = {name: v for name, v in reported.items() if name in wanted}
+            if not reported and not functions:
+                raise ValueError("var_names is empty, so there is nothing to report.")
+        observed, asked = [v.name for v in model.observed_RVs], extras.get("log_likelihood", False)
+        if asked is None or isinstance(asked, bool | np.bool_):
+            asked = observed if asked else []
+        return cls(
+            positive_count("draws", draws),
+            positive_count("chains", chains),
+            choice("method", method, METHODS),
+            setup.tolerance if tolerance is None else fraction("tolerance", tolerance),
+            reported | functions,
+            names_among("log_likelihood", asked, observed, "observed variables"),
+            dict(extras.get("coords") or {}),
+            dict(extras.get("dims") or {}),
+            bool(progressbar),
+        )

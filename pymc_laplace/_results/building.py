@@ -1,0 +1,76 @@
+"""Lays arrays out as the labelled groups of a result."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._stacks import group_attrs
+from .._version import __version__
+
+FORMAT_VERSION = 1
+CURVES = ("x", "pdf", "cdf")
+MOMENTS = ("mean", "sd", "skewness", "mode")
+DIAGNOSTICS = ("cdf_error", "route", "importance_gap", "importance_noise", "rstar_gap")
+RESERVED_DIMS = ("marginal_curve", "marginal_node", "moment_name", "diagnostic_name")
+
+
+def plain_labels(values: Any) -> np.ndarray:
+    """Coordinate labels that netCDF can hold. Those of a MultiIndex are joined by commas."""
+    index = pd.Index(list(values) if isinstance(values, tuple) else values, tupleize_cols=False)
+    if isinstance(index, pd.DatetimeIndex):
+        return (index if index.tz is None else index.tz_convert(None)).to_numpy()
+    array = index.to_numpy()
+    if array.dtype.kind != "O":
+        return array
+    if index.inferred_type == "date":
+        return pd.to_datetime(index).to_numpy()
+    return np.array([", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in array])
+
+
+class Labeller:
+    """Gives each array its dims and coords, and numbers any axis that has none that fit."""
+
+    def __init__(self, dims: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any]) -> None:
+        self._dims = dims
+        self._labels = {name: plain_labels(v) for name, v in coords.items() if v is not None}
+        self._indexes: dict[tuple[str, int], xr.indexes.PandasIndex] = {}
+
+    def axes(self, name: str, shape: Sequence[int]) -> list[str]:
+        given = list(self._dims.get(name) or ())
+        given += [None] * (len(shape) - len(given))
+        axes: list[str] = []
+        for k, (dim, length) in enumerate(zip(given, shape, strict=False)):
+            fits = dim not in self._labels or len(self._labels[dim]) == length
+            usable = dim is not None and fits and dim not in (*axes, *RESERVED_DIMS)
+            axes.append(dim if dim is not None and usable else f"{name}_dim_{k}")
+        return axes
+
+    def _index(self, dim: str, length: int, labels: Any) -> xr.indexes.PandasIndex:
+        if (dim, length) not in self._indexes:
+            labels = np.arange(length) if labels is None else np.asarray(labels)
+            self._indexes[dim, length] = xr.indexes.PandasIndex(labels, dim, labels.dtype)
+        return self._indexes[dim, length]
+
+    def dataset(
+        self,
+        arrays: Mapping[str, np.ndarray],
+        before: Sequence[str] = (),
+        after: Mapping[str, Sequence[str] | None] | None = None,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> xr.Dataset:
+        """``before`` and ``after`` name the extra axes around each array's own."""
+        after, variables, indexes = after or {}, {}, {}
+        for name, array in arrays.items():
+            own = self.axes(name, array.shape[len(before) : array.ndim - len(after)])
+            variables[name] = xr.Variable((*before, *own, *after), array, fastpath=True)
+            for dim, length in variables[name].sizes.items():
+                labels = after.get(dim, self._labels.get(dim))  # type: ignore[call-overload]
+                indexes[dim] = self._index(str(dim), length, labels)
+        coords = {dim: index.create_variables()[dim] for dim, index in indexes.items()}
+        attrs = group_attrs(__version__, sampled=bool(before)) | dict(attrs or {})
+        return xr.Dataset(variables, xr.Coordinates(coords, indexes), attrs)
