@@ -113,7 +113,8 @@ def run_check(
         bins, log_target, *joined = (np.concatenate(part) for part in zip(*parts, strict=True))
         check, count = compare(bins.T, log_target, Proposal(*joined)), len(log_target)
         error = check.error().max(initial=0)
-        if check.resolution < request.aim / 2 or 2 * count > largest:
+        plausible = np.abs(check.gap).max(initial=0) + check.resolution / 2
+        if check.resolution < request.aim / 2 or plausible < request.aim or 2 * count > largest:
             return check
         if error > 2 * check.resolution and (request.adaptive or error > 2 * request.tolerance):
             return check

@@ -21,7 +21,7 @@ HESSIAN_BUDGET = 0.02  # Nominal seconds.
 @dataclass(frozen=True)
 class Expansion:
     margins: Quantiles
-    error: Array  # The size of the terms of order 1/n in each margin's distribution function.
+    error: Array  # The size of what is left out of each margin's distribution function.
 
 
 def _bends(space: Whitened, directions: Array) -> tuple[Array, Array]:
@@ -34,10 +34,13 @@ def _bends(space: Whitened, directions: Array) -> tuple[Array, Array]:
     return (ahead + behind - 2 * gradient[-1]) / STEP**2, 6 * (secant + 1) / STEP**2
 
 
+def _probe_count(space: Whitened) -> int:
+    return int(np.clip(HESSIAN_BUDGET / (2 * space.cost.hessian(space.dim)), 1, space.dim))
+
+
 def _covariance_growth(space: Whitened, drift: Array) -> Array:
     """Sums over k use sums of axes with random signs, when a Hessian for each axis is too dear."""
-    dim = space.dim
-    count = int(np.clip(HESSIAN_BUDGET / (2 * space.cost.hessian(dim)), 1, dim))
+    dim, count = space.dim, _probe_count(space)
     probes = np.zeros((count + 1, dim))
     probes[np.arange(dim) % count, range(dim)] = np.random.default_rng(0).choice([-1, 1], dim)
     probes[-1] = drift
@@ -60,7 +63,8 @@ def expand(space: Whitened) -> Expansion:
     growth = _covariance_growth(space, drift)
     widening = ((units @ growth) * units).sum(axis=1)
     # Each factor is the largest effect of a unit of that term on a normal distribution function.
-    error = 0.12 * np.abs(widening) + 0.023 * np.abs(kurtosis) + 0.03 * skewness**2
+    doubt = 3 * widening**2 if _probe_count(space) == space.dim else np.abs(widening) / 2
+    error = 0.12 * doubt + 0.023 * np.abs(kurtosis) + 0.03 * skewness**2
     error = np.nan_to_num(error + 0.4 * np.abs(shift * widening), nan=1.0).clip(max=1)
 
     def trusted(term: Array, limit: float) -> Array:

@@ -91,7 +91,7 @@ def coordinate_margins(
         expansion = expand(space)
         margins = Margins.of(expansion.margins, Route.EXPANSION)
         wanted = np.argsort(-expansion.error)[: _affordable(target, request)]
-        wanted = np.sort(wanted[expansion.error[wanted] > request.aim / 5])
+        wanted = np.sort(wanted[expansion.error[wanted] > request.aim / 4])
     drawn = margins.table
     if not wanted.size:
         return margins, drawn

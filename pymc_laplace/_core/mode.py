@@ -167,19 +167,13 @@ def _dispersed(mode: Mode, start: Array, spans: Sequence[slice], count: int) -> 
 
 
 def _leads_home(target: Target, mode: Mode, maxima: Maxima) -> Array:
-    """Whether Newton heads for the known mode, and the straight line there climbs all the way."""
-    distance = mode.distance(maxima.points)
-    home = distance < 0.5
-    heading = np.flatnonzero(
-        ~home & (mode.distance(maxima.points + maxima.steps) < 0.85 * distance)
-    )
-    if heading.size:
-        fractions = np.linspace(0, 1, 9)[1:-1, None, None]
-        line = mode.point + fractions * (maxima.points[heading] - mode.point)
+    """Whether the density climbs all the way along the straight line to the known mode."""
+    home = mode.distance(maxima.points) < 0.5
+    if (away := np.flatnonzero(~home)).size:
+        fractions = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])[:, None, None]
+        line = mode.point + fractions * (maxima.points[away] - mode.point)
         values = target.value(line.reshape(-1, target.dim)).reshape(len(fractions), -1)
-        home[heading] = (np.diff(np.vstack([values, maxima.value[heading]]), axis=0) < 0).all(
-            axis=0
-        )
+        home[away] = (np.diff(np.vstack([values, maxima.value[away]]), axis=0) < 0).all(axis=0)
     return home
 
 
@@ -198,7 +192,7 @@ def other_modes(
             break
         points[hopeless] = mode.point + 0.3 * (points[hopeless] - mode.point)
     found: list[tuple[Mode, int]] = []
-    for steps in (2, 3, 4, 6, 10, 15):
+    for steps in (3, 3, 5, 10, 15):
         maxima = maximise(problem, points, 1e-6, max_steps=steps)
         away = ~_leads_home(target, mode, maxima)
         for k in np.flatnonzero(away & maxima.converged):

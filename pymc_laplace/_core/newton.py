@@ -14,7 +14,7 @@ from .linalg.factor import Factor, dense_factor
 from .target import Array, Target, moved
 
 SUFFICIENT_GAIN = 1e-4
-SHRINKINGS = 40
+TRIALS = 40
 
 
 class Status(IntEnum):
@@ -130,24 +130,29 @@ def _line_search(
     """Shortens each step until it gains, and lengthens one that gains more than predicted."""
     best, best_value = points.copy(), floor.copy()
     length, gained = np.ones(len(points)), np.zeros(len(points), bool)
-    todo = np.arange(len(points))
     if problem.longest_step < np.inf:
         room = problem.longest_step + 0.5 * np.abs(points[:, : steps.shape[1]])
         length = np.minimum(1, (room / np.abs(steps)).min(axis=1))
-    for attempt in range(SHRINKINGS):
-        trial = moved(points[todo], length[todo, None] * steps[todo])
-        trial = problem.project(trial, members[todo])
-        value = problem.value(trial, members[todo])
-        expected = length[todo] * decrement[todo]
-        better = np.isfinite(value) & (value >= best_value[todo] + SUFFICIENT_GAIN * expected)
-        best[todo[better]], best_value[todo[better]] = trial[better], value[better]
+    todo, ratio, tried, rungs = np.arange(len(points)), np.ones(len(points)), 0, 1
+    while todo.size and tried < TRIALS:
+        lengths = length[todo] * ratio[todo] ** np.arange(1, rungs + 1)[:, None]
+        trial = moved(points[todo], lengths[..., None] * steps[todo]).reshape(lengths.size, -1)
+        trial = problem.project(trial, owners := np.tile(members[todo], rungs))
+        value = problem.value(trial, owners).reshape(lengths.shape)
+        enough = value >= best_value[todo] + SUFFICIENT_GAIN * lengths * decrement[todo]
+        value = np.where(enough & (value < np.inf), value, -np.inf)
+        pick, top = value.argmax(axis=0), value.max(axis=0)
+        better = top > -np.inf
+        best[todo[better]] = trial[(pick * len(todo) + np.arange(len(todo)))[better]]
+        best_value[todo[better]], gained[todo[better]] = top[better], True
+        length[todo] = lengths[-1]
         # Newton creeps down an exponential wall by a fixed amount a step, so double instead.
-        generous = (value - floor[todo] > 0.6 * decrement[todo]) & (decrement[todo] > 4)
-        grow = better & generous & (length[todo] >= 1) & (length[todo] < 8)
-        shrink = ~better & ~gained[todo] & (expected > 1e-9)
-        gained[todo[better]] = True
-        length[todo] *= np.where(grow, 2.0, 0.4 if attempt < 3 else 0.1)
-        todo = todo[grow | shrink]
-        if not todo.size:
-            break
+        generous = (top - floor[todo] > 0.6 * decrement[todo]) & (decrement[todo] > 4)
+        grow = generous & (pick == rungs - 1) & (lengths[-1] >= 1) & (lengths[-1] < 8)
+        shrink = ~gained[todo] & (lengths[-1] * decrement[todo] > 1e-9)
+        tried += rungs
+        ratio[todo] = np.where(grow, 2.0, 0.4 if tried < 4 else 0.1)
+        todo, cost = todo[grow | shrink], problem.target.cost
+        # Where a call costs more than its points, several lengths are tried in each.
+        rungs = 1 if 12 * len(todo) * cost.value > cost.call else 3 if tried < 4 else 6
     return best, gained

@@ -8,7 +8,7 @@ from scipy.stats import qmc
 
 from .target import Array
 
-LARGEST_SOBOL = 400
+LARGEST_SOBOL = 64
 
 
 def uniforms(count: int, dim: int, rng: np.random.Generator) -> Array:

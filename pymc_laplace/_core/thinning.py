@@ -7,7 +7,7 @@ import numpy as np
 from .check import BINS
 from .target import Array
 
-ROUNDS = 30
+ROUNDS = 20
 CLOSE_ENOUGH = 0.003
 
 
@@ -54,7 +54,8 @@ def balanced_choice(
         inside, outside = np.flatnonzero(chosen[order]), np.flatnonzero(~chosen[order])
         if np.abs(excess).max(initial=0) < max(CLOSE_ENOUGH, 2 / count) or not outside.size:
             break
-        inside = rng.choice(inside, min(len(inside), 1500), replace=False)
+        stride = max(len(inside) // 1000, 1)
+        inside = inside[rng.integers(stride) :: stride]
         near = np.searchsorted(outside, inside) + rng.integers(-4, 4, len(inside))
         near, first = np.unique(near.clip(0, len(outside) - 1), return_index=True)
         leaving, entering = order[inside[first]], order[outside[near]]
@@ -69,5 +70,5 @@ def balanced_choice(
         if (np.abs(trial) ** 3).sum() < (np.abs(excess) ** 3).sum():
             chosen[leaving[best]], chosen[entering[best]], excess = False, True, trial
         else:
-            swaps = max(swaps // 2, 1)
+            swaps = max(swaps // 3, 1)
     return rng.permutation(np.concatenate([np.flatnonzero(chosen), forced]))

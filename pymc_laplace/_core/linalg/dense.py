@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
@@ -29,17 +30,17 @@ def cholesky(matrices: Array) -> Array:
     """Lower factors, read from the lower triangles."""
     order = matrices.shape[-1]
     if order > 1 and (order > UNROLLED or matrices.size < 200 * order**2):
-        return each_or_nan(np.linalg.cholesky, matrices)
+        if matrices.size < order**3 / 2:
+            return each_or_nan(np.linalg.cholesky, matrices)
+        with contextlib.suppress(np.linalg.LinAlgError):  # The loop below marks which ones fail.
+            return np.linalg.cholesky(matrices)
     factor = np.zeros(matrices.shape)
-    for i in range(order):
-        for j in range(i + 1):
-            rest = matrices[..., i, j] - sum(
-                factor[..., i, k] * factor[..., j, k] for k in range(j)
-            )
-            if i == j:
-                factor[..., i, i] = np.sqrt(np.where(rest > 0, rest, np.nan))
-            else:
-                factor[..., i, j] = rest / factor[..., j, j]
+    for j in range(order):
+        column = matrices[..., j:, j]
+        if j:
+            column = column - np.einsum("...ik,...k->...i", factor[..., j:, :j], factor[..., j, :j])
+        pivot = column[..., :1]
+        factor[..., j:, j] = column / np.sqrt(np.where(pivot > 0, pivot, np.nan))
     return factor
 
 
@@ -47,7 +48,7 @@ def invert_lower(matrices: Array) -> Array:
     """Inverses of the lower triangles."""
     order = matrices.shape[-1]
     inverse = np.zeros(matrices.shape)
-    if order > 1 and matrices.size < 8 * order**3:
+    if order > 1 and matrices.size < 2 * order**3:
         flat = inverse.reshape(-1, order, order)
         for k, matrix in enumerate(matrices.reshape(-1, order, order)):
             result, info = lapack.dtrtri(matrix.T, lower=0)

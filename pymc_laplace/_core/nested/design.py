@@ -132,7 +132,8 @@ class Design:
     def weighted_sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Outer points, their scores, and log weights whose mean is the evidence."""
         spread = 1 + 0.4 * (self.spread(self.density.dim) - 1)
-        scores = spread * normal_scores(count, self.density.dim, rng)
+        # Shuffled, since two Sobol sequences are correlated row by row however they are scrambled.
+        scores = spread * normal_scores(count, self.density.dim, rng)[rng.permutation(count)]
         log_weights = self.log_ratio(scores) + log_normal(scores) - log_normal(scores, spread)
         return self.copula.push(scores)[0], scores, log_weights
 
