@@ -14,25 +14,40 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from ._api import fit
+    from ._inference import LaplaceInference
     from ._laplace import Laplace
+    from ._plots.diagnostics import plot_diagnostics
+    from ._plots.joint import plot_joint_marginal
+    from ._plots.marginals import plot_marginals
+    from ._results.comparing import compare
     from ._results.marginal import Marginal
     from ._results.reading import marginal, summary
 
 _HOMES = {
     "fit": "._api",
     "Laplace": "._laplace",
+    "LaplaceInference": "._inference",
     "Marginal": "._results.marginal",
+    "compare": "._results.comparing",
     "marginal": "._results.reading",
+    "plot_diagnostics": "._plots.diagnostics",
+    "plot_joint_marginal": "._plots.joint",
+    "plot_marginals": "._plots.marginals",
     "summary": "._results.reading",
 }
 __all__ = [
     "ApproximationWarning",
     "Laplace",
     "LaplaceError",
+    "LaplaceInference",
     "Marginal",
     "__version__",
+    "compare",
     "fit",
     "marginal",
+    "plot_diagnostics",
+    "plot_joint_marginal",
+    "plot_marginals",
     "summary",
 ]
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ._fitting import Engine, warn_if_unreliable
-from ._options import FitOptions, ModelOptions, generator
+from ._job import Job
+from ._options import generator
 
 
 def fit(
@@ -35,12 +35,13 @@ def fit(
     method
         ``"auto"`` takes the cheapest route to a third of ``tolerance``, and repairs what falls
         short. ``"rstar"`` draws every working coordinate by r* inversion, ``"tierney-kadane"`` from
-        its renormalised Laplace density, and ``"normal"`` from the Gaussian at the mode. In a nested
-        fit those three apply to the outer coordinates.
+        its renormalised Laplace density, and ``"normal"`` from the Gaussian at the mode. In a
+        nested fit those three apply to the outer coordinates.
     tolerance
         The largest error accepted in any marginal distribution function.
     model
-        A PyMC model; by default, the one in context. It is never changed.
+        A PyMC model, by default the one in context, or a Bambi model. It is never changed,
+        except that a Bambi model is built if it has not been.
     var_names
         The variables to report; by default, all free variables and Deterministics.
     functions
@@ -54,9 +55,11 @@ def fit(
     progressbar
         Whether to show a bar once a fit has run for two seconds.
     backend
-        ``"auto"``, ``"numpy"`` or ``"numba"``. It changes the speed, and the answer only by rounding.
+        ``"auto"``, ``"numpy"`` or ``"numba"``. It changes the speed, and the answer only by
+        rounding.
     idata_kwargs
-        Any of ``log_likelihood``, ``include_transformed``, ``coords`` and ``dims``, as in ``pm.sample``.
+        Any of ``log_likelihood``, ``include_transformed``, ``coords`` and ``dims``, as in
+        ``pm.sample``.
 
     Returns
     -------
@@ -74,9 +77,13 @@ def fit(
     ApproximationWarning
         If the answer should not be trusted.
     """
-    setup = ModelOptions.checked(model, tolerance, latent, initvals, backend)
-    options = FitOptions.checked(
-        setup,
+    rng = generator(random_seed)
+    job = Job.checked(
+        model=model,
+        tolerance=tolerance,
+        latent=latent,
+        initvals=initvals,
+        backend=backend,
         draws=draws,
         chains=chains,
         method=method,
@@ -85,6 +92,4 @@ def fit(
         progressbar=progressbar,
         idata_kwargs=idata_kwargs,
     )
-    result = Engine(setup).fit(options, generator(random_seed))
-    warn_if_unreliable(result["diagnostics"].attrs["reasons"], stacklevel=2)
-    return result
+    return job.run(rng)

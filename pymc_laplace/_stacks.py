@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import arviz as az
+import numpy as np
 import pymc as pm
 import xarray as xr
 
@@ -21,13 +22,21 @@ def container(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(dict(groups)) if USES_DATATREE else az.InferenceData(**groups)
 
 
-def group_names(result: Any) -> list[str]:
-    return list(result.children if isinstance(result, xr.DataTree) else result.groups())
+def group_names(result: Any) -> list[str] | None:
+    """None for anything but an InferenceData or a DataTree."""
+    if isinstance(result, xr.DataTree):
+        return list(result.children)
+    return None if USES_DATATREE or not isinstance(result, az.InferenceData) else result.groups()
 
 
 def group(result: Any, name: str) -> xr.Dataset:
     node = result[name]
     return node.to_dataset() if isinstance(node, xr.DataTree) else node
+
+
+def effective_sizes(chains: np.ndarray) -> np.ndarray:
+    """ArviZ's bulk effective sample size, for draws of shape (chains, draws, scalars)."""
+    return az.ess(xr.Dataset({"x": (("chain", "draw", "scalar"), chains)}))["x"].to_numpy()
 
 
 def group_attrs(version: str, *, sampled: bool) -> dict[str, Any]:

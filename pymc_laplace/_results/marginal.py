@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,9 @@ from scipy import special
 
 from .._core.quantiles import SCORES, cubic, hermite
 from .._core.target import LOG_2PI, Array
-
-
-def _check_probability(prob: float) -> None:
-    if not 0 < prob < 1:
-        raise ValueError(
-            f"The interval's probability must lie strictly between 0 and 1, not {prob}."
-        )
+from .._options import fraction
+from . import intervals
+from .verdict import html_block
 
 
 class Marginal:
@@ -117,24 +114,43 @@ class Marginal:
         """The standard deviation, or NaN if it does not exist."""
         return self._sd
 
+    def _interval(self, prob: float, kind: str) -> tuple[float, float]:
+        low, high = intervals.from_quantiles(self.ppf, 1, fraction("prob", prob), kind)[0]
+        return float(low), float(high)
+
     def interval(self, prob: float) -> tuple[float, float]:
         """The equal-tailed interval that holds ``prob``."""
-        _check_probability(prob)
-        return float(self.ppf((1 - prob) / 2)), float(self.ppf((1 + prob) / 2))
+        return self._interval(prob, "eti")
 
     def hdi(self, prob: float = 0.94) -> tuple[float, float]:
         """The shortest interval that holds ``prob``."""
-        _check_probability(prob)
-        below = np.linspace(0, 1 - prob, 41)
-        for _ in range(4):
-            best = int(np.argmin(self.ppf(np.minimum(below + prob, 1)) - self.ppf(below)))
-            chosen = below[best]
-            below = np.linspace(below[max(best - 1, 0)], below[min(best + 1, 40)], 41)
-        return float(self.ppf(chosen)), float(self.ppf(min(chosen + prob, 1)))
+        return self._interval(prob, "hdi")
+
+    def _figures(self) -> str:
+        low, high = self.hdi()
+        # Enough digits to tell the ends apart, however far they are from zero.
+        ratio = max(abs(low), abs(high)) / (high - low) if high > low else 1
+        digits = int(np.clip(np.log10(ratio) + 3, 4, 16))
+        return (
+            f"mean {self._mean:.{digits}g}, sd {self._sd:.4g}, "
+            f"94% HDI [{low:.{digits}g}, {high:.{digits}g}], cdf_error {self.cdf_error:.2g}"
+        )
 
     def __repr__(self) -> str:
+        return f"Marginal({self.name}: {self._figures()})"
+
+    def _repr_html_(self) -> str:
+        """With a sketch of the density and its HDI, drawn without Matplotlib."""
         low, high = self.hdi()
-        return (
-            f"Marginal({self.name}: mean {self._mean:.4g}, sd {self._sd:.4g}, "
-            f"94% HDI [{low:.4g}, {high:.4g}], cdf_error {self.cdf_error:.2g})"
+        x = np.linspace(*self.hdi(0.995), 82)[1:-1]
+        pdf = self.pdf(x)
+        across, up = np.linspace(0, 160, len(x)), 40 - 38 * pdf / pdf.max()
+        points = np.array([f"{a:.0f},{b:.1f}" for a, b in zip(across, up, strict=True)])
+        shade = np.flatnonzero((x >= low) & (x <= high))
+        base = " ".join(f"{across[k]:.0f},40" for k in (*shade[-1:], *shade[:1]))
+        return html_block(
+            '<svg width="160" height="41" style="vertical-align: middle; margin-right: 1em">'
+            f'<polygon points="{" ".join(points[shade])} {base}" fill="#2a6fbb" opacity="0.25"/>'
+            f'<polyline points="{" ".join(points)}" fill="none" stroke="#2a6fbb"/></svg>'
+            f"<b>{html.escape(self.name)}</b>: {self._figures()}"
         )

@@ -2,16 +2,105 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._stacks import group
+from .._core.problem import listing
+from .._core.target import Array
+from .._options import choice, fraction
+from . import intervals
 from .marginal import Marginal
+from .stored import Selection, Stored, labels_of
+from .verdict import Table
+
+CHUNK = 512  # Scalars at a time, which keeps the work in cache.
 
 
-def marginal(idata: Any, var_name: str, /, coords: Any = None) -> Marginal:
-    x, pdf, _ = np.asarray(group(idata, "marginals")[var_name].sel(coords or {}))
-    mean, sd = np.asarray(group(idata, "moments")[var_name].sel(coords or {}))[:2]
-    error = np.asarray(group(idata, "diagnostics")[var_name].sel(coords or {}))[0]
-    return Marginal(var_name, x, pdf, mean, sd, error)
+def summary(
+    idata: Any,
+    var_names: str | Sequence[str] | None = None,
+    *,
+    ci_prob: float = 0.94,
+    ci_kind: str = "hdi",
+    filter_vars: str | None = None,
+) -> pd.DataFrame:
+    """Means, sds and credible intervals from the stored marginals, with their estimated errors.
+
+    Parameters
+    ----------
+    idata
+        A result of :func:`fit`.
+    var_names
+        Names of variables or row labels. As in ArviZ, ``"~name"`` means all but that variable.
+    ci_prob
+        The probability in the interval.
+    ci_kind
+        ``"hdi"`` for the shortest interval, ``"eti"`` for the equal-tailed one.
+    filter_vars
+        ``"like"`` takes ``var_names`` as parts of names, ``"regex"`` as regular expressions.
+
+    Returns
+    -------
+    DataFrame
+        The rows of ``az.summary``, and the columns ``mean``, ``sd``, ``lower``, ``upper`` and
+        ``cdf_error``. It shows the verdict when printed or displayed. The interval of a scalar
+        that has no stored density comes from its draws.
+    """
+    prob, kind = fraction("ci_prob", ci_prob), choice("ci_kind", ci_kind, intervals.KINDS)
+    stored = Stored(idata)
+    selections = stored.select(var_names, filter_vars)
+    with np.errstate(all="ignore"):
+        values = np.vstack([_summarise(part, prob, kind) for part in selections])
+    columns = ["mean", "sd", "lower", "upper", "cdf_error"]
+    return Table.of(values, labels_of(selections), columns, stored.verdict)
+
+
+def _summarise(part: Selection, prob: float, kind: str) -> Array:
+    variable, ends = part.variable, np.empty((part.variable.size, 2))
+    for start in range(0, len(part.rows), CHUNK):
+        rows = part.rows[start : start + CHUNK]
+        if (smooth := rows[variable.has_density[rows]]).size:
+            ends[smooth] = intervals.from_curves(variable.curves[smooth], prob, kind)
+        if (rough := rows[~variable.has_density[rows]]).size:
+            ends[rough] = intervals.from_draws(variable.draws[rough], prob, kind)
+    columns = (variable.mean_and_sd, ends, variable.diagnostics["cdf_error"])
+    return np.column_stack([column[part.rows] for column in columns])
+
+
+def marginal(idata: Any, var_name: str, /, coords: Mapping[str, Any] | None = None) -> Marginal:
+    """The distribution of one scalar.
+
+    Parameters
+    ----------
+    idata
+        A result of :func:`fit`.
+    var_name
+        A variable's name, or a row label of :func:`summary` such as ``"beta[dose]"``.
+    coords
+        ``{dim: label}``, to pick one element of a variable.
+
+    Raises
+    ------
+    ValueError
+        If that is not one scalar, or it has no density: a constant, a discrete Deterministic, or
+        an element of one too large for the ``marginals`` group.
+    """
+    if not isinstance(var_name, str):
+        raise TypeError(f"var_name must be a name or a row label, not {var_name!r}.")
+    if coords is not None and not isinstance(coords, Mapping):
+        raise TypeError(f"coords must be a dictionary of dims and labels, not {coords!r}.")
+    found = Stored(idata).find(var_name)
+    variable, rows = found.variable, found.rows
+    if coords:
+        rows = np.intersect1d(rows, variable.by_coords(coords))
+    if not len(rows):
+        raise ValueError(f"No element of {var_name} has the coords {dict(coords or {})}.")
+    if len(rows) > 1:
+        raise ValueError(
+            f"That picks {len(rows)} scalars ({listing(variable.labels(rows))}), not one. Give a "
+            f"row label, or `coords` with one label for each of {variable.dims}."
+        )
+    return variable.marginal(int(rows[0]))

@@ -1,0 +1,84 @@
+"""The verdict of a result, in words, and the table that carries it."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def strings(attr: Any) -> list[str]:
+    """From netCDF, a list of one string returns as a string, and an empty one as a float array."""
+    return [str(item) for item in np.atleast_1d(attr) if str(item)]
+
+
+def html_block(content: str) -> str:
+    """The classes keep MathJax away from any ``$`` in the user's names."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'
+
+
+@dataclass(frozen=True)
+class Verdict:
+    verdict: str
+    tolerance: float
+    reasons: list[str]
+    notes: list[str]
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[Any, Any]) -> Verdict:
+        texts = (strings(attrs.get(key, [])) for key in ("reasons", "notes"))
+        return cls(str(attrs["verdict"]), float(attrs["tolerance"]), *texts)
+
+    @property
+    def headline(self) -> str:
+        if self.verdict == "ok":
+            return f"Verdict: ok (every estimated CDF error is within {self.tolerance:g})"
+        return f"Verdict: {self.verdict}"
+
+    @property
+    def details(self) -> list[str]:
+        return [*self.reasons, *(f"Note: {note}" for note in self.notes)]
+
+    def __str__(self) -> str:
+        return "\n- ".join([self.headline, *self.details])
+
+    def html(self) -> str:
+        colour = "#2e8b57" if self.verdict == "ok" else "#d1342f"
+        items = "".join(f"<li>{html.escape(line, quote=False)}</li>" for line in self.details)
+        return (
+            f'<div style="border-left: 4px solid {colour}; padding: 2px 8px; max-width: 50em">'
+            f"<b>{html.escape(self.headline)}</b>{items and f'<ul>{items}</ul>'}</div>"
+        )
+
+
+class Table(pd.DataFrame):
+    """A DataFrame that shows the verdict below itself.
+
+    The verdict lives in ``attrs``, which pandas carries through rounding, sorting and selection.
+    """
+
+    @classmethod
+    def of(cls, values: Any, labels: list[str], columns: list[str], verdict: Verdict) -> Table:
+        table = cls(values, index=labels, columns=columns)
+        table.attrs = asdict(verdict)
+        return table
+
+    @property
+    def _constructor(self) -> type[Table]:
+        return Table
+
+    def _verdict(self) -> Verdict | None:
+        known = {"verdict", "tolerance"} <= self.attrs.keys()
+        return Verdict.from_attrs(self.attrs) if known else None
+
+    def __repr__(self) -> str:
+        table, verdict = super().__repr__(), self._verdict()
+        return f"{table}\n\n{verdict}" if verdict else table
+
+    def _repr_html_(self) -> str | None:
+        table, verdict = super()._repr_html_(), self._verdict()
+        return table and html_block(table + (verdict.html() if verdict else ""))
