@@ -64,7 +64,7 @@ class LaplaceInference(Inference):
                 f"{list(others)} does not apply to LaplaceInference through `pm.fit`. Give the "
                 "options of `pml.fit` to `LaplaceInference(...)` itself."
             )
-        options = dict(self._options)
+        options: dict[str, Any] = dict(self._options)
         if progressbar is not None:
             options["progressbar"] = progressbar
         if include_transformed:

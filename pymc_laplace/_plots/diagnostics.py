@@ -55,7 +55,12 @@ def plot_diagnostics(
     axes.set_yticks(places, names, size=8.5, **PLAIN)
     axes.set_ylim(len(shown), -1)
     legend = dict(entry.split(": ") for entry in strings(stored.attrs["route_legend"]))
-    beside = {"transform": axes.get_yaxis_transform(), "va": "center", "size": 8, "color": INK}
+    beside: dict[str, Any] = {
+        "transform": axes.get_yaxis_transform(),
+        "va": "center",
+        "size": 8,
+        "color": INK,
+    }
     axes.text(1.02, -1, "route", weight="bold", **beside)
     for place, route in enumerate(routes[shown]):
         axes.text(1.02, place, legend.get(f"{route:g}", "not checked"), **beside)

@@ -113,8 +113,9 @@ def _draw(axes: Axes, variable: Variable, row: int, other: Array | None, colour:
     low, high = max(low, first - 3 * (last - first)), min(high, last + 3 * (last - first))
     tallest = 0.0
     if other is not None:
-        inner = np.quantile(other, [0.05, 0.95])
-        low, high = min(low, inner[0]), max(high, inner[1])
+        least, lower, upper, most = np.quantile(other, [0.005, 0.1, 0.9, 0.995])
+        low = min(low, max(least, lower - 3 * (upper - lower)))
+        high = max(high, min(most, upper + 3 * (upper - lower)))
         heights, edges = np.histogram(other, np.linspace(low, high, 41))
         density = heights / (len(other) * (edges[1] - edges[0]))
         axes.stairs(density, edges, fill=True, color=GREY, label="reference")
@@ -144,6 +145,7 @@ def _draw_sample(axes: Axes, draws: Array, other: Array | None, colour: str) -> 
     if other is not None:
         axes.stairs(*np.histogram(other, edges, density=True), fill=True, color=GREY)
     axes.stairs(*np.histogram(draws, edges, density=True), color=colour, linewidth=1.3)
+    axes.margins(y=0.25)
 
 
 def _tidy(axes: Axes, size: float) -> None:

@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from .._stacks import group_attrs
@@ -19,17 +18,19 @@ DIAGNOSTICS = ("cdf_error", "route", "importance_gap", "importance_noise", "rsta
 RESERVED_DIMS = ("marginal_curve", "marginal_node", "moment_name", "diagnostic_name")
 
 
+def label_text(label: Any) -> str:
+    return ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def plain_labels(values: Any) -> np.ndarray:
-    """Coordinate labels that netCDF can hold. Those of a MultiIndex are joined by commas."""
-    index = pd.Index(list(values) if isinstance(values, tuple) else values, tupleize_cols=False)
-    if isinstance(index, pd.DatetimeIndex):
-        return (index if index.tz is None else index.tz_convert(None)).to_numpy()
-    array = index.to_numpy()
-    if array.dtype.kind != "O":
-        return array
-    if index.inferred_type == "date":
-        return pd.to_datetime(index).to_numpy()
-    return np.array([", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in array])
+    """The labels as ``pm.sample`` stores them. It refuses tuples, which are joined by commas.
+
+    Nothing else may be converted, not even to suit netCDF: PyMC 5 takes a changed label for new
+    data, and then predicts from the prior without a word.
+    """
+    if any(isinstance(value, tuple) for value in values):
+        return np.array([label_text(value) for value in values])
+    return np.asarray(values)
 
 
 class Labeller:
@@ -38,7 +39,7 @@ class Labeller:
     def __init__(self, dims: Mapping[str, Sequence[str | None]], coords: Mapping[str, Any]) -> None:
         self._dims = dims
         self._labels = {name: plain_labels(v) for name, v in coords.items() if v is not None}
-        self._indexes: dict[tuple[str, int], xr.indexes.PandasIndex] = {}
+        self._indexes: dict[tuple[str, int], xr.Index] = {}
 
     def axes(self, name: str, shape: Sequence[int]) -> list[str]:
         given = list(self._dims.get(name) or ())
@@ -50,10 +51,10 @@ class Labeller:
             axes.append(dim if dim is not None and usable else f"{name}_dim_{k}")
         return axes
 
-    def _index(self, dim: str, length: int, labels: Any) -> xr.indexes.PandasIndex:
+    def _index(self, dim: str, length: int, labels: Any) -> xr.Index:
         if (dim, length) not in self._indexes:
             labels = np.arange(length) if labels is None else np.asarray(labels)
-            self._indexes[dim, length] = xr.indexes.PandasIndex(labels, dim, labels.dtype)
+            self._indexes[dim, length] = xr.Coordinates({dim: labels}).xindexes[dim]
         return self._indexes[dim, length]
 
     def dataset(

@@ -11,7 +11,6 @@ import xarray as xr
 from .._core.problem import listing
 from .._core.target import Array
 from .._stacks import group, group_names
-from .building import plain_labels
 from .scalars import SAMPLE_DIMS, Axis, Scalars, UnknownNameError
 
 
@@ -64,13 +63,11 @@ def _aligned(theirs: xr.DataArray, ours: Scalars) -> xr.DataArray:
     theirs = theirs.transpose(*sampled, ..., *own)
     for axis in ours.axes:
         if axis.name in theirs.indexes:
-            labels = plain_labels(theirs.indexes[axis.name].to_flat_index())
-            theirs = theirs.isel({axis.name: _positions(axis, labels, ours.name)})
+            theirs = theirs.isel({axis.name: _positions(axis, Axis(theirs[axis.name]), ours.name)})
     return theirs
 
 
-def _positions(axis: Axis, labels: Array, name: str) -> list[int] | slice:
-    other = Axis(xr.DataArray(labels, name=axis.name))
+def _positions(axis: Axis, other: Axis, name: str) -> list[int] | slice:
     if other.texts == axis.texts:
         return slice(None)
     found = [other.find(value) for value in axis.values]

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from .._core.problem import listing
-from .building import plain_labels
+from .building import label_text
 
 SAMPLE_DIMS = ("chain", "draw")
 
@@ -29,14 +29,14 @@ class UnknownNameError(KeyError, ValueError):
 class Axis:
     def __init__(self, coordinate: xr.DataArray) -> None:
         self.name, self.values = str(coordinate.name), coordinate.to_numpy()
-        self.texts = [f"{value}" for value in self.values]
+        self.texts = [label_text(v) if isinstance(v, tuple) else f"{v}" for v in self.values]
 
     def find(self, label: Any) -> list[int]:
         """Positions of a label, given as the model had it, as the result has it, or as text."""
         if isinstance(label, list | np.ndarray | xr.DataArray) and np.size(label) == 1:
             label = np.ravel(label)[0]
-        text = label if isinstance(label, str) else f"{plain_labels([label])[0]}"
-        if found := [k for k, known in enumerate(self.texts) if known in (text, str(label))]:
+        text = label_text(label)
+        if found := [k for k, known in enumerate(self.texts) if known == text]:
             return found
         kind, value = self.values.dtype.kind, None
         with contextlib.suppress(TypeError, ValueError):

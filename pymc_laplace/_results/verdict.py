@@ -76,7 +76,9 @@ class Table(pd.DataFrame):
         return Verdict.from_attrs(self.attrs) if known else None
 
     def __repr__(self) -> str:
-        table, verdict = super().__repr__(), self._verdict()
+        # In a terminal, long labels would make pandas hide the middle columns.
+        with pd.option_context("display.max_columns", pd.get_option("display.max_columns") or 20):
+            table, verdict = super().__repr__(), self._verdict()
         return f"{table}\n\n{verdict}" if verdict else table
 
     def _repr_html_(self) -> str | None:

@@ -1,0 +1,77 @@
+# Each target sets up the virtual environment it needs. It takes make and Python 3.11 or later.
+
+# For the demo, docs, notebooks and benchmarks. Python 3.12 or later gets PyMC 6.
+VENV ?= .venv
+PYTHON ?= $(shell scripts/find-python 3.12 3.13 3.14 3.11)
+# The tests run on both stacks. PyMC 6 is left out, with a message, where its Python is missing.
+PYTHON_5 ?= $(shell scripts/find-python 3.11 3.12 3.13)
+PYTHON_6 ?= $(shell scripts/find-python 3.12 3.13 3.14)
+STACKS ?= pymc5 $(if $(PYTHON_6),pymc6,$(warning PyMC 6 needs Python 3.12: testing PyMC 5 only))
+PYTEST_ARGS ?=
+BENCH_ARGS ?=
+CORPUS ?= $(PML_CORPUS)
+
+comma := ,
+# $(call install,PYTHON,REQUIREMENTS) fills the environment that holds the target, a stamp file.
+define install
+	@test -x $(@D)/bin/pip || { python="$(1)"; test -n "$$python" && "$$python" -m venv $(@D); }
+	$(@D)/bin/python -m pip install --quiet --disable-pip-version-check $(2)
+	@touch $@
+endef
+
+.PHONY: demo test test-pymc5 test-pymc6 lint docs notebooks wheel bench clean
+
+demo: $(VENV)/.with-plot
+	$(VENV)/bin/python examples/bioassay.py
+
+test:
+	@MAKE="$(MAKE)" scripts/side-by-side $(addprefix test-,$(STACKS))
+
+test-pymc5 test-pymc6: test-%: .venv-%/.tests
+	.venv-$*/bin/python -m pytest -q -o cache_dir=.pytest_cache/$* $(PYTEST_ARGS)
+
+lint: .venv-pymc5/.lint
+	.venv-pymc5/bin/ruff check .
+	.venv-pymc5/bin/ruff format --check .
+	.venv-pymc5/bin/mypy
+
+docs: $(VENV)/.with-docs
+	$(VENV)/bin/python -m sphinx -q -E -W --keep-going docs build/docs
+	@echo "The site starts at build/docs/index.html"
+
+# `make notebooks SAVE=1` also stores the fresh output in them.
+notebooks: $(VENV)/.with-notebooks
+	$(VENV)/bin/python scripts/run_notebooks.py $(if $(SAVE),--save)
+
+# Installs a built wheel with only its declared dependencies, and runs it outside the checkout.
+wheel:
+	@set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
+	"$(PYTHON)" -m venv "$$folder/venv"; \
+	pip="$$folder/venv/bin/pip --quiet --disable-pip-version-check"; \
+	$$pip wheel --no-deps --wheel-dir "$$folder" .; \
+	$$pip install --no-compile "$$folder"/*.whl; \
+	cp examples/bioassay.py "$$folder"; \
+	cd "$$folder"; venv/bin/python -I bioassay.py
+
+bench: $(VENV)/.with-plot .venv-peers/.peers
+	$(VENV)/bin/python -m benchmarks.speed --peer-python .venv-peers/bin/python \
+		$(if $(CORPUS),--corpus "$(CORPUS)") $(BENCH_ARGS)
+
+clean:
+	rm -rf build .venv .venv-pymc5 .venv-pymc6 .venv-peers
+
+$(VENV)/.with-%: pyproject.toml
+	$(call install,$(PYTHON),-e ".[$*]")
+
+.venv-pymc5/.tests: pyproject.toml
+	$(call install,$(PYTHON_5),-e ".[test]" "pymc==5.28.*")
+
+.venv-pymc5/.lint: .venv-pymc5/.tests
+	$(call install,$(PYTHON_5),-e ".[lint]")
+
+.venv-pymc6/.tests: pyproject.toml
+	$(call install,$(PYTHON_6),-e ".[test$(comma)bambi]" "pymc==6.*")
+
+# The peers are no dependency of the package, and get an environment of their own.
+.venv-peers/.peers:
+	$(call install,$(PYTHON),pymc numba nutpie pymc-extras)

@@ -1,0 +1,60 @@
+"""Imports run one way, and the heavy ones wait until they are needed."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pymc_laplace as pml
+
+PACKAGE = Path(pml.__file__).parent
+
+
+def printed_by(code):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.split()
+
+
+def test_the_core_imports_no_modelling_library():
+    code = """
+import importlib, pkgutil, sys
+import pymc_laplace._core as core
+for module in pkgutil.walk_packages(core.__path__, core.__name__ + "."):
+    importlib.import_module(module.name)
+print(*sys.modules)
+"""
+    loaded = set(printed_by(code))
+    assert "pymc_laplace._core.strategy" in loaded
+    assert not loaded & {"pymc", "pytensor", "arviz", "xarray", "pandas", "matplotlib", "numba"}
+
+
+def test_importing_adds_little_to_pymc():
+    code = """
+import sys, time
+import pymc
+before, started = set(sys.modules), time.process_time()
+import pymc_laplace as pml
+print(time.process_time() - started)
+for name in pml.__all__:
+    getattr(pml, name)
+print(*set(sys.modules) - before)
+"""
+    seconds, *added = printed_by(code)
+    assert float(seconds) < 0.3
+    assert "pymc_laplace._plots.marginals" in added
+    assert not {"bambi", "distributed"} & set(added)
+
+
+def test_matplotlib_is_imported_only_inside_functions():
+    """Read from the source, because PyMC or ArviZ may load Matplotlib themselves."""
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.parse(path.read_text(encoding="utf-8")).body:
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert "matplotlib" not in ast.unparse(node), path
+
+
+def test_the_public_names_are_documented():
+    page = (Path(__file__).parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in set(pml.__all__) - {"__version__"}:
+        assert getattr(pml, name).__doc__ and f"pymc_laplace.{name}\n" in page

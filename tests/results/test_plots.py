@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib import pyplot
+from matplotlib.text import Text
+from scipy import stats
+
+import pymc_laplace as pml
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def words(artist):
+    return " ".join(text.get_text() for text in artist.findobj(Text))
+
+
+def test_curves_are_the_densities_and_the_reference_is_behind(result):
+    figure = pml.plot_marginals(result, ["mu", "rate"], reference={"mu": np.linspace(-3, 5, 99)})
+    assert [axes.get_title() for axes in figure.axes] == ["mu", "rate"]
+    assert [len(axes.patches) for axes in figure.axes] == [1, 0]
+    x, y = figure.axes[0].lines[0].get_data()
+    np.testing.assert_allclose(y, stats.norm(1, 2).pdf(x), atol=1e-3)
+
+
+def test_scalars_without_a_density(fitted):
+    figure = pml.plot_marginals(fitted, ["pinned", "positive"], reference=fitted)
+    figure.canvas.draw()
+    assert "constant at 2.5" in words(figure.axes[0])
+    assert len(figure.axes[2].patches) == 2
+
+
+def test_unreliable_scalars_are_marked_and_names_are_not_markup(unreliable):
+    figure = pml.plot_marginals(unreliable)
+    figure.canvas.draw()  # The name is not valid mathtext.
+    assert ["unreliable" in words(axes) for axes in figure.axes] == [True, False]
+    assert "Verdict: unreliable" in words(figure)
+
+
+def test_many_scalars_are_capped_and_do_not_overlap(large):
+    figure = pml.plot_marginals(large)
+    assert len(figure.axes) == 200 and "200 of 10,201" in words(figure)
+    assert figure.axes[0].get_title() == "z"
+    first, beside, below = (figure.axes[k].get_tightbbox() for k in (1, 2, 11))
+    assert not first.overlaps(beside) and not first.overlaps(below)
+
+
+def test_a_refusal_leaves_no_figure_open(fitted):
+    with pytest.raises(ValueError, match="shape"):
+        pml.plot_marginals(fitted, reference={"by_year": np.zeros((4, 10, 3))})
+    assert not pyplot.get_fignums()
+
+
+def test_diagnostics_show_each_error(unreliable, loaded, large):
+    figure = pml.plot_diagnostics(unreliable)
+    figure.canvas.draw()
+    bars = [bar.get_width() for bar in figure.axes[0].patches]
+    np.testing.assert_allclose(bars, pml.summary(unreliable)["cdf_error"])
+    assert "constant" in words(pml.plot_diagnostics(loaded))
+    worst, everything = pml.plot_diagnostics(large).axes
+    assert len(worst.patches) == 30
+    assert sum(bar.get_height() for bar in everything.patches) == 10_201
+
+
+def test_joint_regions_hold_their_shares():
+    x, y = np.linspace(-5, 5, 101), np.linspace(-10, 10, 81)
+    values = np.outer(stats.norm.pdf(x), stats.norm(0, 2).pdf(y))
+    figure = pml.plot_joint_marginal(xr.DataArray(values, {r"$\a_$": x, "b": y}))
+    figure.canvas.draw()
+    (axes,) = figure.axes
+    assert (axes.get_xlabel(), axes.get_ylabel()) == (r"$\a_$", "b")
+    half = axes.collections[1].get_paths()[-1].vertices
+    np.testing.assert_allclose(np.hypot(*(half / [1, 2]).T), stats.chi(2).ppf(0.5), rtol=0.02)
+
+
+def test_joint_plot_refuses_other_things(fitted):
+    with pytest.raises(TypeError, match="joint_marginal"):
+        pml.plot_joint_marginal(fitted)
+    with pytest.raises(ValueError, match="two dims"):
+        pml.plot_joint_marginal(xr.DataArray(np.ones((3, 3))))

@@ -1,0 +1,130 @@
+import pickle
+import time
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import pymc_laplace as pml
+from pymc_laplace._stacks import container, group, group_names
+
+
+def regrouped(result, **changes):
+    groups = {name: group(result, name) for name in group_names(result)} | changes
+    return container({name: data for name, data in groups.items() if data is not None})
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_rows_are_arvizs_and_columns_are_the_five(result):
+    table = pml.summary(result)
+    assert isinstance(table, pd.DataFrame)
+    assert list(table.index) == list(az.summary(result, kind="stats").index)
+    assert list(table.columns) == ["mean", "sd", "lower", "upper", "cdf_error"]
+    assert table.notna().all(axis=None)
+
+
+def test_figures_match_the_exact_law(result):
+    law = stats.gamma(3, scale=0.5)
+    row = pml.summary(result, "rate", ci_prob=0.8, ci_kind="eti").loc["rate"]
+    np.testing.assert_allclose(row[:4], [law.mean(), law.std(), *law.interval(0.8)], rtol=0.02)
+    below = optimize.minimize_scalar(lambda p: law.ppf(p + 0.94) - law.ppf(p), bounds=(0, 0.06)).x
+    row = pml.summary(result).loc["rate", ["lower", "upper"]]
+    np.testing.assert_allclose(row, law.ppf([below, below + 0.94]), atol=0.03)
+    np.testing.assert_allclose(row, pml.marginal(result, "rate").hdi(0.94), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("var_names", "filter_vars", "rows"),
+    [
+        ("mu", None, ["mu"]),
+        (("rate", "mu"), None, ["rate", "mu"]),
+        ("1|σ::a[b]", None, ["1|σ::a[b]"]),
+        (["by_year[2001]"], None, ["by_year[2001]"]),
+        ("dose", "like", ["by_dose[0.1]", "by_dose[2.0]"]),
+        ("^(mu|ra)", "regex", ["mu", "rate"]),
+        (["~_", "~i", "~:"], "like", ["mu", "rate"]),
+    ],
+)
+def test_var_names(fitted, var_names, filter_vars, rows):
+    assert list(pml.summary(fitted, var_names, filter_vars=filter_vars).index) == rows
+
+
+def test_negation(fitted):
+    everything = list(pml.summary(fitted).index)
+    assert list(pml.summary(fitted, "~mu").index) == everything[1:]
+    with pytest.warns(UserWarning, match="absent") as caught:
+        assert list(pml.summary(fitted, "~absent").index) == everything
+    assert caught[0].filename == __file__
+
+
+def test_constant_and_discrete_scalars(result):
+    table = pml.summary(result)
+    assert list(table.loc["pinned[0]"]) == [2.5, 0, 2.5, 2.5, 0]
+    assert table.loc["positive", "mean"] == pytest.approx(stats.norm.cdf(0.5), abs=0.02)
+    assert list(table.loc["positive", ["lower", "upper"]]) == [0, 1]
+
+
+@pytest.mark.parametrize("kind", ["hdi", "eti"])
+def test_ten_thousand_scalars_with_and_without_densities(large, kind):
+    assert "wide" not in large["marginals"]
+    started = time.process_time()
+    table = pml.summary(large, ci_kind=kind)
+    assert time.process_time() - started < 3
+    assert len(table) == 10_201
+    np.testing.assert_allclose(table["upper"] - table["mean"], 1.88, atol=0.3)
+
+
+def test_a_result_that_the_user_has_edited(fitted):
+    posterior = group(fitted, "posterior").sel(year=[2001], dose=2.0)
+    edited = regrouped(fitted, posterior=posterior.assign(twice=2 * posterior["mu"]))
+    table = pml.summary(edited, ["by_year", "by_dose", "twice"])
+    assert list(table.index) == ["by_year[2001]", "by_dose", "twice"]
+    np.testing.assert_allclose(table["mean"], [20, 20, 2], atol=0.05)
+    assert np.isnan(table.loc["twice", "cdf_error"])
+
+
+def test_the_verdict_is_shown_and_follows_the_table(unreliable, result):
+    assert "Verdict: ok" in str(pml.summary(result))
+    table, (reason,) = pml.summary(unreliable), unreliable["diagnostics"].attrs["reasons"]
+    for derived in (table, table.round(2), table[["mean"]], pickle.loads(pickle.dumps(table))):
+        assert "unreliable" in repr(derived) and reason in repr(derived)
+    page = table._repr_html_()
+    assert "unreliable" in page and "&lt;i&gt;" in page and "<i>" not in page
+    assert "Verdict" not in table.to_csv()
+
+
+def test_a_single_reason_survives_netcdf(unreliable, tmp_path):
+    unreliable.to_netcdf(tmp_path / "fit.nc")
+    assert repr(pml.summary(az.from_netcdf(tmp_path / "fit.nc"))) == repr(pml.summary(unreliable))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "words"),
+    [
+        ({"var_names": "nu"}, KeyError, "'nu'.*mu, rate"),
+        ({"var_names": "nu"}, ValueError, "'nu'"),
+        ({"var_names": []}, ValueError, "leaves none"),
+        ({"var_names": 3}, TypeError, "var_names"),
+        ({"var_names": "(", "filter_vars": "regex"}, ValueError, "regular expression"),
+        ({"filter_vars": "glob"}, ValueError, "filter_vars"),
+        ({"ci_prob": 94}, ValueError, "ci_prob"),
+        ({"ci_kind": "central"}, ValueError, "ci_kind"),
+    ],
+)
+def test_bad_arguments(fitted, arguments, error, words):
+    with pytest.raises(error, match=words):
+        pml.summary(fitted, **arguments)
+
+
+def test_results_that_cannot_be_read(fitted):
+    with pytest.raises(ValueError, match=r"not a result of `pml\.fit`"):
+        pml.summary(regrouped(fitted, diagnostics=None))
+    with pytest.raises(TypeError, match="not dict"):
+        pml.summary({"mu": np.zeros(3)})
+    with pytest.raises(TypeError, match="no mode"):
+        pml.summary(pml.LaplaceError("no mode"))
+    newer = group(fitted, "diagnostics").assign_attrs(format_version=2)
+    with pytest.raises(ValueError, match=r"format_version 2.*Upgrade"):
+        pml.marginal(regrouped(fitted, diagnostics=newer), "mu")
