@@ -17,6 +17,7 @@ from .weights import Weights, normalised
 BINS = 64
 CUTS = np.arange(1, BINS) / BINS
 CHECK_BUDGET = 0.1  # Nominal seconds, when the answer is plain; ten times that while it is not.
+LOOKUP_CELLS = 512
 LARGEST_CHECK = 2**15
 
 
@@ -26,10 +27,20 @@ def bin_edges(table: Quantiles) -> Array:
 
 
 def binned(values: Array, edges: Array) -> Array:
-    """The bin of each of ``values`` (scalars, points)."""
-    bins = np.empty(values.shape, np.uint8)
+    """The bin of each of ``values`` (scalars, points).
+
+    Where an even grid separates the edges, a look-up and one comparison replace the search.
+    """
+    bins, cells = np.empty(values.shape, np.uint8), np.arange(LOOKUP_CELLS + 1)
     for row, x, cuts in zip(bins, values, edges, strict=True):
-        row[:] = cuts.searchsorted(x)
+        width = (cuts[-1] - cuts[0]) / LOOKUP_CELLS
+        if len(x) < 1000 or not np.diff(cuts).min() > 2 * width > 0:
+            row[:] = cuts.searchsorted(x)
+            continue
+        below = cuts.searchsorted(cuts[0] + width * (cells - 0.5))
+        cell = np.fmin(np.maximum((x - cuts[0]) / width, 0), LOOKUP_CELLS).astype(np.intp)
+        row[:] = below.take(cell)
+        row += x > np.append(cuts, np.inf)[below].take(cell)
     return bins
 
 
@@ -66,9 +77,9 @@ class Check:
         """The largest error that could hide in the noise."""
         return self.multiplier * float(self.noise.max(initial=0))
 
-    def excess(self, offset: Array | float = 0.0) -> Array:
+    def excess(self, offset: Array | float = 0.0, caution: float = 1.0) -> Array:
         """For each scalar, the largest part of ``gap + offset`` that noise cannot explain."""
-        squares = np.square(self.gap + offset) - np.square(self.multiplier * self.noise)
+        squares = np.square(self.gap + offset) - np.square(caution * self.multiplier * self.noise)
         return np.sqrt(squares.max(axis=1).clip(0, 1))
 
     def error(self, offset: Array | float = 0.0) -> Array:

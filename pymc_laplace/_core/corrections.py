@@ -30,7 +30,9 @@ class Corrections:
     shift: Array
     widening: Array  # The variance, less one.
     skewness: Array
-    size: Array  # The coordinate's share of the three terms of ε₀, without their signs.
+    # An interior coordinate's share of the terms of ε₀, without their signs. The border has none:
+    # its terms add up over all the blocks, and are large without the series being poor.
+    size: Array
     entanglement: Array  # The norm of its third derivatives with other coordinates.
 
 
@@ -81,6 +83,6 @@ def second_order(
         shift=drift / 2,
         widening=(quartic + own + dragged * signs) / 2,
         skewness=skewness,
-        size=np.abs(quartic) / 8 + drift**2 / 8 + cubic / 12,
+        size=(np.abs(quartic) / 8 + drift**2 / 8 + cubic / 12) * in_block,
         entanglement=np.sqrt(np.maximum(own - skewness**2, 0)),
     )

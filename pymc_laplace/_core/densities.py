@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from .profile import Profile
+from .profile import SAFE_DEPTH, End, Profile
 from .quantiles import SCORES, Quantiles, from_log_density, interpolate_increasing
 from .target import LOG_2PI, Array
 
 CELLS_PER_NODE = 12
+
+
+def _without_level_ends(profile: Profile) -> Profile:
+    """Cuts a remote tail that levels off two nats before it does, so that it cannot rule a moment."""
+    height = -0.5 * profile.root**2 - profile.log_ratio - np.log(profile.stretch)
+    keep = np.ones(len(height), bool)
+    for end, depth, last in zip(profile.ends, profile.end_depths, (0, -1), strict=True):
+        if end is End.LEVELLED and depth >= SAFE_DEPTH:
+            keep &= (profile.root * profile.root[last] <= 0) | (height > height[last] + 2)
+    columns = ("level", "root", "stretch", "log_ratio", "points")
+    return dataclasses.replace(profile, **{name: getattr(profile, name)[keep] for name in columns})
 
 
 class ProfileCurves:
@@ -20,7 +33,7 @@ class ProfileCurves:
     """
 
     def __init__(self, profile: Profile) -> None:
-        self.profile = profile
+        self.profile = profile = _without_level_ends(profile)
         root = profile.root
         fractions = np.arange(CELLS_PER_NODE) / CELLS_PER_NODE
         self.grid = np.append(root[:-1, None] + np.diff(root)[:, None] * fractions, root[-1])

@@ -16,6 +16,7 @@ from .problem import Findings, Margins, Posterior, Request, Route, listing
 from .profile import SAFE_DEPTH, CurvedScalars, Effort, End, Profile, Scalars, trace
 from .quantiles import CENTRE, SCORES, Quantiles
 from .target import Array, Target
+from .troughs import look_beyond
 
 PROFILE_BUDGET = 1.5  # Nominal seconds.
 HESSIANS_PER_PROFILE = 35
@@ -101,9 +102,19 @@ def coordinate_margins(
     )
     ends, owners = [], []
     for j, profile in zip(wanted, profiles, strict=True):
-        if j not in angles:
-            ends += list(zip(profile.ends, profile.end_depths, strict=True))
-            owners += [labels[j]] * 2
+        for side, (end, depth) in enumerate(zip(profile.ends, profile.end_depths, strict=True)):
+            is_shallow = end is End.LEVELLED and depth < SAFE_DEPTH
+            if is_shallow and request.adaptive and j not in angles:
+                trough = look_beyond(space, mode.value, j, profile, side)
+                findings.troughs += [trough] if trough else []
+                end = End.BLOCKED if trough else end
+            if j not in angles:
+                ends.append((end, depth))
+                owners.append(labels[j])
+        unseen = 0.5 * np.exp(-min(profile.end_depths))
+        findings.unseen = max(findings.unseen, unseen)
+        if request.adaptive and unseen > request.aim:
+            continue
         if (read := _read(profile, request, Route.TIERNEY_KADANE)) is not None:
             margins[np.array([j])], drawn = read[0], drawn.replacing([j], read[1])
         elif not request.adaptive:

@@ -70,7 +70,7 @@ class Mixture:
         return points
 
 
-def _tempered(log_weights: Array, least: float) -> tuple[Array, bool]:
+def tempered(log_weights: Array, least: float) -> tuple[Array, bool]:
     """Weights flattened until enough points count, and whether none of that was needed."""
     for power in 0.7 ** np.arange(40):
         weights = normalised(power * log_weights)
@@ -129,7 +129,7 @@ def adapt(
     for round_number in range(rounds):
         points = mixture.sample(count, rng)
         log_weights = log_target(points) - mixture.log_density(points)
-        weights, exact = _tempered(log_weights, min(count / 8, 40 + 8 * points.shape[1]))
+        weights, exact = tempered(log_weights, min(count / 8, 40 + 8 * points.shape[1]))
         share = effective_size(normalised(log_weights)) / count
         idle = 0 if share > 1.15 * best_share or not exact else idle + 1
         # An early share can be high by luck, before the sample has met the heavy weights.

@@ -120,7 +120,7 @@ class Assessed:
     def by_check(cls, pool: Pool, check: Check) -> Assessed:
         """The worse of the error of the draws and of the stored marginal."""
         error = np.maximum(check.error(), check.error(pool.significant_offset))
-        error = np.where(pool.sampled[pool.rows], np.hypot(error, 0.6 * pool.noise), error)
+        error = np.where(pool.sampled[pool.rows], np.hypot(error, 0.9 * pool.noise), error)
         return cls(
             pool, error, np.abs(check.gap).max(axis=1), check.noise.max(axis=1), check.weights
         )
@@ -134,18 +134,23 @@ class Assessed:
         keep = weights.smoothed > 1e-6 / len(points)
         mass = weights.smoothed[keep] / weights.smoothed[keep].sum()
         margins = earlier[np.arange(len(earlier.route))]
+        sampled = np.isin(margins.route, (Route.DRAWS, Route.NESTED, Route.QUADRATURE))
+        margins.table.x[sampled] = np.nan
         pool = Pool(posterior, points[keep], mass, margins, Route.IMPORTANCE)
-        gap = np.abs(pool.offset).max(axis=1)
-        was_sampled = np.isin(
-            margins.route[pool.rows], (Route.DRAWS, Route.NESTED, Route.QUADRATURE)
+        pool.take_over(
+            np.flatnonzero(
+                ~sampled[pool.rows] & (np.abs(pool.offset).max(axis=1) > 1.2 * pool.noise)
+            )
         )
-        pool.take_over(np.flatnonzero(was_sampled | (gap > 1.2 * pool.noise)))
+        moved = pool.rows[earlier.known[pool.rows] & margins.known[pool.rows]]
+        gap = np.zeros(len(sampled))
+        gap[moved] = margins.table[moved].largest_gap(earlier.table[moved])
         noise = weights.doubt * standard_errors(pool.bins, mass, CUTS).max(axis=1)
         noise = np.maximum(noise, 0.5 / np.sqrt(max(weights.size, 1)) * (weights.size < 100))
         smoothing = np.abs(cumulative(pool.bins, weights.raw[keep] - mass)).max(axis=1)
         luck = max(1.5, 0.65 * np.sqrt(2 * np.log(4 * len(pool.rows))))
         error = np.hypot(luck * noise + smoothing, np.abs(pool.offset).max(axis=1)).clip(max=1)
-        return cls(pool, error, gap, noise, weights)
+        return cls(pool, error, gap[pool.rows], noise, weights)
 
     @property
     def worst(self) -> float:
@@ -173,6 +178,6 @@ class Assessed:
         )
 
 
-def wanted_points(request: Request, share: float) -> float:
-    """Enough weighted points for an error near half the aim, and for distinct draws."""
-    return max((1.3 / request.aim) ** 2, 3 * request.draws) / max(share, 1e-4)
+def wanted_points(request: Request, share: float, margin: float) -> float:
+    """Enough weighted points for distinct draws, and a standard error ``margin`` times below the aim."""
+    return max((0.5 * margin / request.aim) ** 2, 2.5 * request.draws) / max(share, 1e-4)

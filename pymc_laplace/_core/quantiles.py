@@ -116,15 +116,21 @@ class Quantiles:
         return self.at((SCORES[peak] + SPACING * shift * (peak == middle))[None])[0][0]
 
     def finite_moments(self) -> Array:
-        """How many of the first three moments exist: those whose integrand falls in both tails.
+        """How many of the first three moments exist, as far as the tails show.
 
-        Between the scores 4.4 and 5 it grows by 13% for a tail ``x^-k`` and the k-th moment.
+        One does not if the remote tails rule it. Nor does it if they matter to the variance, and
+        its integrand has stopped falling there, as it does for a tail ``x^-k`` and the k-th moment.
         """
-        near, far = np.array([-44, 44]) + CENTRE, np.array([-50, 50]) + CENTRE
         distance = np.abs(self.x - self.x[:, CENTRE, None])
-        growth = np.nan_to_num(distance[:, far] / distance[:, near]).max(axis=1)
-        decay = NORMAL_DENSITY[far[0]] / NORMAL_DENSITY[near[0]]
-        return (decay * growth[:, None] ** np.arange(1, 4) < 0.8).sum(axis=1)
+        near, far = CENTRE + np.array([[-48, -44, 44, 48], [-54, -50, 50, 54]])
+        integrand, remote = NORMAL_DENSITY * np.ones(distance.shape), np.abs(SCORES) > 4.45
+        share, level = np.empty((2, len(self), 3))
+        for power in range(3):
+            integrand *= distance
+            share[:, power] = integrand @ remote / integrand.sum(axis=1)
+            level[:, power] = (integrand[:, far] > 0.8 * integrand[:, near]).any(axis=1)
+        missing = (share > 0.3) | ((level > 0) & (share[:, [1, 1, 2]] > 0.05))
+        return np.cumprod(~missing, axis=1).sum(axis=1)
 
 
 def from_log_density(grid: Array, log_density: Array) -> tuple[Array, Array, float]:

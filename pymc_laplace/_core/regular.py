@@ -114,7 +114,9 @@ def _repair(
     limit = min(affordable * 2 // 3, largest_pool(posterior, request))
     points, log_weights = np.zeros((0, dim)), np.zeros(0)
     for _ in range(3):
-        extra = int(min(wanted_points(request, share), max(limit, 2 * request.draws))) - len(points)
+        extra = int(min(wanted_points(request, share, 2.6), max(limit, 2 * request.draws))) - len(
+            points
+        )
         if extra < len(points) / 2:
             break
         new = mixture.sample(extra, rng)
@@ -137,6 +139,21 @@ def _stored_margins(
     if request.method == "tierney-kadane":
         use_tierney_kadane_moments(posterior, mode, margins)
     return margins
+
+
+def _report_troughs(posterior: Posterior, repaired: Array | None, findings: Findings) -> None:
+    """A summit beyond a trough is accounted for if a repair has reached it, or it is negligible."""
+    missed = [
+        posterior.labels[t.coordinate]
+        for t in findings.troughs
+        if repaired is None
+        or (t.drop < 7 and not 0 < np.mean(repaired[:, t.coordinate] < t.level) < 1)
+    ]
+    if missed:
+        findings.reasons.append(
+            f"The density of {listing(missed)} falls and then rises again, so there is another mode "
+            "that the result does not cover. Use more informative priors, or `pm.sample_smc`."
+        )
 
 
 def fit_regular(posterior: Posterior, request: Request, rng: np.random.Generator) -> Estimate:
@@ -170,17 +187,18 @@ def fit_regular(posterior: Posterior, request: Request, rng: np.random.Generator
         assessed = Assessed.by_check(pool, check)
     if check.resolution > request.tolerance:
         assessed = assessed.at_least(check.resolution)
-    # Weights are blind beyond the end of a margin, so the gap between its two forms counts too.
-    assessed = assessed.at_least(0.5 * pool.margins.spread[pool.rows] * (not request.adaptive))
+    # Where the weights are too noisy to judge, the gap between r* and the density stands in.
+    assessed = assessed.at_least(np.minimum(pool.margins.spread[pool.rows], check.resolution) / 2)
     elsewhere = 1 - modes.shares[0]
-    assessed = assessed.at_least(elsewhere)
+    assessed, repaired = assessed.at_least(max(elsewhere, findings.unseen)), None
 
     doubtful = max(assessed.worst, check.resolution) > request.aim
-    if request.adaptive and (doubtful or not mode.smooth):
+    if request.adaptive and (doubtful or findings.troughs or not mode.smooth):
         repaired = _repair(posterior, modes, assessed, check, request, rng)
-        if repaired and repaired.worst < max(assessed.worst, check.resolution):
-            assessed, elsewhere = repaired, 0.0 if modes.exhaustive else elsewhere
-    if elsewhere > request.tolerance:
+    if repaired and repaired.worst < max(assessed.worst, check.resolution, request.aim):
+        assessed, elsewhere = repaired, 0.0 if modes.exhaustive else elsewhere
+    _report_troughs(posterior, assessed.pool.points if assessed is repaired else None, findings)
+    if len(modes.all) > 1 and max(elsewhere, assessed.worst) > request.tolerance:
         findings.reasons.append(
             f"{modes.description(posterior)} If they are relabellings or sign changes of one "
             "another, add an ordering or a sign constraint; otherwise use `pm.sample_smc`."

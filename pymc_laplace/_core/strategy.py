@@ -84,21 +84,24 @@ def fit_posterior(
 
     errors: list[LaplaceError] = []
     for attempt, threshold in attempts:
-        if best is not None and best.worst <= threshold:
+        # No other route can clear a posterior of a further mode or an improper tail.
+        if best and (
+            _shortfall(best) <= threshold or best.findings.reasons != best.findings.failures
+        ):
             continue
         try:
             estimate = attempt()
         except LaplaceError as error:
             errors.append(error)
             continue
-        if estimate and best:
-            # What one attempt saw of another mode or an improper tail stays true for the next.
-            estimate.findings.reasons += best.findings.reasons
-        if estimate and estimate.worst < (
-            best.worst if best else request.tolerance if errors else np.inf
-        ):
+        bar = _shortfall(best) if best else request.tolerance if errors else np.inf
+        if estimate and _shortfall(estimate) < bar:
             best = estimate
     if best is None:
         raise errors[0]
     best.findings.notes += [f"Another route was tried and failed: {error}" for error in errors]
     return best
+
+
+def _shortfall(estimate: Estimate) -> float:
+    return estimate.worst + bool(estimate.findings.reasons)

@@ -10,7 +10,8 @@ from pytensor.graph.traversal import toposort
 
 from .graphs import Graph
 
-MOST_OUTER = 12  # A longer vector of scales is integrated out with the effects.
+MOST_OUTER = 24  # Beyond this, the longest vectors of scales are integrated out with the effects.
+MOST_RESERVED_SCALES = 12
 SMALLEST_FACTOR = 3
 LARGE_MODEL = 300
 PRODUCTS = frozenset(("Mul", "Dot", "Einsum", "XDot", "Scan", "Convolve1d", "StructuredDot"))
@@ -112,7 +113,7 @@ class Hierarchy:
         if not effects:
             plain = tuple(name for name in self._names if name in self._plain)
             n_scales = sum(sizes.values()) - sum(sizes[name] for name in plain)
-            return Split((), (), plain if 0 < n_scales <= MOST_OUTER else ())
+            return Split((), (), plain if 0 < n_scales <= MOST_RESERVED_SCALES else ())
         sources = dict(zip(self._density.inputs, self._names, strict=True))
         depends, nodes = _trace(self._density.outputs, sources)
         scales: set[str] = set()
@@ -120,7 +121,11 @@ class Hierarchy:
             if any(names & effects for names in operands):
                 scales.update(*(names for names in operands if not names & effects))
         outer = (scales | (set(self._names) - self._plain)) - effects
-        outer = {name for name in outer if sizes[name] <= MOST_OUTER}
+        while (
+            sum(sizes[name] for name in outer) > MOST_OUTER
+            and max(map(sizes.__getitem__, outer)) > 1
+        ):
+            outer.remove(max(sorted(outer), key=sizes.__getitem__))
         return Split(
             tuple(name for name in self._names if name in effects),
             tuple(name for name in self._names if name not in outer),

@@ -93,10 +93,11 @@ class Conditional:
             log_density[rows] = log_normal(normal[rows]) - log_slope + 0.5 * factor.logdet
 
         size = max(CHUNK_ELEMENTS // max(self._structure.n_parameters, len(self._modes)), 16)
+        groups = [np.arange(len(outer))]
         if self._shared:
-            batches = [np.flatnonzero(nearest == k) for k in np.unique(nearest)]
-        else:
-            batches = [np.arange(len(outer))[rows] for rows in slices(len(outer), size)]
+            groups = [np.flatnonzero(nearest == k) for k in np.unique(nearest)]
+            size = max(size, min(8 * CHUNK_ELEMENTS // inner.dim, 256))
+        batches = [group[rows] for group in groups for rows in slices(len(group), size)]
         run_each(place, batches, 1e9 * self.cost * len(outer))
         self._request.progress("Drawing")
         for rows in slices(len(polished), 8 * size) if polished.size else ():

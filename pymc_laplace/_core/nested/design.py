@@ -10,6 +10,7 @@ from ..corrections import Corrections, second_order
 from ..empirical import smooth_quantiles
 from ..errors import LaplaceError
 from ..linalg.dense import cholesky
+from ..mixture import tempered
 from ..mode import Mode
 from ..problem import Findings, Request
 from ..scores import normal_scores
@@ -104,7 +105,7 @@ class Design:
 
     def _corrections(self, request: Request) -> Corrections:
         dim, budget = self.density.dim, CORRECTION_BUDGET * request.generosity
-        fewest, plenty = 4 + 2 * dim, min(16 * dim + (dim + 1) * (dim + 2), 256)
+        fewest, plenty = 4 + 2 * dim, min(6 * dim + (dim + 1) * (dim + 2), 256)
         most = affordable_classes(self.inner, budget / fewest)
         count = int(
             np.clip(budget / correction_cost(self.inner, most), fewest, max(plenty, fewest))
@@ -154,7 +155,7 @@ class Design:
         message = self.inner.failure(failed[tilt.argmax()], self.density.known.modes[0])
         message += f" It failed at {len(failed)} outer points, which stand for about {share:.1%} of the mass."
         if share > request.tolerance / 2:
-            findings.reasons.append(f"{message} {ADVICE}")
+            findings.add_failure(f"{message} {ADVICE}")
         else:
             findings.notes.append(message)
 
@@ -177,7 +178,7 @@ def build_design(density: OuterDensity, mode: Mode, request: Request, findings: 
         if effective_size(weights) > (0.6, 0.35, 0.2, 0)[attempt] * len(weights):
             break
         density.remember(design.solutions)
-        copula = _refitted(points, normalised(0.8 * log_weights))
+        copula = _refitted(copula, points, tempered(0.8 * log_weights, 400)[0])
     while design.error > request.aim / 3 and 2 * count <= most:
         new = scores[count : 2 * count]
         guesses = design.nodes.basis(design.nodes.inside(new)) @ design.nodes.coefficients(
@@ -190,7 +191,9 @@ def build_design(density: OuterDensity, mode: Mode, request: Request, findings: 
     return design
 
 
-def _refitted(points: Array, weights: Array) -> Copula:
+def _refitted(copula: Copula, points: Array, weights: Array) -> Copula:
     margins = smooth_quantiles(points.T, weights, open_tails=True)
+    lumpy = np.flatnonzero(np.isnan(margins.x[:, 0]))
+    margins = margins.replacing(lumpy, copula.margins[lumpy])
     scores = Copula(margins, np.eye(len(margins))).margin_scores(points)[0]
     return Copula(margins, cholesky(np.atleast_2d(np.cov(scores.T, aweights=weights))))

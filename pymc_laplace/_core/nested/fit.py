@@ -93,8 +93,10 @@ def _repair(
     budget = (
         REPAIR_BUDGET * request.generosity * (10 if before.worst > request.tolerance / 2 else 1)
     )
-    count = int(min(wanted_points(request, share), budget / cost, largest_pool(posterior, request)))
-    if 1.2 / np.sqrt(max(count * share, 1)) > before.worst or count * share < request.draws / 2:
+    count = int(
+        min(wanted_points(request, share, 2.0), budget / cost, largest_pool(posterior, request))
+    )
+    if 1.3 / np.sqrt(max(count * share, 1)) > before.worst or count * share < request.draws / 2:
         return None
     request.progress("Repairing")
     outer, _, log_weights = nesting.design.weighted_sample(count, rng)
@@ -137,10 +139,11 @@ def fit_nested(nesting: Nesting, request: Request, rng: np.random.Generator) -> 
         error = np.hypot(
             Assessed.by_check(pool, outer_check).error, min(predicted, check.resolution)
         )
-        seen = check.excess() * (check.weights.size > 100)
+        seen = check.excess(caution=1.5 - 0.5 * check.weights.share) * (check.weights.size > 100)
         assessed = Assessed(
             pool, np.fmax(error, seen).clip(max=1), assessed.gap, assessed.noise, check.weights
         )
+    assessed = assessed.at_least(findings.unseen)
     if request.adaptive and assessed.worst > request.aim:
         repaired = _repair(nesting, conditional, assessed, request, rng)
         if repaired and repaired.worst < assessed.worst:

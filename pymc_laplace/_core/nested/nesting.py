@@ -91,7 +91,7 @@ class Nesting:
             return 0.003 + 0.4 * float(spread), float(weights @ np.abs(change))
         weights = design.node_weights[: len(corrections.epsilon)] + 1e-12
         weights = weights / weights.sum()
-        ratio = min(float(weights @ typical_size(corrections)) * 4, 1)
+        ratio = min(float(weights @ typical_size(corrections)) * 3, 1)
         points, scores, log_weights = design.weighted_sample(2048, np.random.default_rng(0))
         change = normalised(log_weights) - normalised(log_weights - design.epsilon(scores))
         moved = np.abs(cumulative(binned_ranks(points), change)).max(initial=0)
@@ -99,7 +99,7 @@ class Nesting:
             0.4 * ratio * np.abs(corrections.shift)
             + 0.03 * corrections.skewness**2
             + 0.12 * corrections.widening**2
-            + 0.02 * corrections.entanglement
+            + 0.066 * corrections.entanglement
         )
         latent = float((weights @ by_coordinate).max())
         return float(np.hypot(ratio * moved, latent)), ratio * float(

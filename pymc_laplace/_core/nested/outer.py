@@ -115,7 +115,7 @@ class OuterDensity:
                     if drop > SAFE_DEPTH:
                         ends[k] = (End.DIED, drop)
                     elif np.isnan(drop) and max(drops[k]) < 2 and self._is_possible(point):
-                        findings.reasons.append(
+                        findings.add_failure(
                             f"{self.inner.failure(point, self.known.modes[0])} {ADVICE}"
                         )
                     if not drop <= SAFE_DEPTH:
@@ -149,6 +149,6 @@ def _line_quantiles(offsets: list[list[float]], drops: list[list[float]]) -> tup
         further = max(8 - root[-1], 1)
         sides.append((np.append(t, t[-1] + further / rate), np.append(root, root[-1] + further)))
     t, root = (np.concatenate([-left[:0:-1], right]) for left, right in zip(*sides, strict=True))
-    grid = np.append(t[:-1, None] + np.diff(t)[:, None] * np.arange(24) / 24, t[-1])
-    log_density = -0.5 * PchipInterpolator(t, root)(grid) ** 2
-    return from_log_density(grid[log_density > -60], log_density[log_density > -60])[:2]
+    knots = np.unique(root.clip(-8, 8))
+    grid = np.append(knots[:-1, None] + np.diff(knots)[:, None] * np.arange(24) / 24, knots[-1])
+    return from_log_density(PchipInterpolator(root, t)(grid), -0.5 * grid**2)[:2]

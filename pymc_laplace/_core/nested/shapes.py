@@ -45,13 +45,11 @@ def knot_parameters(quantiles: Array) -> Array:
 
 def piecewise(parameters: Array, scores: Array) -> tuple[Array, Array]:
     """Straight between the knots and beyond them, and the sum of its log slopes."""
-    median, *log_steps = np.split(parameters, len(KNOTS), axis=1)
-    spacing, middle = KNOTS[1] - KNOTS[0], len(KNOTS) // 2
-    position, result, slope = (scores - KNOTS[0]) / spacing, median.copy(), np.zeros(scores.shape)
-    interval = position.astype(np.int8).clip(0, len(KNOTS) - 2)
-    for k, log_step in enumerate(log_steps):
-        step = np.exp(log_step)
-        low, high = -np.inf if k == 0 else 0, np.inf if k == len(log_steps) - 1 else 1
-        result += step * ((position - k).clip(low, high) - (k < middle))
-        slope += step * (interval == k)
-    return result, np.log(slope / spacing).sum(axis=1)
+    packed = parameters.reshape(len(parameters), len(KNOTS), -1)
+    spacing, steps = KNOTS[1] - KNOTS[0], np.exp(packed[:, 1:])
+    ends = np.cumsum(steps, axis=1)
+    position = (scores - KNOTS[0]) / spacing
+    interval = position.astype(np.intp).clip(0, len(KNOTS) - 2)
+    step, end = (np.take_along_axis(x, interval[:, None], axis=1)[:, 0] for x in (steps, ends))
+    result = packed[:, 0] + end - ends[:, len(KNOTS) // 2 - 1] + step * (position - interval - 1)
+    return result, np.log(step / spacing).sum(axis=1)
