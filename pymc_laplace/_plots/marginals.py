@@ -29,7 +29,7 @@ def plot_marginals(
     reference: Any = None,
     filter_vars: str | None = None,
 ) -> Figure:
-    """Plot each scalar's density, and shade its 94% HDI.
+    """Plot each scalar's density, over a reference's histogram or with its 94% HDI shaded.
 
     A scalar whose estimated error exceeds the tolerance is red, and says so. One without a density
     shows its draws. Of more than 200 scalars, those of the smallest variables are drawn.
@@ -124,8 +124,9 @@ def _draw(axes: Axes, variable: Variable, row: int, other: Array | None, colour:
     x = x[(x > low) & (x < high)]
     pdf, (left, right) = law.pdf(x), law.hdi()
     axes.plot(x, pdf, color=colour, linewidth=1.5)
-    axes.fill_between(x, pdf, where=(x >= left) & (x <= right), color=colour, alpha=0.13, lw=0)
-    # So is a density that grows without bound at the edge of its support.
+    if other is None:
+        axes.fill_between(x, pdf, where=(x >= left) & (x <= right), color=colour, alpha=0.13, lw=0)
+    # A density that grows without bound at the edge of its support is cut too.
     peak = min(pdf.max(), 6 / (last - first))
     axes.set(xlim=(low, high), ylim=(0, 1.1 * max(peak, tallest)))
 

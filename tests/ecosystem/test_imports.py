@@ -57,4 +57,4 @@ def test_matplotlib_is_imported_only_inside_functions():
 def test_the_public_names_are_documented():
     page = (Path(__file__).parents[2] / "docs" / "api.md").read_text(encoding="utf-8")
     for name in set(pml.__all__) - {"__version__"}:
-        assert getattr(pml, name).__doc__ and f"pymc_laplace.{name}\n" in page
+        assert getattr(pml, name).__doc__ and f":: {name}\n" in page
