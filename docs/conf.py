@@ -1,6 +1,12 @@
 """Sphinx's settings. `make docs` builds the site."""
 
+import logging
+
 import pymc_laplace
+
+# Their start-up chatter would bury Sphinx's own messages.
+for name in ("arviz", "pytensor"):
+    logging.getLogger(name).setLevel(logging.WARNING)
 
 project = "pymc-laplace"
 release = pymc_laplace.__version__

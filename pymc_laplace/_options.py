@@ -98,6 +98,11 @@ class ModelOptions:
             model = pm.Model.get_context(error_if_none=False)
             if model is None:
                 raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
+        if type(model).__module__.startswith("bambi."):
+            raise TypeError(
+                "Give a Bambi model to `pml.fit`. Here, call its `build()` and pass its "
+                "`backend.model`, in which `Intercept` is for centred predictors."
+            )
         if not hasattr(model, "free_RVs"):
             raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
         model, free = model.root, [rv.name for rv in model.root.free_RVs]

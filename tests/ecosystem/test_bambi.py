@@ -107,3 +107,8 @@ def test_options_reach_a_bambi_fit(data):
     other = pm.fit(method=method, model=model.backend.model).sample(20)
     means = [pml.marginal(x, "Intercept").mean() for x in (result, other)]
     assert means[0] == pytest.approx(means[1], abs=0.05) and means[0] < 5
+
+
+def test_laplace_says_what_to_do_with_a_bambi_model(data):
+    with pytest.raises(TypeError, match="centred"):
+        pml.Laplace(bmb.Model("y ~ x", data))
