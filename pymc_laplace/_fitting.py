@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from pymc.backends.arviz import find_constants, find_observations
 
+from ._core.chunks import slices
 from ._core.empirical import margins_of
 from ._core.errors import ApproximationWarning, LaplaceError
 from ._core.problem import Estimate, Findings, Margins, Posterior, Request, Route, listing
-from ._core.quantiles import LEVELS
 from ._core.strategy import Plan, fit_posterior
 from ._core.target import Array
 from ._model.functions import Outputs
@@ -64,7 +64,8 @@ class Engine:
         split = binding.graphs.hierarchy.split({block.name: block.size for block in layout})
         if chosen is not None:
             return Plan(layout.indices(chosen), layout.indices(chosen), layout.indices(()), False)
-        return Plan(*map(layout.indices, (split.inner, split.effects, split.reserve)), True)
+        latent, effects, reserve = map(layout.indices, (split.inner, split.effects, split.reserve))
+        return Plan(latent, effects, reserve, True)
 
     def fit(self, options: FitOptions, rng: np.random.Generator) -> Any:
         """The result. Warning about its verdict is left to the caller."""
@@ -89,8 +90,8 @@ def _refuse_oversized(sizes: Mapping[str, int], count: int) -> None:
         largest = max(sizes, key=sizes.__getitem__)
         raise LaplaceError(
             f"{count:,} draws would take {needed / 1e9:.3g} GB of memory, mostly for {largest} "
-            f"({sizes[largest]:,} values a draw); the limit is {limit / 1e9:.3g} GB, a quarter of this "
-            "machine's. Leave it out with `var_names`, or ask for fewer `draws`."
+            f"({sizes[largest]:,} values a draw); the limit is {limit / 1e9:.3g} GB, a quarter "
+            "of this machine's. Leave it out with `var_names`, or ask for fewer `draws`."
         )
 
 
@@ -131,10 +132,27 @@ def existing_moments(margins: Margins, labels: list[str], findings: Findings) ->
     for count, missing in enumerate(("a mean or sd", "an sd")):
         if names := [labels[k] for k in np.flatnonzero(margins.finite_moments == count)]:
             findings.notes.append(
-                f"The tails of {listing(names)} are too heavy for {missing} to exist or be computed, "
-                "so that is NaN. Use quantiles."
+                f"The tails of {listing(names)} are too heavy for {missing} to exist or be "
+                "computed, so that is NaN. Use quantiles."
             )
     return moments
+
+
+def _from_draws(name: str, draws: Array, estimate: Estimate) -> dict[str, Array]:
+    """Describes a large Deterministic, which inherits the largest error of what was checked."""
+    dense = draws.shape[1] <= LARGEST_MARGINALS
+    parts = []
+    for columns in slices(draws.shape[1], 256):
+        values = np.ascontiguousarray(draws[:, columns].T)
+        margins = margins_of(values, None, Route.DRAWS, densities=dense)
+        diagnostics = np.full((len(values), len(DIAGNOSTICS)), np.nan)
+        error = np.hypot(estimate.worst, 0.3 / np.sqrt(len(draws)))
+        diagnostics[:, 0] = np.where(margins.route == Route.CONSTANT, 0, error)
+        diagnostics[:, 1] = margins.route
+        moments = existing_moments(margins, [name] * len(values), estimate.findings)
+        parts.append((moments, diagnostics, margins.table.curves())[: 2 + dense])
+    joined = map(np.concatenate, zip(*parts, strict=True))
+    return dict(zip(("moments", "diagnostics", "marginals"), joined, strict=False))
 
 
 class _Fit:
@@ -176,30 +194,25 @@ class _Fit:
         estimate = fit_posterior(posterior, self.engine.plan(self.binding), self.request, rng)
         findings, labels = estimate.findings, list(posterior.scalar_labels)
         findings.reasons += error_reason(estimate.cdf_error, labels, self.request, estimate)
-        columns = np.column_stack(
-            [estimate.cdf_error, estimate.margins.route, estimate.importance_gap, estimate.importance_noise, estimate.margins.spread]
-        )  # fmt: skip
-        moments = existing_moments(estimate.margins, labels, findings)
-        groups: dict[str, dict[str, Array]] = {
-            g: {} for g in ("posterior", "marginals", "moments", "diagnostics")
+        evidence = (estimate.importance_gap, estimate.importance_noise, estimate.margins.spread)
+        tracked = {
+            "marginals": estimate.curves,
+            "moments": existing_moments(estimate.margins, labels, findings),
+            "diagnostics": np.column_stack([estimate.cdf_error, estimate.margins.route, *evidence]),
         }
+        groups: dict[str, dict[str, Array]] = {group: {} for group in ("posterior", *tracked)}
         for k, block in enumerate(self.layout):
             draws = self.outputs.flat(estimate.draws, [k])
             if block.name in scalars.blocks:
-                rows = scalars[block.name].span
-                table, described = estimate.margins.table[rows], (moments[rows], columns[rows])
+                described = {g: array[scalars[block.name].span] for g, array in tracked.items()}
             else:
-                table, *described = self._from_draws(block.name, draws, estimate)
+                described = _from_draws(block.name, draws, estimate)
             if not np.isfinite(draws.sum()):
                 findings.notes.append(f"Some draws of {block.name} are not finite.")
-            groups["posterior"][block.name] = self._chains(
-                draws, block.shape, self.outputs.kinds[k]
-            )
-            for group, array in zip(("moments", "diagnostics"), described, strict=True):
-                groups[group][block.name] = array.reshape(*block.shape, array.shape[-1])
-            if table is not None:
-                curves = np.stack([table.x, table.pdf, LEVELS + 0 * table.x], axis=1)
-                groups["marginals"][block.name] = curves.reshape(*block.shape, *curves.shape[1:])
+            kind = self.outputs.kinds[k]
+            groups["posterior"][block.name] = self._chains(draws, block.shape, kind)
+            for group, array in described.items():
+                groups[group][block.name] = array.reshape(*block.shape, *array.shape[1:])
         return self._assemble(groups, estimate)
 
     def _chains(self, draws: Array, shape: tuple[int, ...], kind: str = "f") -> Array:
@@ -207,26 +220,6 @@ class _Fit:
         return draws.astype(dtype, copy=False).reshape(
             self.options.chains, self.options.draws, *shape
         )
-
-    def _from_draws(self, name: str, draws: Array, estimate: Estimate) -> tuple[Any, Array, Array]:
-        """A large Deterministic inherits the largest error of what was checked."""
-        dense = draws.shape[1] <= LARGEST_MARGINALS
-        margins = Margins.empty(draws.shape[1]) if dense else None
-        moments, routes = np.empty((draws.shape[1], len(MOMENTS))), np.empty(draws.shape[1])
-        for start in range(0, draws.shape[1], 256):
-            rows = np.arange(start, min(start + 256, draws.shape[1]))
-            part = margins_of(
-                np.ascontiguousarray(draws[:, rows].T), None, Route.DRAWS, densities=dense
-            )
-            moments[rows], routes[rows] = (
-                existing_moments(part, [name] * len(rows), estimate.findings),
-                part.route,
-            )
-            if margins is not None:
-                margins[rows] = part
-        columns = np.full((len(routes), len(DIAGNOSTICS)), np.nan)
-        columns[:, 0], columns[:, 1] = np.where(routes == Route.CONSTANT, 0, estimate.worst), routes
-        return margins and margins.table, moments, columns
 
     def _attrs(self, estimate: Estimate) -> dict[str, Any]:
         findings, counts = estimate.findings, self.binding.counts

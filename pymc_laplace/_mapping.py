@@ -123,5 +123,6 @@ def summarise(results: list[Any]) -> list[str]:
         return []
     first = next(iter(reasons.values()))
     return [
-        f"The results for {len(reasons)} of {len(results)} data sets ({listing(list(reasons))}) are unreliable. The first: {first[0]}"
+        f"The results for {len(reasons)} of {len(results)} data sets "
+        f"({listing(list(reasons))}) are unreliable. The first: {first[0]}"
     ]

@@ -48,8 +48,10 @@ def generator(random_seed: Any) -> np.random.Generator:
     try:
         return np.random.default_rng(copy.deepcopy(random_seed))
     except (TypeError, ValueError) as error:
-        message = f"random_seed must be a non-negative integer, a sequence of them or a Generator, not {random_seed!r}."
-        raise type(error)(message) from None
+        raise type(error)(
+            "random_seed must be a non-negative integer, a sequence of them or a Generator, "
+            f"not {random_seed!r}."
+        ) from None
 
 
 def names_among(argument: str, given: Any, known: Collection[str], what: str) -> list[str]:
@@ -154,7 +156,8 @@ class FitOptions:
         for name, expression in functions.items():
             if not isinstance(name, str) or not isinstance(expression, Variable):
                 raise TypeError(
-                    f"functions must map names to PyTensor expressions, not {name!r} to {expression!r}."
+                    "functions must map names to PyTensor expressions, "
+                    f"not {name!r} to {expression!r}."
                 )
             if (
                 name in model.named_vars

@@ -1,4 +1,4 @@
-"""The importance check: how far reweighting to the true posterior moves each distribution function."""
+"""The importance check: how far reweighting to the true posterior moves each marginal."""
 
 from __future__ import annotations
 
@@ -87,7 +87,7 @@ class Check:
 
 
 def compare(bins: Array, log_target: Array, proposal: Proposal) -> Check:
-    """The approximation's own weights act as a control variate, so the noise shrinks with the gap."""
+    """The approximation's own weights are a control variate: the noise shrinks with the gap."""
     weights = Weights.of(log_target - proposal.log_density)
     own = normalised(proposal.log_own - proposal.log_density)
     change = weights.raw - own if weights.share > 0.5 else weights.smoothed - own

@@ -1,8 +1,8 @@
 """Second-order terms of Laplace's method for any smooth h, from differences of Hessian products.
 
 In whitened coordinates, with third derivatives T, fourth derivatives Q and ``t = T_kk·``, Shun and
-McCullagh (1995) give ``log Z ≈ LA[h] + ε₀`` with ``ε₀ = Q_iijj / 8 + |t|² / 8 + T_ijk² / 12``. It holds
-while each coordinate's share of ε₀ is small, even if the total is not (their section 6).
+McCullagh (1995) give ``log Z ≈ LA[h] + ε₀`` with ``ε₀ = Q_iijj / 8 + |t|² / 8 + T_ijk² / 12``. It
+holds while each coordinate's share of ε₀ is small, even if the total is not (their section 6).
 
 The sums run over classes of coordinates, each probed by one vector of random signs. That is exact
 when the members of a class lie in different blocks, so a grouping factor costs the same few
@@ -24,7 +24,7 @@ STEP = 0.01
 
 @dataclass(frozen=True)
 class Corrections:
-    """``epsilon`` has shape (points,). The rest describe each whitened coordinate: (points, dim)."""
+    """``epsilon`` has shape (points,), and the rest (points, whitened coordinates)."""
 
     epsilon: Array
     shift: Array

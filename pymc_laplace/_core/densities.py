@@ -15,7 +15,7 @@ CELLS_PER_NODE = 12
 
 
 def _without_level_ends(profile: Profile) -> Profile:
-    """Cuts a remote tail that levels off two nats before it does, so that it cannot rule a moment."""
+    """Cuts a remote tail two nats before it levels off, so that it cannot rule a moment."""
     height = -0.5 * profile.root**2 - profile.log_ratio - np.log(profile.stretch)
     keep = np.ones(len(height), bool)
     for end, depth, last in zip(profile.ends, profile.end_depths, (0, -1), strict=True):

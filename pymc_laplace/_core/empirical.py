@@ -92,7 +92,7 @@ def _land_tails(curve: Array, extremes: Array, reach: int) -> None:
 def smooth_quantiles(
     values: Array, weights: Array | None = None, *, open_tails: bool = False
 ) -> Quantiles:
-    """For ``values`` of shape (scalars, draws). A scalar with repeated values has no density: NaN."""
+    """For ``values`` of shape (scalars, draws). NaN for a scalar with repeated values."""
     size = values.shape[1] if weights is None else effective_size(weights)
     reach = int(np.clip(-special.ndtri(min(3 / max(size, 1), 0.2)) / SPACING, 8, 45))
     levels = np.concatenate([[0], LEVELS[CENTRE - reach : CENTRE + reach + 1], [1]])
@@ -110,6 +110,23 @@ def smooth_quantiles(
     curve[logged] = np.exp(curve[logged])
     slope[logged] *= curve[logged]
     return Quantiles.empty(len(values)).replacing(rows, Quantiles(curve, slope))
+
+
+def curves_across_gaps(values: Array, weights: Array) -> Array:
+    """Rows x, pdf and cdf for one scalar, with nodes at both edges of its widest gaps.
+
+    Quantiles at fixed levels would smear a gap between modes, or where an angle wraps round.
+    """
+    order = np.argsort(values)
+    x, cdf = values[order], np.cumsum(weights[order]) - weights[order] / 2
+    spaced = np.searchsorted(cdf, special.ndtr(np.linspace(-4, 4, len(SCORES) - 20)))
+    gaps = np.argsort(-np.diff(x) * np.minimum(cdf, 1 - cdf)[1:])[:4]
+    spare = np.linspace(0, len(x) - 1, len(SCORES) + 1).astype(int)
+    wanted = np.concatenate([gaps, gaps + 1, spaced.clip(max=len(x) - 1), spare])
+    nodes = np.sort(wanted[np.sort(np.unique(wanted, return_index=True)[1])[: len(SCORES)]])
+    x, cdf = x[nodes], cdf[nodes]
+    before, after = ((np.arange(len(x)) + shift).clip(0, len(x) - 1) for shift in (-1, 1))
+    return np.stack([x, (cdf[after] - cdf[before]) / (x[after] - x[before]), cdf])
 
 
 def _finite_moments(table: Quantiles, size: float) -> Array:

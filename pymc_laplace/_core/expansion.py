@@ -1,8 +1,9 @@
 """Every margin from a few derivatives at the mode: enough when data are plentiful.
 
 In whitened coordinates, with third derivatives T and fourth Q, the mean moves by ``t / 2`` where
-``t = T_kk·``, the covariance grows by ``(Q_kk·· + T_kl· T_kl· + T_k·· t_k) / 2``, and the margin along
-a unit vector v has skewness ``T[v, v, v]``. What is left out is of order n^-3/2, but for kurtosis.
+``t = T_kk·``, the covariance grows by ``(Q_kk·· + T_kl· T_kl· + T_k·· t_k) / 2``, and the margin
+along a unit vector v has skewness ``T[v, v, v]``. What is left out is of order n^-3/2, but for
+kurtosis.
 """
 
 from __future__ import annotations
@@ -11,10 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .profile import SAFE_DEPTH
 from .quantiles import Quantiles
 from .target import Array, Whitened
 
 STEP = 0.25
+FAR = 7.0
 HESSIAN_BUDGET = 0.02  # Nominal seconds.
 
 
@@ -66,6 +69,9 @@ def expand(space: Whitened) -> Expansion:
     doubt = 3 * widening**2 if _probe_count(space) == space.dim else np.abs(widening) / 2
     error = 0.12 * doubt + 0.023 * np.abs(kurtosis) + 0.03 * skewness**2
     error = np.nan_to_num(error + 0.4 * np.abs(shift * widening), nan=1.0).clip(max=1)
+    # Derivatives at the mode cannot see a tail that levels off, but one far point can.
+    far = space.value(np.vstack([np.zeros(space.dim), FAR * units, -FAR * units]))
+    error[(far[1:] > far[0] - SAFE_DEPTH - 1).reshape(2, -1).any(axis=0)] = 1
 
     def trusted(term: Array, limit: float) -> Array:
         return np.where(np.abs(term) < limit, term, 0.0)

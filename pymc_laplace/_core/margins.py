@@ -33,7 +33,7 @@ def _affordable(target: Target, request: Request, share: float = 1.0) -> int:
 
 
 def _read(profile: Profile, request: Request, route: Route) -> tuple[Margins, Quantiles] | None:
-    """The marginal to store and the one to draw from, which under "auto" may be r* close beside it."""
+    """The marginal to store and the one to draw from, which may be r* close beside it."""
     if len(profile.root) < 5 or min(-profile.root[0], profile.root[-1]) <= 0:
         return None
     curves = ProfileCurves(profile)
@@ -61,8 +61,9 @@ def report_tails(
     if shallow := [(depth, label) for depth, label in levelled if depth < SAFE_DEPTH]:
         findings.reasons.append(
             f"The density of {listing([label for _, label in shallow])} stops falling about "
-            f"{max(min(shallow)[0], 0):.0f} nats below its peak, so the posterior may be improper or have "
-            "another mode. Use more informative priors, or check with `pm.sample`."
+            f"{max(min(shallow)[0], 0):.0f} nats below its peak, so the posterior may be "
+            "improper or have another mode. Use more informative priors, or "
+            "check with `pm.sample`."
         )
     elif levelled:
         findings.notes.append(
@@ -101,7 +102,7 @@ def coordinate_margins(
         space, mode.value, scalars, _effort(request), lambda: request.progress("Profiling")
     )
     ends, owners = [], []
-    for j, profile in zip(wanted, profiles, strict=True):
+    for j, profile in zip(wanted.tolist(), profiles, strict=True):
         for side, (end, depth) in enumerate(zip(profile.ends, profile.end_depths, strict=True)):
             is_shallow = end is End.LEVELLED and depth < SAFE_DEPTH
             if is_shallow and request.adaptive and j not in angles:

@@ -1,4 +1,4 @@
-"""An adaptive importance sampler: a mixture of Student-t laws, refitted to its own weighted draws."""
+"""An adaptive importance sampler: a mixture of Student-t laws, refitted to its own draws."""
 
 from __future__ import annotations
 

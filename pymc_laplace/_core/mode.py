@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,8 +20,8 @@ MOST_RESTARTS = 24
 
 @dataclass(frozen=True)
 class Mode:
-    """``root`` is a root of the covariance. A mode that is not ``smooth`` lies on a kink, a boundary
-    or a plateau, and its root only gives the posterior's rough size."""
+    """``root`` is a root of the covariance. A mode that is not ``smooth`` lies on a kink, a
+    boundary or a plateau, and its root only gives the posterior's rough size."""
 
     point: Array
     value: float
@@ -128,7 +129,7 @@ def find_mode(problem: Problem, start: Array, labels: Sequence[str], tolerance: 
     if rough is not None:
         return rough
     if maxima.status[best] == Status.NOT_FINITE and np.array_equal(maxima.points[best], start):
-        broken = [labels[k] for k in np.flatnonzero(~np.isfinite(maxima.curvature[best].sum(1)))]
+        broken = list(itertools.compress(labels, ~np.isfinite(maxima.curvature[best].sum(axis=1))))
         raise NoModeError(
             f"The derivatives of the log-density in {listing(broken or labels)} are not finite at "
             "the starting point. Look for a square root, power or logarithm at zero, or pass "
@@ -143,7 +144,7 @@ def find_mode(problem: Problem, start: Array, labels: Sequence[str], tolerance: 
 
 
 def _dispersed(mode: Mode, start: Array, spans: Sequence[slice], count: int) -> Array:
-    """Starts that label and sign symmetries suggest, then wide ones about the start and the mode."""
+    """Starts that label and sign symmetries suggest, and wide ones about the start and mode."""
     rng, dim = np.random.default_rng(count), len(start)
     starts = np.tile(mode.point, (count, 1))
     for k, point in enumerate(starts):
@@ -195,7 +196,7 @@ def other_modes(
     for steps in (3, 3, 5, 10, 15):
         maxima = maximise(problem, points, 1e-6, max_steps=steps)
         away = ~_leads_home(target, mode, maxima)
-        for k in np.flatnonzero(away & maxima.converged):
+        for k in np.flatnonzero(away & maxima.converged).tolist():
             same = [i for i, (m, _) in enumerate(found) if m.distance(maxima.points[[k]])[0] < 0.5]
             if same:
                 found[same[0]] = (found[same[0]][0], found[same[0]][1] + 1)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .check import CUTS, Check, bin_edges, binned, cumulative, standard_errors
-from .empirical import margins_of
+from .empirical import curves_across_gaps, margins_of
 from .problem import Estimate, Findings, Margins, Posterior, Request, Route
 from .target import Array
 from .thinning import balanced_choice
@@ -52,6 +52,7 @@ class Pool:
             np.ones(len(self._values), bool), MOST_BALANCED
         )
         self.sampled = np.zeros(len(self._values), bool)
+        self._gapped: dict[int, Array] = {}
         self._estimate(np.flatnonzero(~margins.known))
         self.rows = np.flatnonzero(margins.route != Route.CONSTANT)
         self.edges = np.empty((len(self.rows), len(CUTS)))
@@ -79,11 +80,24 @@ class Pool:
         self.offset[which] = np.where(
             lumpy[:, None], 0, cumulative(self.bins[which], self._mass) - CUTS
         )
+        smeared = np.abs(self.offset[which]).max(axis=1, initial=0) > 0.003 + self.noise
+        for k in which[smeared & self.sampled[scalars] & (self.noise < 0.02)]:
+            values = self._values[self.rows[k]]
+            x, _, cdf = self._gapped[self.rows[k]] = curves_across_gaps(values, self._mass)
+            self.edges[k] = np.interp(CUTS, cdf, x)
+            self.bins[k] = self.edges[k].searchsorted(values)
+            self.offset[k] = cumulative(self.bins[[k]], self._mass)[0] - CUTS
 
     def take_over(self, which: Array) -> None:
         """Replaces the stored marginals at positions ``which`` of ``rows`` by the pool's own."""
         self._estimate(self.rows[which])
         self._measure(which)
+
+    def curves(self) -> Array:
+        curves = self.margins.table.curves()
+        for scalar, rows in self._gapped.items():
+            curves[scalar] = rows
+        return curves
 
     @property
     def noise(self) -> float:
@@ -167,6 +181,7 @@ class Assessed:
         return Estimate(
             draws=self.pool.draws(request.draws, rng),
             margins=self.pool.margins,
+            curves=self.pool.curves(),
             cdf_error=columns[0],
             importance_gap=columns[1],
             importance_noise=columns[2],
@@ -179,5 +194,5 @@ class Assessed:
 
 
 def wanted_points(request: Request, share: float, margin: float) -> float:
-    """Enough weighted points for distinct draws, and a standard error ``margin`` times below the aim."""
+    """Enough points for distinct draws, and a standard error ``margin`` times below the aim."""
     return max((0.5 * margin / request.aim) ** 2, 2.5 * request.draws) / max(share, 1e-4)

@@ -148,7 +148,8 @@ class Margins:
 @dataclass
 class Estimate:
     draws: Array  # (draws, dim), in random order.
-    margins: Margins  # Of the reported scalars, as are the three arrays below.
+    margins: Margins  # Of the reported scalars, as are the four arrays below.
+    curves: Array  # (scalars, 3, nodes): x, pdf and cdf, which may be on a grid of their own.
     cdf_error: Array
     importance_gap: Array
     importance_noise: Array

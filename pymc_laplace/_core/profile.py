@@ -1,8 +1,9 @@
 """One adaptive profile for any smooth scalar: the path of maxima of h on the level sets of g.
 
-At each node ``h' = λ g'``. With ``b = g'`` and ``R̄ = -h'' + λ g''``, the determinant that Laplace's
-method needs is ``D = |b|² |BᵀR̄B|``, where B spans the complement of b (Hsu, 1995, eq. 1.10; for a
-coordinate this is Tierney and Kadane's 4.1). Densities and tail areas all read the result.
+At each node ``h' = λ g'``. With ``b = g'`` and ``R̄ = -h'' + λ g''``, the determinant that
+Laplace's method needs is ``D = |b|² |BᵀR̄B|``, where B spans the complement of b (Hsu, 1995, eq.
+1.10; for a coordinate this is Tierney and Kadane's 4.1). Densities and tail areas all read the
+result.
 """
 
 from __future__ import annotations
@@ -43,8 +44,8 @@ class Profile:
 
     ``root`` is ``r = ±√(2 (ĥ - h))``, ``stretch`` is ``dg/dr``, and ``log_ratio`` is ``log(q / r)``
     with ``q = -λ √(D / |H|)``. The Laplace density of r is ``φ(r) r / q``, and
-    ``r* = r + log(q / r) / r``. ``ends`` says why each tail stopped, and ``end_depths`` how many nats
-    below the peak.
+    ``r* = r + log(q / r) / r``. ``ends`` says why each tail stopped, and ``end_depths`` how many
+    nats below the peak.
     """
 
     level: Array
@@ -103,7 +104,7 @@ class CurvedScalars(Scalars):
 
 
 class LevelSets(Problem):
-    """Maximises h where scalar ``which[i]`` equals ``levels[i]``, returning there along ``paths[i]``.
+    """Maximises h where scalar ``which[i]`` equals ``levels[i]``, reached along ``paths[i]``.
 
     Newton sees the gradient and ``R̄`` projected on the level set, with unit curvature across it.
     What the last expansion of each member found stays in the attributes.
@@ -270,8 +271,8 @@ def trace(
         patience = np.where(walkers.depth[bad] > SAFE_DEPTH + 2, 2, MOST_FAILURES)
         stuck = (walkers.failures[bad] >= patience) | (walkers.caution[bad] < 1e-4)
         stuck |= levelled & (stride[~good] < 0.02)
-        walkers.ends[bad] = np.where(levelled, End.LEVELLED, End.BLOCKED)
-        walkers.ends[active[good]] = End.LEVELLED
+        walkers.ends[active] = End.LEVELLED
+        walkers.ends[bad[~levelled]] = End.BLOCKED
         going = walkers.accept(active[good], levels[good], root[good], nodes, good, effort.depth)
         active = np.sort(np.concatenate([active[good][going], bad[~stuck]]))
         advance()

@@ -75,6 +75,10 @@ class Quantiles:
     def pdf(self) -> Array:
         return NORMAL_DENSITY / self.slope
 
+    def curves(self) -> Array:
+        """(scalars, 3, nodes): x, pdf and cdf."""
+        return np.stack([self.x, self.pdf, LEVELS + 0 * self.x], axis=1)
+
     @functools.cached_property
     def _cubics(self) -> Array:
         return hermite(self.x, self.slope, SPACING).reshape(4, -1)
@@ -128,7 +132,7 @@ class Quantiles:
         for power in range(3):
             integrand *= distance
             share[:, power] = integrand @ remote / integrand.sum(axis=1)
-            level[:, power] = (integrand[:, far] > 0.8 * integrand[:, near]).any(axis=1)
+            level[:, power] = (integrand[:, far] > 0.68 * integrand[:, near]).any(axis=1)
         missing = (share > 0.3) | ((level > 0) & (share[:, [1, 1, 2]] > 0.05))
         return np.cumprod(~missing, axis=1).sum(axis=1)
 

@@ -151,8 +151,8 @@ def _report_troughs(posterior: Posterior, repaired: Array | None, findings: Find
     ]
     if missed:
         findings.reasons.append(
-            f"The density of {listing(missed)} falls and then rises again, so there is another mode "
-            "that the result does not cover. Use more informative priors, or `pm.sample_smc`."
+            f"The density of {listing(missed)} falls and then rises again, so there is another "
+            "mode that the result does not cover. Use more informative priors, or `pm.sample_smc`."
         )
 
 

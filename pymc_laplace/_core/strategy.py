@@ -1,4 +1,4 @@
-"""Chooses between the regular and the nested fit, and tries the other when the first falls short."""
+"""Chooses between the regular and the nested fit, and tries the other if one falls short."""
 
 from __future__ import annotations
 
@@ -38,9 +38,9 @@ def refuse_oversized(posterior: Posterior, plan: Plan) -> None:
     outer = np.setdiff1d(np.arange(dim), plan.latent)
     if not plan.latent.size and dim > LARGEST_DENSE:
         raise LaplaceError(
-            f"A dense Hessian of {dim:,} parameters takes {8e-9 * dim**2:.2g} GB a point; the limit is "
-            f'{LARGEST_DENSE:,} parameters. Name the large variables in `latent`, or leave it at "auto", '
-            "so that their sparsity is used."
+            f"A dense Hessian of {dim:,} parameters takes {8e-9 * dim**2:.2g} GB a point; the "
+            f"limit is {LARGEST_DENSE:,} parameters. Name the large variables in `latent`, or "
+            'leave it at "auto", so that their sparsity is used.'
         )
     if plan.latent.size and len(outer) > 2 * MOST_OUTER:
         raise LaplaceError(
@@ -69,7 +69,7 @@ def fit_posterior(
         nesting = nest_by_quadrature(
             posterior, plan.effects, np.median(best.draws, axis=0), request
         )
-        return nesting and fit_nested(nesting, request, rng)
+        return fit_nested(nesting, request, rng) if nesting else None
 
     # Each attempt, with the error above which it is worth making.
     attempts: list[tuple[Callable[[], Estimate | None], float]] = [(regular, 0.0)]

@@ -71,7 +71,8 @@ class Weights:
     @property
     def doubt(self) -> float:
         """How much to widen a standard error: heavy-tailed weights understate their own noise."""
-        return 1.0 if self.share > 0.9 else float(np.clip(1 + 4 * (self.pareto_k - 0.55), 1, 3))
+        benign = self.share > 0.9 or (self.share > 0.5 and self.size > 5000)
+        return 1.0 if benign else float(np.clip(1 + 4 * (self.pareto_k - 0.55), 1, 3))
 
     @property
     def log_mean_error(self) -> float:

@@ -108,7 +108,7 @@ class Hierarchy:
         return effects
 
     def split(self, sizes: Mapping[str, int]) -> Split:
-        """Outer are the constrained variables, and those that scale an effect in the log-density."""
+        """Outer are the constrained variables, and any that scale an effect."""
         effects = self._effects(sizes)
         if not effects:
             plain = tuple(name for name in self._names if name in self._plain)

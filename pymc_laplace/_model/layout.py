@@ -62,8 +62,9 @@ class Layout:
             axes = []
             for name, length in zip(names, block.shape, strict=True):
                 values = coords.get(name)
-                fits = values is not None and len(values) == length
-                axes.append([str(v) for v in (values if fits else range(length))])
+                if values is None or len(values) != length:
+                    values = range(length)
+                axes.append([str(value) for value in values])
             if block.shape:
                 labels += [f"{block.name}[{', '.join(at)}]" for at in itertools.product(*axes)]
             else:

@@ -237,8 +237,9 @@ class Binding:
                 where = f" at element {bad[0]}" if bad.size < values.size else ""
                 culprits.append(f"{name} ({values[bad[0]]}{where})")
         raise LaplaceError(
-            f"The log-density is not finite at the starting point, in the term of {listing(culprits)}. "
-            "Look for NaN or out-of-range values in the data, or pass other `initvals`."
+            f"The log-density is not finite at the starting point, in the term of "
+            f"{listing(culprits)}. Look for NaN or out-of-range values in the data, or pass other "
+            "`initvals`."
         )
 
     def describe(self, point: Array, coordinates: Array) -> str:
@@ -252,7 +253,7 @@ class Binding:
     def posterior(
         self, tracked: Mapping[str, Any], outputs: Outputs, which: Sequence[int]
     ) -> tuple[Posterior, Layout]:
-        """For the core. It reports the ``tracked`` expressions, which are ``which`` of ``outputs``."""
+        """For the core. It reports ``tracked``, the expressions at ``which`` of ``outputs``."""
         scalars = Layout(zip(tracked, (outputs.shapes[k] for k in which), strict=True))
 
         def differentiate(rows: Array) -> tuple[Target, Array]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._core.quantiles import NORMAL_DENSITY, SCORES, Quantiles
+from .._core.quantiles import LEVELS, NORMAL_DENSITY, SCORES, Quantiles
 from .._core.target import Array
 
 KINDS = ("hdi", "eti")
@@ -30,9 +30,13 @@ def from_quantiles(ppf: Callable[[Array], Array], count: int, prob: float, kind:
 def from_curves(curves: Array, prob: float, kind: str) -> Array:
     """``curves`` are rows of the ``marginals`` group."""
     table = Quantiles(curves[:, 0], NORMAL_DENSITY / np.maximum(curves[:, 1], 1e-300))
+    own_grid = np.flatnonzero(~np.isclose(curves[:, 2], LEVELS).all(axis=1))
 
     def ppf(levels: Array) -> Array:
-        return table.at(special.ndtri(levels).clip(SCORES[0], SCORES[-1]))[0]
+        quantiles = table.at(special.ndtri(levels).clip(SCORES[0], SCORES[-1]))[0]
+        for k in own_grid:
+            quantiles[:, k] = np.interp(levels[:, k], curves[k, 2], curves[k, 0])
+        return quantiles
 
     return from_quantiles(ppf, len(table), prob, kind)
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._core.quantiles import SCORES, cubic, hermite
+from .._core.quantiles import LEVELS, SCORES, cubic, hermite
 from .._core.target import LOG_2PI, Array
 from .._options import fraction
 from . import intervals
@@ -56,6 +56,14 @@ class Marginal:
         slopes = np.exp(-0.5 * (self._scores**2 + LOG_2PI)) / np.maximum(pdf[keep], 1e-300)
         self._widths = np.diff(self._scores)
         self._cubics = hermite(self._x, slopes, self._widths)
+
+    @classmethod
+    def _from_curves(
+        cls, name: str, curves: Array, mean: float, sd: float, error: float
+    ) -> Marginal:
+        x, pdf, cdf = curves
+        scores = SCORES if np.allclose(cdf, LEVELS) else special.ndtri(cdf)
+        return cls(name, x, pdf, mean, sd, error, scores)
 
     def _score(self, x: ArrayLike) -> tuple[Array, Array]:
         """The normal score of x, and the slope of the quantile function there."""

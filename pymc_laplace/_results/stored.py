@@ -86,8 +86,8 @@ class Variable(Scalars):
     def marginal(self, row: int) -> Marginal:
         (label,), (mean, sd) = self.labels([row]), self.mean_and_sd[row]
         if self.has_density[row]:
-            x, pdf, _ = self.curves[row]
-            return Marginal(label, x, pdf, mean, sd, self.diagnostics["cdf_error"][row])
+            error = self.diagnostics["cdf_error"][row]
+            return Marginal._from_curves(label, self.curves[row], mean, sd, error)
         if sd == 0:
             raise ValueError(f"{label} is constant at {mean:g}, so it has no density.")
         if self._stored("marginals") is None:

@@ -46,7 +46,7 @@ class Structure:
         self.blocks: list[Array] = []
         start = 0
         for size in np.unique(sizes[in_block]):
-            stop = start + np.count_nonzero(key == size)
+            stop = start + int(np.count_nonzero(key == size))
             self.blocks.append(self._interior[start:stop].reshape(-1, size))
             start = stop
         self._plan_factor(self._interior[start:])

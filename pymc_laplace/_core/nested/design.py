@@ -153,7 +153,7 @@ class Design:
         tilt = np.exp(log_normal(scores) - log_normal(scores, self.spread(self.density.dim)))
         share = tilt.sum() / len(self.attempted.outer)
         message = self.inner.failure(failed[tilt.argmax()], self.density.known.modes[0])
-        message += f" It failed at {len(failed)} outer points, which stand for about {share:.1%} of the mass."
+        message += f" It failed at {len(failed)} outer points, about {share:.1%} of the mass."
         if share > request.tolerance / 2:
             findings.add_failure(f"{message} {ADVICE}")
         else:
@@ -161,7 +161,7 @@ class Design:
 
 
 def build_design(density: OuterDensity, mode: Mode, request: Request, findings: Findings) -> Design:
-    """Refits the copula while it is far from the outer density, then adds nodes while that helps."""
+    """Refits the copula while it is far from the outer density, then adds nodes as needed."""
     dim, inner, rng = density.dim, density.inner, np.random.default_rng(0)
     copula = Copula(density.line_margins(mode, findings), mode.root)
     fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))

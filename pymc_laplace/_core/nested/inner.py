@@ -38,7 +38,7 @@ class InnerProblem(Problem):
 
 @dataclass(frozen=True)
 class Solutions:
-    """``log_density`` is the Laplace approximation to the outer density, and NaN where it failed."""
+    """``log_density`` is the Laplace approximation to the outer density, or NaN on failure."""
 
     outer: Array
     modes: Array
@@ -61,7 +61,7 @@ class Solutions:
 
 
 class Inner:
-    """A split of the coordinates into ``latent`` and ``outer``, with the structure of the former."""
+    """A split of the coordinates into ``latent`` and ``outer``, with the former's structure."""
 
     def __init__(self, posterior: Posterior, latent: Array, start: Array) -> None:
         self.posterior, self.latent = posterior, latent
@@ -99,9 +99,10 @@ class Inner:
             largest = self.latent[sizes.argmax()]
             raise LaplaceError(
                 f"The Hessian of the {self.dim:,} latent coordinates, such as "
-                f"{self.posterior.labels[largest]}, is dense: it has over {MOST_ENTRIES:,} entries, "
-                "which is the limit. Use a sparse form of the prior (a centred random walk, or "
-                "`pm.Normal` for `pm.ZeroSumNormal`), a low-rank one (`pm.gp.HSGP`), or `pm.sample`."
+                f"{self.posterior.labels[largest]}, is dense: it has over {MOST_ENTRIES:,} "
+                "entries, which is the limit. Use a sparse form of the prior (a centred random "
+                "walk, or `pm.Normal` for `pm.ZeroSumNormal`), a low-rank one (`pm.gp.HSGP`), or "
+                "`pm.sample`."
             )
         return Structure(pattern if known is None else pattern + known, constants)
 

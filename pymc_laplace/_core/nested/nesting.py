@@ -123,8 +123,8 @@ def _report_symmetry(posterior: Posterior, point: Array, findings: Findings) -> 
             posterior.labels[k] for k in np.argsort(-np.abs(candidates[mirrored[0]] - point))[:3]
         ]
         findings.reasons.append(
-            f"The posterior has a mirror mode, with the signs or labels of {listing(names)} changed, "
-            "and the result describes only one. Add an ordering or a sign constraint."
+            f"The posterior has a mirror mode, with the signs or labels of {listing(names)} "
+            "changed, and the result describes only one. Add an ordering or a sign constraint."
         )
 
 
@@ -157,7 +157,7 @@ def nest_by_quadrature(
 
 
 def nest(posterior: Posterior, latent: Array, effects: Array, request: Request) -> Nesting:
-    """By Laplace's method with ε₀, or by quadrature over ``effects`` where that expansion is poor."""
+    """By Laplace's method with ε₀, or by quadrature over ``effects`` where that is poor."""
     inner = Inner(posterior, latent, posterior.start)
     density = OuterDensity(inner, posterior.start, request)
     mode, centre = density.find_mode()

@@ -27,7 +27,7 @@ ADVICE = (
 
 
 class OuterDensity:
-    """The log-density of the outer coordinates. Each solve starts from the nearest one ``known``."""
+    """The outer log-density. Each solve starts from the nearest one ``known``."""
 
     def __init__(self, inner: Inner, start: Array, request: Request) -> None:
         self.inner, self.dim, self._progress = inner, len(inner.outer), request.progress
@@ -87,7 +87,8 @@ class OuterDensity:
             if not self.inner.confirm_structure(self.known):
                 raise LaplaceError(
                     "The sparsity of the latent variables' Hessian changes from point to point, as "
-                    "it can with `switch`, `maximum` or `sort`. Pass `latent=[]`, or use `pm.sample`."
+                    "it can with `switch`, `maximum` or `sort`. Pass `latent=[]`, or use "
+                    "`pm.sample`."
                 )
             return self.find_mode()
         self.known = centre
@@ -148,7 +149,7 @@ def _line_quantiles(offsets: list[list[float]], drops: list[list[float]]) -> tup
         )
         further = max(8 - root[-1], 1)
         sides.append((np.append(t, t[-1] + further / rate), np.append(root, root[-1] + further)))
-    t, root = (np.concatenate([-left[:0:-1], right]) for left, right in zip(*sides, strict=True))
-    knots = np.unique(root.clip(-8, 8))
+    along, signed = (np.concatenate([-a[:0:-1], b]) for a, b in zip(*sides, strict=True))
+    knots = np.unique(signed.clip(-8, 8))
     grid = np.append(knots[:-1, None] + np.diff(knots)[:, None] * np.arange(24) / 24, knots[-1])
-    return from_log_density(PchipInterpolator(root, t)(grid), -0.5 * grid**2)[:2]
+    return from_log_density(PchipInterpolator(signed, along)(grid), -0.5 * grid**2)[:2]

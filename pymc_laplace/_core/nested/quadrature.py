@@ -75,7 +75,7 @@ class Quadrature:
         )
 
     def _masses(self, solutions: Solutions, count: int) -> Array:
-        """Log of each node's part in a group's integral over its Laplace value: (points, nodes, groups)."""
+        """(points, nodes, groups): the log of each node's mass, over its group's Laplace value."""
         nodes, log_weights = _rule(count)
         grid = np.indices((count,) * self._order).reshape(self._order, -1).T
         whitened = np.broadcast_to(
@@ -111,7 +111,7 @@ class Quadrature:
     def __call__(
         self, solutions: Solutions, *, shapes: bool = False, coarse: bool = False
     ) -> tuple[Array, Array]:
-        """What to add to each Laplace log-density and, on request, the parameters of ``piecewise``."""
+        """What to add to each Laplace log-density and, on request, the conditional shapes."""
         count = NODES[self._order][coarse]
 
         def run(rows: slice) -> tuple[Array, Array]:

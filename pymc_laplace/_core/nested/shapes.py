@@ -20,7 +20,7 @@ _SKEW_RATE = 3 * _WEIGHTS @ (_NODES**2 * (_HYPERBOLA - _MEAN)) / _WEIGHTS.sum()
 
 
 def skew_parameters(corrections: Corrections) -> Array:
-    """An expansion overshoots once its terms are large, so they level off. ``size`` reports that."""
+    """An expansion overshoots once its terms are large, so they level off here."""
     lean = 0.9 * np.tanh(corrections.skewness / (0.9 * _SKEW_RATE))
     log_sd = 0.5 * np.log1p(0.8 * np.tanh(corrections.widening / 0.8))
     log_scale = log_sd - 0.5 * np.log1p(lean**2 * _VARIANCE)
