@@ -12,17 +12,18 @@ from typing import Any
 import numpy as np
 
 from .._core.chunks import run_each, slices
-from .._core.target import Array, Cost
+from .._core.target import Array, Cost, moved
 from .graphs import Graph, symbolic_work
 from .tape.indexing import join, view
 from .tape.lower import lower
 from .tape.program import Program
 from .tape.tangents import NoTangentError, push_forward
-from .tape.values import INNER, OUTER, Builder, Shape, Value
+from .tape.values import INNER, OUTER, BadMemberError, Builder, Shape, Value
 
 CACHED_ELEMENTS = 2**16
 MOST_ELEMENTS = 2**20
 CALL_NANOSECONDS = 1200
+NUDGE = 1e-6
 
 
 class Lowering:
@@ -42,7 +43,8 @@ class Lowering:
             [np.shape(examples[k]) for k in order],
         )
         flat = np.concatenate([np.ravel(examples[k]) for k in order]).astype(float)
-        self.point = self.builder.input(flat, OUTER)
+        self.example = flat
+        self.point = self.builder.input(flat.shape, "f", OUTER, lambda: flat)
         self._pieces = self._split(self.point, self._shapes)
         self.known = {v: self.builder.constant(x) for v, x in zip(graph.data, data, strict=True)}
         for k, piece, shape in zip(order, self._pieces, self._shapes, strict=True):
@@ -63,9 +65,10 @@ class Lowering:
         return join(self.builder, parts, 0)
 
     def directional(self, value: Value, n_active: int) -> tuple[Value, Value]:
-        """A direction in the first ``n_active`` inputs, and the derivative of ``value`` along it."""
+        """A direction in the first ``n_active`` inputs, and the slope of ``value`` along it."""
         shapes = self._shapes[:n_active]
-        direction = self.builder.input(np.ones(sum(map(math.prod, shapes))), INNER)
+        dim = sum(map(math.prod, shapes))
+        direction = self.builder.input((dim,), "f", INNER, lambda: np.ones(dim))
         seeds = dict(zip(self._pieces, self._split(direction, shapes), strict=False))
         with symbolic_work(), np.errstate(all="ignore"):
             return direction, push_forward(self.builder, [value], seeds)[0]
@@ -75,6 +78,24 @@ def _chunk(width: float, work: float, calls: int) -> int:
     """Members a chunk: few enough to stay in cache, but enough to repay the calls."""
     size = max(CACHED_ELEMENTS / width, 8 * calls * CALL_NANOSECONDS / max(work, 1), 4)
     return max(int(min(size, MOST_ELEMENTS * (4 if calls > 1000 else 1) / width)), 1)
+
+
+def _isolating(run: Callable[[slice], None], results: list[Array]) -> Callable[[slice], None]:
+    """Halves a chunk that fails, until its bad points stand alone and can be given NaN."""
+
+    def attempt(rows: slice) -> None:
+        try:
+            run(rows)
+        except BadMemberError:
+            middle = (rows.start + rows.stop) // 2
+            if middle > rows.start:
+                attempt(slice(rows.start, middle))
+                attempt(slice(middle, rows.stop))
+            else:
+                for result in results:
+                    result[rows] = np.nan
+
+    return attempt
 
 
 def evaluate(program: Program, shapes: Sequence[Shape], points: Array) -> list[Array]:
@@ -91,7 +112,8 @@ def evaluate(program: Program, shapes: Sequence[Shape], points: Array) -> list[A
         threaded = (
             program.thread_safe and size * program.work[0] > 4 * program.calls[0] * CALL_NANOSECONDS
         )
-        run_each(run, slices(len(points), size), threaded * len(points) * program.work[0])
+        work = threaded * len(points) * program.work[0]
+        run_each(_isolating(run, results), slices(len(points), size), work)
     return results
 
 
@@ -118,7 +140,8 @@ def evaluate_products(program: Program, points: Array, directions: Array) -> lis
         run_each(finish, columns, threaded * work)
 
     if len(points):
-        run_each(run, slices(len(points), size), threaded * len(points) * work)
+        attempt = _isolating(run, [value, gradient, products])
+        run_each(attempt, slices(len(points), size), threaded * len(points) * work)
     return [value, gradient, products]
 
 
@@ -155,7 +178,7 @@ class BatchedDerivatives:
             with contextlib.suppress(NoTangentError):
                 direction, product = lowering.directional(results[1], len(self._gradient))
                 programs.append(Program([lowering.point, direction], [*results, product]))
-        self._shapes = [result.shape for result in results]
+        self._shapes, self._start = [result.shape for result in results], lowering.example
         return programs
 
     @functools.cached_property
@@ -171,16 +194,45 @@ class BatchedDerivatives:
 
     def __call__(self, order: int, points: Array, directions: Array | None = None) -> list[Array]:
         results = self._run(self._programs, order, points, directions)
-        if order and not np.isfinite(results[-1].sum()):
+        if not all(np.isfinite(result.sum()) for result in results[1:]):
             # Perhaps 0 * inf, from the branch that a switch did not take.
-            broken = np.isnan(results[-1].reshape(len(points), -1)).any(axis=1)
+            broken = np.any([np.isnan(_by_point(x)).any(axis=1) for x in results[1:]], axis=0)
             rows = np.flatnonzero(broken & (np.abs(results[0]) < 1e15))
             if rows.size:
-                with self._lock:
-                    programs = self._careful_programs
-                if directions is not None and len(directions) > 1:
-                    directions = directions[rows]
-                again = self._run(programs, order, points[rows], directions)
-                for result, better in zip(results[1:], again[1:], strict=True):
+                again = self._carefully(order, points[rows], _of_rows(directions, rows))
+                for result, better in zip(results[1:], again, strict=True):
                     result[rows] = better
         return results
+
+    def _carefully(self, order: int, points: Array, directions: Array | None) -> list[Array]:
+        """The derivatives with 0 * inf taken as 0, which is right if the 0 stays 0 nearby.
+
+        At round points, such as starting values, it may be a coincidence: the derivative of a
+        product divides by each factor. There, the limit from the two sides has the last word.
+        """
+        with self._lock:
+            programs = self._careful_programs
+        results = self._run(programs, order, points, directions)[1:]
+        (dim,) = self._shapes[1]
+        is_round = (points == self._start) | (points == points.astype(np.float32))
+        rows = np.flatnonzero(is_round[:, :dim].any(axis=1))
+        if rows.size:
+            steps = NUDGE * (1 + np.abs(points[rows, :dim])) * (1.5 + np.sin(np.arange(dim)))
+            steps, along = steps * is_round[rows, :dim], _of_rows(directions, rows)
+            above, below = (
+                self._run(programs, order, moved(points[rows], sign * steps), along)[1:]
+                for sign in (1, -1)
+            )
+            for result, one, other in zip(results, above, below, strict=True):
+                limit, direct = (one + other) / 2, result[rows]
+                agrees = np.abs(direct - limit) <= 1e-6 * (1 + np.abs(limit))
+                result[rows] = np.where(agrees | ~np.isfinite(limit), direct, limit)
+        return results
+
+
+def _by_point(array: Array) -> Array:
+    return array.reshape(len(array), -1)
+
+
+def _of_rows(directions: Array | None, rows: Array) -> Array | None:
+    return directions if directions is None or len(directions) == 1 else directions[rows]

@@ -1,9 +1,10 @@
-"""Symbolic graphs of a model, free of its data, with derivatives that are built once and on demand."""
+"""Symbolic graphs of a model, free of its data, with derivatives built once and on demand."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,7 +17,7 @@ from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
-from .tape.lower import NO_DERIVATIVE
+from .tape.tangents import NO_DERIVATIVE
 
 
 @contextlib.contextmanager
@@ -58,7 +59,7 @@ def is_random(outputs: Sequence[Any]) -> bool:
 
 
 class Graph:
-    """A copy of ``outputs`` in terms of new ``inputs``, and of ``data`` for the model's ``shared``."""
+    """A copy of ``outputs`` in terms of new ``inputs``, and ``data`` in place of ``shared``."""
 
     def __init__(
         self, outputs: Sequence[Any], inputs: Sequence[Any], *, stabilise: bool = True
@@ -89,7 +90,9 @@ class Differentiable:
 
     def __init__(self, graph: Graph, n_free: int) -> None:
         self.graph, self.value, self._free = graph, graph.outputs[0], graph.inputs[:n_free]
+        # A compiled function keeps its arguments in itself, so only one thread may run it.
         self.compiled: dict[Any, Any] = {}
+        self.lock = threading.Lock()
 
     @functools.cached_property
     def gradient(self) -> list[Any] | None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .functions import ABSORBING, COSTS, FUNCTIONS
-from .values import DTYPES, INNER, STATIC, Builder, Shape, Value
+from .values import DTYPES, INNER, STATIC, BadMemberError, Builder, Shape, Value
 
 Terms = dict[Value | None, Value]
 
@@ -62,6 +62,23 @@ def apply(
     return builder.broadcast(result, shape)
 
 
+def guarded(builder: Builder, valid: Value, value: Value, failure: float = np.nan) -> Value:
+    """``value`` at points where the scalar ``valid`` holds, and ``failure`` at the others."""
+    if valid.equals(True):
+        return value
+    ndim = len(value.shape)
+    if value.kind == "f":
+        condition = builder.reshape(valid, (1,) * ndim)
+        return apply(builder, "Switch", condition, value, builder.number(failure, ndim))
+
+    def required(x: np.ndarray, holds: np.ndarray) -> np.ndarray:
+        if not holds.all():
+            raise BadMemberError
+        return x
+
+    return builder.emit("required", required, [value, valid], value.shape, value.kind, work=0)
+
+
 def _emit(
     builder: Builder,
     op: str,
@@ -105,7 +122,7 @@ def _shortcut(builder: Builder, op: str, args: Sequence[Value], kind: str) -> Va
             return x
         if x.equals(0):
             return y if op == "Add" else apply(builder, "Neg", y)
-    elif op == "TrueDiv" and (y.equals(1) or (x.equals(0) and y.level != STATIC)):
+    elif op == "TrueDiv" and (y.equals(1) or (x.equals(0) and y.level != STATIC and y.defined)):
         return x
     elif (op, x.op) in (("Neg", "Neg"), ("Log", "Exp")):
         return x.args[0]
@@ -119,7 +136,7 @@ def _shortcut(builder: Builder, op: str, args: Sequence[Value], kind: str) -> Va
         for known, other in ((x, y), (y, x)):
             if known.equals(True) or known.equals(False):
                 return other if known.equals(op == "AND") else known
-    elif op in ("GE", "LE", "LT", "GT") and x.op in RANGES:
+    elif op in ("GE", "LE", "LT", "GT") and x.op in RANGES and x.defined:
         if y.equals(RANGES[x.op][op in ("LE", "GT")]):
             return builder.number(op in ("GE", "LE"), ndim)
     elif op == "Switch":

@@ -11,6 +11,8 @@ import scipy
 from scipy import special
 
 Array = np.ndarray
+# Ops are known by name, and a user's Op of the same name may mean something else.
+LIBRARIES = ("pytensor.", "pymc.")
 
 
 def sigmoid(x: Array) -> Array:
@@ -94,8 +96,8 @@ COSTS |= dict.fromkeys(("BetaInc", "GammaInc", "GammaIncC", "Hyp2F1", "PolyGamma
 
 
 def function_of(scalar_op: Any) -> Callable[..., Array] | None:
-    """The array function for one of PyTensor's own scalar Ops, if there is one."""
-    if not type(scalar_op).__module__.startswith("pytensor."):
+    """The array function for a scalar Op of PyTensor or PyMC, if there is one."""
+    if not type(scalar_op).__module__.startswith(LIBRARIES):
         return None
     if type(scalar_op).__name__ in FUNCTIONS:
         return FUNCTIONS[type(scalar_op).__name__]

@@ -10,7 +10,8 @@ import numpy as np
 from pytensor.tensor.subtensor import indices_from_subtensor
 from scipy import sparse
 
-from .algebra import apply, cast
+from .algebra import apply, cast, guarded
+from .program import probed
 from .values import DTYPES, STATIC, Builder, DynamicShapeError, Shape, Value, batch_shape, kind_of
 
 BATCH = (slice(None), slice(None))
@@ -21,7 +22,11 @@ def _lengths(values: Sequence[Value]) -> Shape:
 
 
 def lower_shape(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
-    shape = inputs[0].const.shape if inputs[0].kind == "o" else inputs[0].shape
+    value = inputs[0]
+    shape = value.shape
+    if value.kind == "o":  # A sparse matrix.
+        example = probed(builder, [value])[0]
+        shape = (example if value.level == STATIC else example[0, 0]).shape
     lengths = np.array(shape, dtype=np.int64)
     return [builder.constant(lengths[node.op.i] if hasattr(node.op, "i") else lengths)]
 
@@ -41,6 +46,18 @@ def lower_dimshuffle(builder: Builder, node: Any, inputs: list[Value]) -> list[V
 
 def lower_reshape(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
     shape = np.empty(inputs[0].shape, dtype=[]).reshape(inputs[1].static).shape
+    return [builder.reshape(inputs[0], shape)]
+
+
+def lower_regrouping(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
+    """Joins some neighbouring axes, or splits one."""
+    op, shape = node.op, inputs[0].shape
+    if len(inputs) == 1:
+        start, stop = op.start_axis, op.start_axis + op.n_axes
+        lengths = [math.prod(shape[start:stop])]
+    else:
+        start, stop, lengths = op.axis, op.axis + 1, inputs[1].static.tolist()
+    shape = np.empty(shape, dtype=[]).reshape((*shape[:start], *lengths, *shape[stop:])).shape
     return [builder.reshape(inputs[0], shape)]
 
 
@@ -110,35 +127,52 @@ def _is_basic(index: tuple[Any, ...]) -> bool:
     return all(part is None or isinstance(part, int | slice) for part in index)
 
 
-def _positions(builder: Builder, op: Any, shape: Shape, indices: Sequence[Value]) -> Value:
-    """The flat positions that an index picks from an array of ``shape``."""
-    moving = [value for value in indices if value.level != STATIC]
-    if any(value.kind != "i" for value in moving):
-        raise DynamicShapeError
-    grid = np.arange(math.prod(shape)).reshape(shape)
+def _positions(
+    builder: Builder, op: Any, shape: Shape, indices: Sequence[Value]
+) -> tuple[Value, Value]:
+    """The flat positions that an index picks from an array of ``shape``, and whether it is valid.
 
-    def pick(parts: Sequence[Any]) -> np.ndarray:
-        rest = iter(parts)
-        index = _index(op, [v.static if v.level == STATIC else next(rest) for v in indices])
-        return np.asarray(grid[index])
+    An index that depends on the point may be out of range there. It then picks the first element.
+    """
+    index = _index(op, [v.static if v.level == STATIC else v for v in indices])
+    moving, axis = {}, 0
+    for k, part in enumerate(index):
+        bounds = (part.start, part.stop, part.step) if isinstance(part, slice) else ()
+        if any(isinstance(bound, Value) for bound in bounds):
+            raise DynamicShapeError
+        if isinstance(part, Value):
+            if part.kind != "i":
+                raise DynamicShapeError
+            moving[k] = axis
+        is_mask = isinstance(part, np.ndarray | np.bool_) and part.dtype == bool
+        axis += np.ndim(part) if is_mask else part is not None
+    first = [np.zeros(part.shape, int) if k in moving else part for k, part in enumerate(index)]
+    positions = builder.constant(np.arange(math.prod(shape)).reshape(shape)[tuple(first)])
+    valid = builder.number(True, 0)
+    for k, axis in moving.items():
+        part, after = index[k], shape[axis + 1 :]
+        # Which element of this index each picked element uses.
+        labels = np.arange(part.size).reshape(-1, *(1,) * len(after))
+        spread = np.broadcast_to(labels, (*shape[:axis], part.size, *after))
+        used = spread[(*first[:k], labels.reshape(part.shape), *first[k + 1 :])]
+        offsets, inside = _offsets(builder, part, shape[axis], math.prod(after))
+        offsets = gather(builder, offsets, builder.constant(used))
+        positions = apply(builder, "Add", positions, offsets, kind="i")
+        valid = apply(builder, "AND", valid, inside, kind="b")
+    return positions, valid
 
-    def positions(*arrays: np.ndarray) -> np.ndarray:
-        batch = batch_shape(arrays)
-        full = [np.broadcast_to(array, batch + array.shape[2:]) for array in arrays]
-        result = np.zeros(batch + picked, np.int64)
-        for member in np.ndindex(batch):
-            try:
-                result[member] = pick([array[member] for array in full])
-            except IndexError:  # From a NaN cast to an index; that NaN marks the point as bad.
-                continue
-        return result
 
-    if not moving:
-        return builder.constant(pick([]))
-    picked = pick([np.zeros(value.shape, np.int64)[()] for value in moving]).shape
-    if pick([np.full(value.shape, -1)[()] for value in moving]).shape != picked:
-        raise DynamicShapeError
-    return builder.emit("positions", positions, moving, picked, "i", detail=object())
+def _offsets(builder: Builder, index: Value, length: int, stride: int) -> tuple[Value, Value]:
+    def offsets(x: np.ndarray) -> np.ndarray:
+        return x % length * stride
+
+    def inside(x: np.ndarray) -> Any:
+        return ((x >= -length) & (x < length)).all(axis=tuple(range(2, x.ndim)))
+
+    return (
+        builder.emit("offsets", offsets, [index], index.shape, "i", detail=(length, stride)),
+        builder.emit("inside", inside, [index], (), "b", detail=length),
+    )
 
 
 def gather(builder: Builder, value: Value, positions: Value) -> Value:
@@ -147,10 +181,13 @@ def gather(builder: Builder, value: Value, positions: Value) -> Value:
     def gathered(x: np.ndarray, where: np.ndarray) -> np.ndarray:
         if where.shape[:2] == (1, 1):
             return x.take(where[0, 0], axis=2)
-        taken = np.take_along_axis(x, where.reshape(*where.shape[:2], -1), axis=2)
+        where = where.reshape(*where.shape[:2], positions.size)
+        taken = x[0, 0].take(where) if x.shape[:2] == (1, 1) else np.take_along_axis(x, where, 2)
         return taken.reshape(taken.shape[:2] + shape)
 
-    return builder.emit("gather", gathered, [flat, positions], shape, value.kind)
+    return builder.emit(
+        "gather", gathered, [flat, positions], shape, value.kind, work=1.5 * positions.size
+    )
 
 
 def lower_subtensor(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
@@ -159,7 +196,8 @@ def lower_subtensor(builder: Builder, node: Any, inputs: list[Value]) -> list[Va
         index = _index(node.op, [part.static for part in indices])
         if _is_basic(index):
             return [view(builder, value, index)]
-    return [gather(builder, value, _positions(builder, node.op, value.shape, indices))]
+    positions, valid = _positions(builder, node.op, value.shape, indices)
+    return [guarded(builder, valid, gather(builder, value, positions))]
 
 
 def _scatter_add(builder: Builder, update: Value, positions: np.ndarray, shape: Shape) -> Value:
@@ -209,13 +247,13 @@ def lower_inc_subtensor(builder: Builder, node: Any, inputs: list[Value]) -> lis
     fixed = all(part.level == STATIC for part in indices)
     if fixed and _is_basic(index := _index(node.op, [part.static for part in indices])):
         return [_write_view(builder, base, update, index, overwrite)]
-    positions = _positions(builder, node.op, base.shape, indices)
+    positions, valid = _positions(builder, node.op, base.shape, indices)
     if positions.size == 0:
         return [base]
-    if overwrite or getattr(node.op, "ignore_duplicates", False):
-        return [scatter(builder, base, update, positions, "set" if overwrite else "add once")]
-    if not fixed or base.kind != "f":
-        return [scatter(builder, base, update, positions, "add")]
+    once = getattr(node.op, "ignore_duplicates", False)
+    if overwrite or once or not fixed or base.kind != "f":
+        mode = "set" if overwrite else "add once" if once else "add"
+        return [guarded(builder, valid, scatter(builder, base, update, positions, mode))]
     update = builder.broadcast(update, positions.shape)
     sums = _scatter_add(builder, update, positions.static, base.shape)
     return [apply(builder, "Add", base, sums)]
@@ -240,7 +278,20 @@ def _write_view(
     return builder.emit("write", written, args, base.shape, base.kind, detail=detail)
 
 
+def lower_repeat(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
+    grid = np.arange(inputs[0].size).reshape(inputs[0].shape)
+    positions = np.repeat(grid, inputs[1].static, axis=node.op.axis)
+    return [gather(builder, inputs[0], builder.constant(positions))]
+
+
 def lower_extract_diagonal(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
     op, value = node.op, inputs[0]
     grid = np.arange(value.size).reshape(value.shape)
     return [gather(builder, value, builder.constant(grid.diagonal(op.offset, op.axis1, op.axis2)))]
+
+
+def lower_fill_diagonal(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
+    base, update = inputs
+    diagonal = (np.arange(min(base.shape)),) * len(base.shape)
+    positions = builder.constant(np.ravel_multi_index(diagonal, base.shape))
+    return [scatter(builder, base, cast(builder, update, base.kind), positions, "set")]

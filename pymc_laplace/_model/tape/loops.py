@@ -8,27 +8,38 @@ from typing import Any
 
 import numpy as np
 
-from .algebra import common_shape
-from .program import Program
+from .algebra import cast, common_shape
+from .program import Program, probed
 from .tangents import push_forward
 from .values import (
     DTYPES,
     OUTER,
     STATIC,
     Builder,
-    Shape,
+    DynamicShapeError,
+    Lower,
     Value,
     batch_shape,
     kind_of,
 )
 
-Lower = Callable[[Builder, Sequence[Any], dict[Any, Value]], list[Value]]
 Body = Callable[[Builder, list[Value]], list[Value]]
 
 
-def stand_in(inner: Builder, shape: Shape, kind: str, level: int) -> Value:
-    probe = np.ones(shape) if kind == "f" else np.zeros(shape, DTYPES[kind])
-    return inner.input(probe, level)
+def stand_in(
+    inner: Builder, outer: Builder, value: Value, index: tuple[int, ...], level: int
+) -> Value:
+    """An input of ``inner`` that takes parts of ``value``, such as ``value[index]``."""
+    shape = value.shape[len(index) :]
+
+    def probe() -> np.ndarray:
+        if not value.size:
+            return np.ones(shape, DTYPES[value.kind])
+        return probed(outer, [value])[0][(0, 0, *index, ...)]
+
+    argument = inner.input(shape, value.kind, level, probe)
+    argument.defined = False
+    return argument
 
 
 def emit_loop(
@@ -45,18 +56,27 @@ def graph_body(inputs: Sequence[Any], outputs: Sequence[Any], lower: Lower) -> B
     return lambda inner, arguments: lower(inner, outputs, dict(zip(inputs, arguments, strict=True)))
 
 
-def _map_blocks(builder: Builder, body: Body, inputs: list[Value], ndim: int) -> list[Value]:
+def _same_in_all_blocks(array: np.ndarray, ndim: int) -> bool:
+    return 0 not in array.shape[:ndim] and bool((array == array[(0,) * ndim]).all())
+
+
+def map_blocks(builder: Builder, body: Body, inputs: list[Value], ndim: int) -> list[Value]:
     """Runs ``body`` with the leading ``ndim`` axes of the inputs folded into the direction axis."""
     block = np.broadcast_shapes(*(value.shape[:ndim] for value in inputs))
     inner, arguments, moving = Builder(careful=builder.careful), [], []
     for k, value in enumerate(inputs):
-        if value.level == STATIC and math.prod(value.compact.shape[:ndim]) == 1:
-            arguments.append(inner.constant(value.static[(0,) * ndim]))
+        if value.kind == "o":
+            arguments.append(inner.constant(value.static))
+        elif value.level == STATIC and _same_in_all_blocks(value.compact.static, ndim):
+            core = inner.constant(value.compact.static[(0,) * ndim])
+            arguments.append(inner.broadcast(core, value.shape[ndim:]))
         else:
-            arguments.append(stand_in(inner, value.shape[ndim:], value.kind, OUTER))
+            arguments.append(stand_in(inner, builder, value, (0,) * ndim, OUTER))
             moving.append(k)
     outputs, count = body(inner, arguments), math.prod(block)
-    if not moving:
+    if any(value.kind == "o" for value in outputs):
+        raise DynamicShapeError
+    if all(value.level == STATIC for value in outputs):
         return [builder.broadcast(builder.constant(v.static), block + v.shape) for v in outputs]
     program = Program([arguments[k] for k in moving], outputs)
 
@@ -81,7 +101,7 @@ def _map_blocks(builder: Builder, body: Body, inputs: list[Value], ndim: int) ->
             seeds = {primal[k]: change for k, change in zip(seeded, changes, strict=True)}
             return push_forward(inner, body(inner, primal), seeds)
 
-        return _map_blocks(builder, tangent_body, [*inputs, *seeded.values()], ndim)
+        return map_blocks(builder, tangent_body, [*inputs, *seeded.values()], ndim)
 
     packed = emit_loop(builder, run, [inputs[k] for k in moving], program, count)
     packed.calls, packed.pushforward = program.calls[0], pushforward
@@ -92,7 +112,7 @@ def lower_blockwise(builder: Builder, node: Any, inputs: list[Value], lower: Low
     ndim, core = node.op.batch_ndim(node), node.op._create_dummy_core_node(node.inputs)
     body = graph_body(core.inputs, core.outputs, lower)
     if any(math.prod(value.shape[:ndim]) != 1 for value in inputs):
-        return _map_blocks(builder, body, inputs, ndim)
+        return map_blocks(builder, body, inputs, ndim)
     outputs = body(builder, [builder.reshape(value, value.shape[ndim:]) for value in inputs])
     return [builder.reshape(value, (1,) * ndim + value.shape) for value in outputs]
 
@@ -100,7 +120,9 @@ def lower_blockwise(builder: Builder, node: Any, inputs: list[Value], lower: Low
 def lower_scalar_loop(builder: Builder, op: Any, inputs: list[Value], lower: Lower) -> list[Value]:
     """The series behind the derivatives of incomplete gamma and beta functions, on whole arrays."""
     shape, inner = common_shape(inputs), Builder()
-    arguments = [stand_in(inner, (), kind_of(x.type.dtype), OUTER) for x in op.fgraph.inputs]
+    typed = zip(inputs[1:], op.fgraph.inputs, strict=True)
+    inputs = [inputs[0], *(cast(builder, value, kind_of(x.dtype)) for value, x in typed)]
+    arguments = [stand_in(inner, builder, x, (0,) * len(shape), OUTER) for x in inputs[1:]]
     outputs = lower(inner, op.fgraph.outputs, dict(zip(op.fgraph.inputs, arguments, strict=True)))
     body = Program(arguments, outputs)
     n_states = len(outputs) - op.is_while
@@ -108,7 +130,7 @@ def lower_scalar_loop(builder: Builder, op: Any, inputs: list[Value], lower: Low
     def run(*arrays: np.ndarray) -> list[np.ndarray]:
         full = batch_shape(arrays) + shape
         limit, *flat = (np.broadcast_to(x, full).reshape(-1, 1) for x in arrays)
-        flat = [x.astype(DTYPES[v.kind]) for x, v in zip(flat, arguments, strict=True)]
+        flat = [x.copy() for x in flat]
         results = flat[:n_states] + [np.ones(limit.shape, bool)] * op.is_while
         active, step = np.flatnonzero(limit > 0), 0
         while active.size:

@@ -10,31 +10,28 @@ import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Constant
-from pytensor.graph.utils import MethodNotDefined
 from pytensor.raise_op import CheckAndRaise
 from pytensor.scalar.basic import Composite, ScalarOp
 from pytensor.scalar.loop import ScalarLoop
 from pytensor.tensor.elemwise import Elemwise
 
-from . import indexing, loops, matrices, reductions
-from .algebra import apply, cast, common_shape
-from .functions import function_of
+from . import indexing, loops, matrices, ordering, pymc_ops, reductions
+from .algebra import apply, cast, common_shape, guarded
+from .functions import LIBRARIES, function_of
 from .perform import lower_by_perform
 from .scan import lower_scan
-from .tangents import NoTangentError
-from .values import STATIC, Builder, Value, kind_of
+from .tangents import NO_DERIVATIVE, NoTangentError
+from .values import STATIC, Builder, DynamicShapeError, Value, kind_of
 
 Rule = Callable[[Builder, Any, list[Value]], list[Value] | None]
 
-NO_DERIVATIVE = (NotImplementedError, MethodNotDefined, NullTypeGradError)
 # Scalar Ops that rules emit, whether or not the graph holds them.
 _EMITTED = (ps.exp, ps.log, ps.sqr, ps.sqrt, ps.reciprocal)
 
 
 def lower(builder: Builder, outputs: Sequence[Any], known: dict[Any, Value]) -> list[Value]:
-    """The values of ``outputs``. ``known`` holds the graph's inputs, and gains all that is lowered."""
+    """The values of ``outputs``. ``known`` holds the inputs, and gains all that is lowered."""
     if not builder.partials:
         builder.partials = {
             type(op).__name__: functools.partial(_partial, op, 1) for op in _EMITTED
@@ -53,11 +50,30 @@ def lower(builder: Builder, outputs: Sequence[Any], known: dict[Any, Value]) -> 
         elif missing := [x for x in node.inputs if x not in known]:
             pending.extend(missing)
         else:
-            results = rule_for(node.op)(builder, node, [known[x] for x in node.inputs])
-            if results is None:
-                results = lower_by_perform(builder, node, [known[x] for x in node.inputs])
+            results = _lower_node(builder, node, [known[x] for x in node.inputs])
             known.update(zip(node.outputs, results, strict=True))
     return [known[variable] for variable in outputs]
+
+
+def _lower_node(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
+    rule = rule_for(node.op)
+    results = rule(builder, node, list(inputs)) if _suits(rule, node) else None
+    if results is None:
+        results = lower_by_perform(builder, node, inputs, lower)
+    return [
+        result if result.kind == "o" else cast(builder, result, kind_of(output.dtype))
+        for output, result in zip(node.outputs, results, strict=True)
+    ]
+
+
+def _suits(rule: Rule, node: Any) -> bool:
+    """Rules compute with real, dense arrays, and few of them know any other kind."""
+    types = [variable.type for variable in (*node.inputs, *node.outputs)]
+    if rule in (indexing.lower_shape, _lower_identity, _lower_inline):
+        return True
+    if any(getattr(x, "dtype", "").startswith("complex") for x in types):
+        return False
+    return rule is matrices.lower_dot or not type(node.op).__module__.startswith("pytensor.sparse")
 
 
 @functools.cache
@@ -65,6 +81,9 @@ def _symbolic_partial(op: Any, n_inputs: int, k: int) -> tuple[list[Any], Any]:
     inputs = [pt.dscalar() for _ in range(n_inputs)]
     if type(op).__name__ == "PolyGamma":
         inputs[0] = pt.lscalar()
+    if type(op).__name__ == "I1e":  # PyMC leaves this one out. See DLMF 10.29.1.
+        (x,) = inputs
+        return inputs, (pt.ive(0, x) + pt.ive(2, x)) / 2 - pt.sign(x) * pt.ive(1, x)
     try:
         return inputs, pt.grad(Elemwise(op)(*inputs), inputs[k], disconnected_inputs="ignore")
     except NO_DERIVATIVE as error:
@@ -108,6 +127,10 @@ def _lower_elementwise(builder: Builder, node: Any, inputs: list[Value]) -> list
     return [apply(builder, name, *inputs, kind=kind, function=function)]
 
 
+def _lower_real_elementwise(builder: Builder, node: Any, inputs: list[Value]) -> list[Value] | None:
+    return _lower_elementwise(builder, node, inputs) if _suits(_lower_elementwise, node) else None
+
+
 def _lower_check(builder: Builder, node: Any, inputs: list[Value]) -> list[Value] | None:
     """A failed parameter check gives -inf, and any other failed assertion NaN, at that point."""
     value, *conditions = inputs
@@ -116,11 +139,9 @@ def _lower_check(builder: Builder, node: Any, inputs: list[Value]) -> list[Value
         if condition.level == STATIC and not is_parameter_check:
             if not condition.static.all():
                 raise node.op.exc_type(node.op.msg)
-        elif value.kind == "f":
-            ndim = len(value.shape)
-            condition = builder.reshape(cast(builder, condition, "b"), (1,) * ndim)
-            failure = builder.number(-np.inf if is_parameter_check else np.nan, ndim)
-            value = apply(builder, "Switch", condition, value, failure)
+        else:
+            failure = -np.inf if is_parameter_check else np.nan
+            value = guarded(builder, cast(builder, condition, "b"), value, failure)
     return [value]
 
 
@@ -129,6 +150,8 @@ def _lower_if_else(builder: Builder, node: Any, inputs: list[Value]) -> list[Val
     pairs = list(zip(inputs[1 : 1 + count], inputs[1 + count :], strict=True))
     if condition.level == STATIC:
         return [yes if condition.static else no for yes, no in pairs]
+    if any(yes.shape != no.shape or yes.kind == "o" for yes, no in pairs):
+        raise DynamicShapeError
     return [
         apply(builder, "Switch", builder.reshape(condition, (1,) * len(x.shape)), x, y, kind=x.kind)
         for x, y in pairs
@@ -158,40 +181,46 @@ def _no_rule(builder: Builder, node: Any, inputs: list[Value]) -> None:
 
 
 # Keyed by class name, because PyTensor's versions keep these Ops in different modules.
-_RULES: dict[str, Rule] = {
-    name: rule
-    for names, rule in {
-        "Elemwise": _lower_elementwise,
-        "Blockwise": _lower_blockwise,
-        "IfElse": _lower_if_else,
-        "Scan": functools.partial(lower_scan, lower=lower),
-        "SpecifyShape ScalarFromTensor TensorFromScalar ViewOp DeepCopyOp": _lower_identity,
-        "ZeroGrad DisconnectedGrad GradScale GradClip SpecifyAssumptions": _lower_identity,
-        "Shape Shape_i": indexing.lower_shape,
-        "DimShuffle": indexing.lower_dimshuffle,
-        "Reshape": indexing.lower_reshape,
-        "Alloc": indexing.lower_alloc,
-        "AllocEmpty": indexing.lower_alloc_empty,
-        "Join": indexing.lower_join,
-        "Split": indexing.lower_split,
-        "MakeVector": indexing.lower_make_vector,
-        "ExtractDiag": indexing.lower_extract_diagonal,
-        "Subtensor AdvancedSubtensor AdvancedSubtensor1": indexing.lower_subtensor,
-        "IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1": indexing.lower_inc_subtensor,
-        "Sum Prod Max Min All Any": reductions.lower_reduction,
-        "CumOp": reductions.lower_cumulative,
-        "Softmax LogSoftmax SoftmaxGrad LogSumExp": reductions.lower_softmax_family,
-        "Dot StructuredDot": matrices.lower_dot,
-        "Solve SolveTriangular CholeskySolve": matrices.lower_solve,
-        "Cholesky MatrixInverse Det SLogDet": matrices.lower_factorisation,
-    }.items()
-    for name in names.split()
+_GROUPED_RULES: dict[str, Rule] = {
+    "Elemwise": _lower_elementwise,
+    "Blockwise": _lower_blockwise,
+    "IfElse LazyIfElse": _lower_if_else,
+    "Scan": functools.partial(lower_scan, lower=lower, elementwise=_lower_real_elementwise),
+    "SpecifyShape ScalarFromTensor TensorFromScalar ViewOp DeepCopyOp": _lower_identity,
+    "ZeroGrad DisconnectedGrad GradScale GradClip SpecifyAssumptions": _lower_identity,
+    "Shape Shape_i": indexing.lower_shape,
+    "DimShuffle": indexing.lower_dimshuffle,
+    "Reshape": indexing.lower_reshape,
+    "JoinDims SplitDims": indexing.lower_regrouping,
+    "Alloc": indexing.lower_alloc,
+    "AllocEmpty": indexing.lower_alloc_empty,
+    "Join": indexing.lower_join,
+    "Split": indexing.lower_split,
+    "MakeVector": indexing.lower_make_vector,
+    "ExtractDiag": indexing.lower_extract_diagonal,
+    "Subtensor AdvancedSubtensor AdvancedSubtensor1": indexing.lower_subtensor,
+    "IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1": indexing.lower_inc_subtensor,
+    "FillDiagonal": indexing.lower_fill_diagonal,
+    "Repeat": indexing.lower_repeat,
+    "Argmax": ordering.lower_argmax,
+    "SortOp ArgSortOp": ordering.lower_sort,
+    "SearchsortedOp": ordering.lower_searchsorted,
+    "Convolve1d": matrices.lower_convolution,
+    "Sum Prod ProdWithoutZeros Max Min All Any": reductions.lower_reduction,
+    "CumOp": reductions.lower_cumulative,
+    "Softmax LogSoftmax SoftmaxGrad LogSumExp": reductions.lower_softmax_family,
+    "Dot StructuredDot": matrices.lower_dot,
+    "Solve SolveTriangular CholeskySolve": matrices.lower_solve,
+    "Cholesky MatrixInverse Det SLogDet": matrices.lower_factorisation,
+    "SplineWrapper": pymc_ops.lower_spline,
+    "PosDefMatrix": pymc_ops.lower_is_positive_definite,
 }
+_RULES = {name: rule for names, rule in _GROUPED_RULES.items() for name in names.split()}
 
 
 @functools.cache
 def _rule_for_class(op_class: type) -> Rule:
-    if op_class.__module__.startswith("pytensor.") and op_class.__name__ in _RULES:
+    if op_class.__module__.startswith(LIBRARIES) and op_class.__name__ in _RULES:
         return _RULES[op_class.__name__]
     for base, rule in (
         (CheckAndRaise, _lower_check),
@@ -204,4 +233,5 @@ def _rule_for_class(op_class: type) -> Rule:
 
 
 def rule_for(op: Any) -> Rule:
-    return _rule_for_class(type(op))
+    op_class: type = type(op)
+    return _rule_for_class(op_class)

@@ -10,10 +10,12 @@ import numpy as np
 
 from ..._core.linalg.dense import cholesky, each_or_nan, invert_lower
 from .algebra import apply, cast
+from .indexing import gather, join
 from .reductions import drop_axes, total
 from .values import STATIC, Builder, Value, kind_of
 
 FLOPS_PER_NANOSECOND = 12
+LARGEST_WINDOWS = 2**14
 FACTORISATIONS = frozenset(("Cholesky", "invert lower", "inverse", "Det", "SLogDet 0", "SLogDet 1"))
 
 
@@ -71,7 +73,22 @@ def _sparse_dot(builder: Builder, x: Value, y: Value) -> list[Value] | None:
         return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis + 2)
 
     shape = tuple(matrix.shape[0] if a == axis else n for a, n in enumerate(dense.shape))
-    return [builder.emit("sparse dot", product, [dense], shape, detail=object(), work=matrix.nnz)]
+    dense, work = cast(builder, dense, "f"), matrix.nnz * dense.size / max(matrix.shape[1], 1)
+    return [builder.emit("sparse dot", product, [dense], shape, detail=object(), work=work)]
+
+
+def lower_convolution(builder: Builder, node: Any, inputs: list[Value]) -> list[Value] | None:
+    """Windows of the longer signal, times the shorter one reversed."""
+    short, long = sorted((cast(builder, x, "f") for x in inputs[:2]), key=lambda x: x.size)
+    if short.size * (long.size + short.size) > LARGEST_WINDOWS:
+        return None
+    if inputs[2].static:  # The full mode.
+        padding = builder.constant(np.zeros(short.size - 1))
+        long = join(builder, [padding, long, padding], 0)
+    windows = np.arange(short.size - 1, long.size)[:, None] - np.arange(short.size)
+    column = builder.reshape(short, (short.size, 1))
+    product = matmul(builder, gather(builder, long, builder.constant(windows)), column)
+    return [builder.reshape(product, (len(windows),))]
 
 
 def _factorisation(
@@ -110,7 +127,12 @@ def lower_solve(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]
             matrix = _masked(builder, matrix, read, _transposed(builder, matrix))
         elif op.assume_a != "gen":
             return None
-        inverse = _inverse(builder, matrix)
+        if op.assume_a == "pos":  # By Cholesky's method, so that an indefinite matrix gives NaN.
+            root = _factorisation(builder, "Cholesky", cholesky, matrix)
+            root = _triangular_inverse(builder, root, lower=True)
+            inverse = matmul(builder, _transposed(builder, root), root)
+        else:
+            inverse = _inverse(builder, matrix)
     else:
         if getattr(op, "unit_diagonal", False):
             one = builder.number(1.0, len(matrix.shape))
@@ -147,7 +169,7 @@ def lower_factorisation(builder: Builder, node: Any, inputs: list[Value]) -> lis
 
 
 def factorisation_tangent(builder: Builder, value: Value, change: Value) -> Value | None:
-    """With ``A = L Lᵀ``, ``dL = L Φ(L⁻¹ dA L⁻ᵀ)``: Φ keeps the lower triangle, halving the diagonal."""
+    """With ``A = L Lᵀ``, ``dL = L Φ(L⁻¹ dA L⁻ᵀ)``: Φ is the lower part, its diagonal halved."""
     matrix, ndim = value.args[0], len(change.shape)
     lower = np.tri(matrix.shape[-1], dtype=bool)
     if value.op == "Cholesky":

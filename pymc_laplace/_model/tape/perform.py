@@ -2,32 +2,62 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.op import HasInnerGraph
 from pytensor.scalar.basic import ScalarType
-from pytensor.tensor.type import TensorType
+from pytensor.tensor.type import DenseTensorType
 
-from .program import Program
-from .values import DTYPES, INNER, STATIC, Builder, DynamicShapeError, Value, batch_shape, kind_of
-
-
-def _probed(builder: Builder, values: list[Value]) -> list[Any]:
-    """The values at the builder's example point."""
-    program = Program(list(builder.probes), values)
-    outer, inner = (
-        [probe for value, probe in builder.probes.items() if (value.level == INNER) == is_inner]
-        for is_inner in (False, True)
-    )
-    return program.finish(program.start(outer), inner)
+from .program import probed
+from .tangents import NO_DERIVATIVE, NoTangentError, zeros_like
+from .values import DTYPES, STATIC, Builder, DynamicShapeError, Lower, Value, batch_shape, kind_of
 
 
 def _is_array(variable: Any) -> bool:
-    return isinstance(variable.type, TensorType | ScalarType)
+    return isinstance(variable.type, DenseTensorType | ScalarType)
 
 
-def lower_by_perform(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
+def with_own_op(node: Any) -> Any:
+    """An Op with an inner graph keeps what it compiles, and the user's model holds the same Op."""
+    return Apply(copy.copy(node.op.clone()), node.inputs, [x.type() for x in node.outputs])
+
+
+def _pushed_forward(
+    builder: Builder, node: Any, values: list[Value], tangents: list[Value | None], lower: Lower
+) -> list[Value]:
+    """The Op's own gradient is linear in the cotangent, and its transpose gives the tangents.
+
+    ``values`` holds the node's inputs, then its outputs.
+    """
+    moving = {k: tangent for k, tangent in enumerate(tangents) if tangent}
+    if any(value.kind in "oc" for value in (*values[len(tangents) :], *moving.values())):
+        raise NoTangentError(str(node.op))
+    inputs = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
+    outputs = Apply(node.op, inputs, [x.type() for x in node.outputs]).outputs
+    known = dict(zip([*inputs, *outputs], values, strict=True))
+    cotangents = {output: output.type() for output in outputs if known[output].kind == "f"}
+    changes = [inputs[k].type() for k in moving]
+    try:
+        wrt = [inputs[k] for k in moving]
+        pulled = pt.grad(None, wrt, known_grads=cotangents, disconnected_inputs="ignore")
+        pairing = pt.add(*((x * change).sum() for x, change in zip(pulled, changes, strict=True)))
+        pushed = pt.grad(pairing, list(cotangents.values()), disconnected_inputs="ignore")
+    except NO_DERIVATIVE as error:
+        raise NoTangentError(str(node.op)) from error
+    known.update(zip(changes, moving.values(), strict=True))
+    known.update((cotangent, known[output]) for output, cotangent in cotangents.items())
+    results = dict(zip(cotangents, lower(builder, pushed, known), strict=True))
+    return [results.get(output) or zeros_like(builder, known[output]) for output in outputs]
+
+
+def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lower) -> list[Value]:
     """Works for any Op. An error at the example point is raised; at another point it gives NaN."""
+    if isinstance(node.op, HasInnerGraph):
+        node = with_own_op(node)
     storage: dict[Any, list[Any]] = {variable: [None] for variable in node.inputs + node.outputs}
     computed = {variable: [True] for variable in storage}
     thunk = node.op.make_thunk(node, storage, computed, node.outputs, impl="py")
@@ -54,7 +84,7 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value]) -> list[V
         return [builder.constant(result) for result in call([value.static for value in inputs])]
     if type(node.op).__name__ in ("Nonzero", "ARange", "Unique"):
         raise DynamicShapeError
-    examples = call(cores_of(_probed(builder, inputs), (0, 0)))
+    examples = call(cores_of(probed(builder, inputs), (0, 0)))
     layout = [
         (np.shape(example), kind_of(variable.type.dtype)) if _is_array(variable) else ((), "o")
         for example, variable in zip(examples, node.outputs, strict=True)
@@ -71,10 +101,14 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value]) -> list[V
                 outputs = call(cores_of(arrays, member))
             except Exception:  # The NaN stays, and the checks count the points that have one.
                 continue
-            for result, output in zip(results, outputs, strict=True):
+            for result, output, (shape, kind) in zip(results, outputs, layout, strict=True):
+                if kind != "o" and np.shape(output) != shape:
+                    raise DynamicShapeError
                 result[member] = output
         return results
 
     packed = builder.emit("perform", run, inputs, (), "o", detail=object())
     packed.work = 20_000 + 10 * sum(value.width for value in inputs)
-    return builder.unpack(packed, layout)
+    members = builder.unpack(packed, layout)
+    packed.pushforward = lambda d: _pushed_forward(builder, node, [*inputs, *members], d, lower)
+    return members

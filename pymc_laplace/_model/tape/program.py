@@ -5,9 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .values import INNER, STATIC, Value
+from .values import INNER, STATIC, Builder, Value
 
 Step = tuple[Any, list[int], int, list[int]]
+
+
+def ancestry(outputs: Sequence[Value]) -> set[Value]:
+    """``outputs`` and all that they are computed from, down to inputs and constants."""
+    needed, pending = set(outputs), list(outputs)
+    while pending:
+        value = pending.pop()
+        if value.level != STATIC:
+            fresh = [arg for arg in value.args if arg not in needed]
+            needed.update(fresh)
+            pending.extend(fresh)
+    return needed
 
 
 class Program:
@@ -18,13 +30,7 @@ class Program:
     """
 
     def __init__(self, inputs: Sequence[Value], outputs: Sequence[Value]) -> None:
-        needed, pending = {*inputs, *outputs}, list(outputs)
-        while pending:
-            value = pending.pop()
-            if value.level != STATIC:
-                fresh = [arg for arg in value.args if arg not in needed]
-                needed.update(fresh)
-                pending.extend(fresh)
+        needed = ancestry(outputs).union(inputs)
         order = sorted(needed, key=lambda value: (value.level, value.index))
         slot = {value: position for position, value in enumerate(order)}
         self._template = [value.const for value in order]
@@ -78,3 +84,14 @@ class Program:
             for slot in freed:
                 memory[slot] = None
         return memory
+
+
+def probed(builder: Builder, values: Sequence[Value]) -> list[Any]:
+    """The arrays of ``values`` at the builder's example point."""
+    inputs = [value for value in ancestry(values) if value.op == "input"]
+    outer, inner = (
+        [builder.probes[x]()[None, None] for x in inputs if (x.level == INNER) == is_inner]
+        for is_inner in (False, True)
+    )
+    program = Program(inputs, values)
+    return program.finish(program.start(outer), inner)

@@ -12,6 +12,9 @@ from .values import INNER, STATIC, Builder, Shape, Value
 
 Axes = tuple[int, ...]
 
+# How far a sum moves into its argument. A loop written in Python can nest thousands deep.
+DEEPEST_SUM = 24
+
 
 def normalise_axes(axis: Any, ndim: int) -> Axes:
     if axis is None:
@@ -43,23 +46,28 @@ def reduce(builder: Builder, ufunc: np.ufunc, value: Value, axes: Axes) -> Value
     )
 
 
-def total(builder: Builder, value: Value, axes: Axes) -> Value:
+def total(builder: Builder, value: Value, axes: Axes, depth: int = 0) -> Value:
     """The sum over ``axes``, which stay with length one."""
     axes = tuple(axis for axis in axes if value.shape[axis] != 1)
-    if not axes or value.kind != "f" or value.size == 0:
+    if not axes or value.kind != "f" or value.size == 0 or depth > DEEPEST_SUM:
         return reduce(builder, np.add, value, axes)
+    if (value, axes) not in builder.totals:
+        builder.totals[value, axes] = _moved_inside(builder, value, axes, depth + 1)
+    return builder.totals[value, axes]
 
+
+def _moved_inside(builder: Builder, value: Value, axes: Axes, depth: int) -> Value:
     def constant_along(part: Value) -> bool:
         return all(part.shape[axis] == 1 for axis in axes)
 
     def summed(part: Value) -> Value:
-        return total(builder, builder.broadcast(part, value.shape), axes)
+        return total(builder, builder.broadcast(part, value.shape), axes, depth)
 
     op, args = value.op, value.args
     if op == "broadcast":
         copies = math.prod(value.shape[axis] for axis in axes if args[0].shape[axis] == 1)
         factor = builder.number(float(copies), len(value.shape))
-        result = apply(builder, "Mul", total(builder, args[0], axes), factor)
+        result = apply(builder, "Mul", total(builder, args[0], axes, depth), factor)
         return builder.broadcast(result, _kept_shape(value.shape, axes))
     if op == "Neg":
         return apply(builder, op, summed(args[0]))
@@ -71,9 +79,9 @@ def total(builder: Builder, value: Value, axes: Axes) -> Value:
         return apply(builder, op, args[0], summed(args[1]), summed(args[2]))
     if op in ("Mul", "TrueDiv") and not builder.careful:
         if constant_along(args[1]):
-            return apply(builder, op, total(builder, args[0], axes), args[1])
+            return apply(builder, op, total(builder, args[0], axes, depth), args[1])
         if op == "Mul" and constant_along(args[0]):
-            return apply(builder, op, total(builder, args[1], axes), args[0])
+            return apply(builder, op, total(builder, args[1], axes, depth), args[0])
     if op in ("Mul", "Sqr") and not builder.careful and args[0].shape == args[-1].shape:
         long_axes = [axis for axis, length in enumerate(value.shape) if length > 1]
         if axes == (long_axes[-1],) and value.shape[axes[0]] > 16:
@@ -124,6 +132,14 @@ UFUNCS: dict[str, np.ufunc] = {
 }
 
 
+def _product_without_zeros(builder: Builder, value: Value, axes: Axes) -> Value:
+    """As in PyTensor, a group of nothing but zeros gives zero."""
+    kept, one = cast(builder, value, "b"), builder.number(1.0, len(value.shape))
+    factors = apply(builder, "Switch", kept, cast(builder, value, "f"), one)
+    any_kept = cast(builder, reduce(builder, np.logical_or, kept, axes), "f")
+    return apply(builder, "Mul", reduce(builder, np.multiply, factors, axes), any_kept)
+
+
 def lower_reduction(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
     name, value = type(node.op).__name__, inputs[0]
     axes = normalise_axes(node.op.axis, len(value.shape))
@@ -131,6 +147,8 @@ def lower_reduction(builder: Builder, node: Any, inputs: list[Value]) -> list[Va
         value = cast(builder, value, "b")
     elif value.kind == "b" and name in ("Sum", "Prod"):
         value = cast(builder, value, "i")
+    if name == "ProdWithoutZeros":
+        return [drop_axes(builder, _product_without_zeros(builder, value, axes), axes)]
     if name == "Sum":
         return [drop_axes(builder, total(builder, value, axes), axes)]
     if name in ("All", "Any") and value.op == "join" and len(axes) == len(value.shape):
@@ -143,20 +161,20 @@ def lower_reduction(builder: Builder, node: Any, inputs: list[Value]) -> list[Va
     return [drop_axes(builder, reduce(builder, UFUNCS[name], value, axes), axes)]
 
 
+def accumulate(builder: Builder, ufunc: np.ufunc, value: Value, axis: int) -> Value:
+    def accumulated(x: np.ndarray) -> np.ndarray:
+        return ufunc.accumulate(x, axis=axis + 2)
+
+    shape, work = value.shape, 3.0 * value.width
+    return builder.emit(
+        "accumulate", accumulated, [value], shape, value.kind, detail=(ufunc, axis), work=work
+    )
+
+
 def lower_cumulative(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
     value, axis = inputs[0], node.op.axis
     if axis is None:
         value, axis = builder.reshape(value, (value.size,)), 0
     ufunc = np.add if node.op.mode == "add" else np.multiply
-    axis = axis % len(value.shape) + 2
     value = cast(builder, value, "i") if value.kind == "b" else value
-    return [
-        builder.emit(
-            "accumulate",
-            lambda x: ufunc.accumulate(x, axis=axis),
-            [value],
-            value.shape,
-            value.kind,
-            detail=(ufunc, axis),
-        )
-    ]
+    return [accumulate(builder, ufunc, value, axis % len(value.shape))]

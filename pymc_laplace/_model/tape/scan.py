@@ -1,187 +1,223 @@
-"""The rule for Scan, which loops over time alone.
+"""The rule for Scan, which keeps as little as it can inside a loop over time.
 
-Inside, the batch axes are (time, points x directions), and whatever does not depend on the
-recurrent state is done for all steps at once.
+A state that is linear in its own last value is solved without a loop, and so is a running sum.
+Whatever feeds no recurrence is computed for all steps at once, from the states' histories.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import math
+from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any
 
-import numpy as np
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.elemwise import Elemwise
 
-from .indexing import view
-from .loops import Body, Lower, emit_loop, graph_body, stand_in
-from .program import Program
-from .tangents import push_forward, zeros_like
-from .values import (
-    DTYPES,
-    INNER,
-    OUTER,
-    STATIC,
-    Builder,
-    DynamicShapeError,
-    Shape,
-    Value,
-    batch_shape,
-)
+from .indexing import join, view
+from .linear_recurrence import linear_recurrence
+from .loops import graph_body, map_blocks
+from .recurrence import Recurrence, emit_recurrence
+from .tangents import zeros_like
+from .values import Builder, DynamicShapeError, Lower, Value
 
 
-@dataclasses.dataclass(frozen=True)
-class Recurrence:
-    """At step t, the body gets row t of each sequence, row ``t + offset`` of a state for each of
-    ``reads``, and the constants. Its results go to ``writes`` alike."""
+@dataclasses.dataclass(eq=False)
+class _State:
+    """At step t, each variable of the body is read from or written to row ``t + offset``."""
 
-    n_steps: int
-    body: Body
-    sequences: list[Value]
-    states: list[Value]
-    constants: list[Value]
-    reads: list[tuple[int, int]]  # (state, offset)
-    writes: list[tuple[int, int]]
+    buffer: Value
+    reads: dict[Any, int]
+    writes: list[tuple[Any, int]]
 
-    def trace(self, *, careful: bool) -> tuple[list[Value], list[Value]]:
-        """The arguments and results of one step."""
-        inner, read = (
-            Builder(careful=careful, masks_fold=False),
-            [self.states[k] for k, _ in self.reads],
+
+class _Timeline:
+    """The body's variables at all steps. A ``timed`` value has time for its first axis."""
+
+    def __init__(
+        self, builder: Builder, n_steps: int, lower: Lower, elementwise: Callable[..., Any]
+    ) -> None:
+        self.builder, self.n_steps = builder, n_steps
+        self._lower, self._elementwise = lower, elementwise
+        self.timed: dict[Any, Value] = {}
+        self.fixed: dict[Any, Value] = {}
+
+    def rows(self, value: Value, offset: int) -> Value:
+        return view(self.builder, value, (slice(offset, offset + self.n_steps),))
+
+    def _operand(self, variable: Any) -> Value:
+        if variable in self.timed:
+            return self.timed[variable]
+        (value,) = self._lower(self.builder, [variable], self.fixed)
+        return value if value.kind == "o" else self.builder.reshape(value, (1, *value.shape))
+
+    def _apply(self, node: Any, operands: list[Value]) -> list[Value]:
+        if isinstance(node.op, Elemwise) and (
+            results := self._elementwise(self.builder, node, operands)
+        ):
+            return results
+        body = graph_body(node.inputs, node.outputs, self._lower)
+        return map_blocks(self.builder, body, operands, 1)
+
+    def history(self, variable: Any) -> Value:
+        """``variable`` at every step. The states that it reads must have been solved."""
+        for node in toposort([variable], blockers=list(self.timed)):
+            if any(x in self.timed for x in node.inputs):
+                results = self._apply(node, [self._operand(x) for x in node.inputs])
+                self.timed.update(zip(node.outputs, results, strict=True))
+        value = self._operand(variable)
+        return self.builder.broadcast(value, (self.n_steps, *value.shape[1:]))
+
+    def solve_linear(self, state: _State) -> bool:
+        """Solves a state that reads no unsolved one but itself, if it is elementwise linear."""
+        unknown = [x for x in state.reads if x not in self.timed]
+        offsets = [state.reads[x] for x in unknown], [offset for _, offset in state.writes]
+        if offsets != ([0], [1]) or state.buffer.kind != "f":
+            return False
+        (read,), ((result, _),), builder = unknown, state.writes, self.builder
+        nodes = _linear_path(read, result)
+        if nodes is None:
+            return False
+        start = view(builder, state.buffer, (slice(1),))
+        zero = zeros_like(builder, start)
+        one = builder.number(1.0, len(start.shape))
+        slopes, levels = {read: one}, {read: zero}
+        for node in nodes:
+            others = {x: self.history(x) for x in node.inputs if x not in slopes}
+            scales = _name(node) in ("Mul", "TrueDiv")
+            operands = [slopes.get(x) or (others[x] if scales else zero) for x in node.inputs]
+            (slopes[node.out],) = self._apply(node, operands)
+            (levels[node.out],) = self._apply(node, [(levels | others)[x] for x in node.inputs])
+        level = levels.get(result) or self.history(result)
+        level = builder.broadcast(level, (self.n_steps, *start.shape[1:]))
+        solved = join(builder, [start, level], 0)
+        if result in slopes:
+            solved = linear_recurrence(builder, slopes[result], solved)
+        self.timed[read] = self.rows(solved, 0)
+        state.buffer = _with_rest(builder, solved, state.buffer)
+        return True
+
+    def solve_by_steps(self, states: list[_State]) -> None:
+        """Runs a loop over ``states``, which read no unsolved ones but each other."""
+        reads = [(x, k, offset) for k, s in enumerate(states) for x, offset in s.reads.items()]
+        writes = [(x, k, offset) for k, s in enumerate(states) for x, offset in s.writes]
+        own, results = [x for x, _, _ in reads], [x for x, _, _ in writes]
+        leaves = [x for x in ancestors(results) if x.owner is None and x not in own]
+        sequences = [x for x in leaves if x in self.timed]
+        constants = [x for x in leaves if x in self.fixed]
+        loop = Recurrence(
+            self.n_steps,
+            graph_body([*sequences, *own, *constants], results, self._lower),
+            [self.timed[x] for x in sequences],
+            [state.buffer for state in states],
+            [self.fixed[x] for x in constants],
+            [(k, offset) for _, k, offset in reads],
+            [(k, offset) for _, k, offset in writes],
         )
-        arguments = [
-            stand_in(inner, value.shape[1:], value.kind, OUTER) for value in self.sequences
-        ]
-        arguments += [stand_in(inner, value.shape[1:], value.kind, INNER) for value in read]
-        arguments += [
-            inner.constant(v.static)
-            if v.level == STATIC
-            else stand_in(inner, v.shape, v.kind, OUTER)
-            for v in self.constants
-        ]
-        return arguments, self.body(inner, arguments)
+        finals, histories = emit_recurrence(self.builder, loop)
+        self.timed.update(zip(own, histories, strict=True))
+        for state, final in zip(states, finals, strict=True):
+            state.buffer = final
+
+    def solve(self, states: list[_State]) -> None:
+        owner = {}
+        for state in states:
+            for variable, offset in state.reads.items():
+                if offset < max(written for _, written in state.writes):
+                    owner[variable] = state
+                else:  # No earlier step has written this row.
+                    self.timed[variable] = self.rows(state.buffer, offset)
+        needs = {
+            state: {owner[x] for x in ancestors([x for x, _ in state.writes]) if x in owner}
+            for state in states
+        }
+        pending = list(states)
+        while pending:
+            group = min((_closure(state, needs, pending) for state in pending), key=len)
+            if len(group) > 1 or not self.solve_linear(group[0]):
+                self.solve_by_steps(group)
+            pending = [state for state in pending if state not in group]
 
 
-def _merge_batch(array: np.ndarray, batch: Shape) -> np.ndarray:
-    """Points and directions on one axis, which has length one if the array is shared by all."""
-    if array.shape[:2] != (1, 1):
-        array = np.broadcast_to(array, batch + array.shape[2:])
-    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
+def _closure(state: _State, needs: dict[_State, set[_State]], among: list[_State]) -> list[_State]:
+    """``state`` and all of ``among`` that it reads, directly or not."""
+    reached, fresh = {state}, {state}
+    while fresh := set().union(*(needs[s] for s in fresh)).intersection(among) - reached:
+        reached |= fresh
+    return [s for s in among if s in reached]
 
 
-def _emit_recurrence(builder: Builder, loop: Recurrence) -> tuple[list[Value], list[Value]]:
-    """The final states, and the history of what the body read from them."""
-    arguments, results = loop.trace(careful=builder.careful)
-    read = [loop.states[k] for k, _ in loop.reads]
-    program = Program([value for value in arguments if value.op == "input"], results)
-    # A row that is read, and later written again, must be copied to keep what was read.
-    copied = [any(j == k and w <= r for j, w in loop.writes) for k, r in loop.reads]
-    layout = [(state.shape, state.kind) for state in loop.states]
-    layout += [
-        ((loop.n_steps, *v.shape[1:]), v.kind) for v, c in zip(read, copied, strict=True) if c
-    ]
-
-    def run(*arrays: np.ndarray) -> list[np.ndarray]:
-        batch, merged = batch_shape(arrays), (_merge_batch(x, batch_shape(arrays)) for x in arrays)
-        series = [
-            x.swapaxes(0, 1)[: loop.n_steps].copy() for x in islice(merged, len(loop.sequences))
-        ]
-        buffers = [np.empty((s[0], math.prod(batch), *s[1:]), DTYPES[kind]) for s, kind in layout]
-        for buffer in buffers[: len(loop.states)]:
-            buffer[...] = next(merged).swapaxes(0, 1)
-        memory = program.start(series + [x[None] for x in merged])
-        timed = [(slot, memory[slot][:, None]) for slot in program.shared if len(memory[slot]) > 1]
-        sources = [buffers[k][offset:, None] for k, offset in loop.reads]
-        targets = [buffers[k][offset:, None] for k, offset in loop.writes]
-        copies = []
-        for k, history in zip(np.flatnonzero(copied), buffers[len(loop.states) :], strict=True):
-            copies.append((history[:, None], sources[k]))
-            sources[k] = history[:, None]
-        for step in range(loop.n_steps):
-            for slot, history in timed:
-                memory[slot] = history[step]
-            for history, source in copies:
-                history[step] = source[step]
-            outputs = program.finish(memory, [source[step] for source in sources])
-            for target, output in zip(targets, outputs, strict=True):
-                target[step] = output
-        return [x.swapaxes(0, 1).reshape(*batch, len(x), *x.shape[2:]) for x in buffers]
-
-    args = [*loop.sequences, *loop.states, *(v for v in loop.constants if v.level != STATIC)]
-    packed = emit_loop(builder, run, args, program, loop.n_steps)
-    members = builder.unpack(packed, layout)
-    states, recorded = members[: len(loop.states)], iter(members[len(loop.states) :])
-    history = [
-        next(recorded) if c else view(builder, states[k], (slice(r, r + loop.n_steps),))
-        for (k, r), c in zip(loop.reads, copied, strict=True)
-    ]
-
-    def pushforward(tangents: list[Value | None]) -> list[Value]:
-        changes = dict(zip(args, tangents, strict=True))
-        finals, seen = _emit_recurrence(builder, _linearised(builder, loop, history, changes))
-        return finals + [value for value, c in zip(seen, copied, strict=True) if c]
-
-    packed.pushforward = pushforward
-    return states, history
+def _name(node: Any) -> str:
+    return type(node.op.scalar_op).__name__ if isinstance(node.op, Elemwise) else ""
 
 
-def _linearised(
-    builder: Builder, loop: Recurrence, history: list[Value], changes: dict[Value, Value | None]
-) -> Recurrence:
-    """The recurrence of the tangents. It is linear, with coefficients known for all steps."""
-    sequences = {k: change for k, v in enumerate(loop.sequences) if (change := changes.get(v))}
-    constants = {k: change for k, v in enumerate(loop.constants) if (change := changes.get(v))}
-    counts = [len(loop.sequences), len(history), len(sequences), len(history), len(loop.constants)]
+def _linear_path(read: Any, result: Any) -> list[Any] | None:
+    """The nodes that lead from ``read`` to ``result``, if each is elementwise and linear in it."""
+    reached, nodes = {read}, []
+    for node in toposort([result]):
+        uses = [x in reached for x in node.inputs]
+        if not any(uses):
+            continue
+        name = _name(node)
+        scales = (name == "Mul" and sum(uses) == 1) or (name == "TrueDiv" and not uses[1])
+        if not scales and name not in ("Add", "Sub", "Neg", "Identity"):
+            return None
+        reached.update(node.outputs)
+        nodes.append(node)
+    return nodes
 
-    def body(inner: Builder, arguments: list[Value]) -> list[Value]:
-        rest = iter(arguments)
-        rows, state, d_rows, d_state, fixed = (list(islice(rest, count)) for count in counts)
-        seeds = {x: dx for x, dx in zip(state, d_state, strict=True) if x.kind == "f"}
-        seeds.update(zip((rows[k] for k in sequences), d_rows, strict=True))
-        seeds.update(zip((fixed[k] for k in constants), rest, strict=True))
-        return push_forward(inner, loop.body(inner, rows + state + fixed), seeds)
 
-    return dataclasses.replace(
-        loop,
-        body=body,
-        sequences=[*loop.sequences, *history, *sequences.values()],
-        states=[changes.get(state) or zeros_like(builder, state) for state in loop.states],
-        constants=[*loop.constants, *constants.values()],
-    )
+def _with_rest(builder: Builder, filled: Value, buffer: Value) -> Value:
+    """A buffer may be longer than the steps fill."""
+    if filled.shape[0] == buffer.shape[0]:
+        return filled
+    rest = view(builder, buffer, (slice(filled.shape[0], None),))
+    return join(builder, [filled, rest], 0, filled.kind)
+
+
+def _take(items: Iterable[Any], count: int) -> list[Any]:
+    return list(islice(items, count))
 
 
 def lower_scan(
-    builder: Builder, node: Any, inputs: list[Value], lower: Lower
+    builder: Builder, node: Any, inputs: list[Value], lower: Lower, elementwise: Callable[..., Any]
 ) -> list[Value] | None:
-    info, n_steps, rest = node.op.info, int(inputs[0].static), iter(inputs[1:])
+    info, n_steps = node.op.info, int(inputs[0].static)
     if info.as_while:
         raise DynamicShapeError
-    if n_steps == 0 or any(value.kind == "o" for value in inputs):
-        return None
     taps = [*info.mit_mot_in_slices, *info.mit_sot_in_slices, *info.sit_sot_in_slices]
     outlets = [*info.mit_mot_out_slices, *[(0,)] * (len(taps) - info.n_mit_mot)]
-    sequences, states = list(islice(rest, info.n_seqs)), list(islice(rest, len(taps)))
-    carried = list(islice(rest, info.n_untraced_sit_sot))
-    lengths = [int(value.static) for value in islice(rest, info.n_nit_sot)]
-    stored = [state.shape[0] + min(tap) for state, tap in zip(states, taps, strict=True)]
-    if min(stored + lengths, default=n_steps) < n_steps:
+    outer, arguments, results = map(iter, (inputs[1:], node.op.inner_inputs, node.op.inner_outputs))
+    sequences, buffers = _take(outer, info.n_seqs), _take(outer, len(taps))
+    carried = _take(outer, info.n_untraced_sit_sot)
+    lengths = [int(value.static) for value in islice(outer, info.n_nit_sot)]
+    stored = [buffer.shape[0] + min(tap) for buffer, tap in zip(buffers, taps, strict=True)]
+    is_circular = min(stored + lengths, default=n_steps) < n_steps
+    if n_steps == 0 or is_circular or any(value.kind == "o" for value in carried):
         return None
-    # An output that keeps only its last value becomes a state like any other, and one that is
-    # never read a state that is only written.
-    reads = [(k, tap - min(taps[k])) for k in range(len(taps)) for tap in taps[k]]
-    reads += [(len(taps) + k, 0) for k in range(len(carried))]
-    states += [builder.broadcast(value, (n_steps + 1, *value.shape)) for value in carried]
-    writes = [(k, tap - min(taps[k])) for k in range(len(taps)) for tap in outlets[k]]
-    body = graph_body(node.op.inner_inputs, node.op.inner_outputs, lower)
-    loop = Recurrence(n_steps, body, sequences, states, list(rest), reads, writes)
-    if lengths:
-        for length, result in zip(
-            lengths, loop.trace(careful=False)[1][len(writes) :], strict=False
-        ):
-            zero = builder.constant(np.zeros((), DTYPES[result.kind]))
-            writes.append((len(states), 0))
-            states.append(builder.broadcast(zero, (length, *result.shape)))
-    writes += [(len(taps) + k, 1) for k in range(len(carried))]
-    finals, split = _emit_recurrence(builder, loop)[0], len(taps) + len(carried)
-    lasts = [view(builder, value, (-1,)) for value in finals[len(taps) : split]]
-    return finals[: len(taps)] + finals[split:] + lasts
+
+    timeline = _Timeline(builder, n_steps, lower, elementwise)
+    timeline.timed.update((next(arguments), timeline.rows(value, 0)) for value in sequences)
+    states = [
+        _State(
+            buffer,
+            {next(arguments): tap - min(read) for tap in read},
+            [(next(results), tap - min(read)) for tap in written],
+        )
+        for buffer, read, written in zip(buffers, taps, outlets, strict=True)
+    ]
+    collected = _take(results, len(lengths))
+    # An output that keeps only its last value becomes a state like any other.
+    lasts = [
+        _State(builder.broadcast(x, (n_steps + 1, *x.shape)), {next(arguments): 0}, [(result, 1)])
+        for x, result in zip(carried, results, strict=True)
+    ]
+    timeline.fixed.update(zip(arguments, outer, strict=True))
+    timeline.solve(states + lasts)
+
+    outputs = [state.buffer for state in states]
+    for variable, length in zip(collected, lengths, strict=True):
+        history = timeline.history(variable)
+        blank = builder.broadcast(builder.number(0.0, 0), (length, *history.shape[1:]))
+        outputs.append(_with_rest(builder, history, blank))
+    return outputs + [view(builder, state.buffer, (-1,)) for state in lasts]

@@ -1,4 +1,4 @@
-"""Forward-mode derivatives of lowered values. Applied to a gradient, they give exact Hessian products.
+"""Forward-mode derivatives of lowered values. Of a gradient, they are exact Hessian products.
 
 A second symbolic pass in PyTensor would take longer than most fits, and seconds for a Cholesky
 factor. Elementwise derivatives still come from PyTensor's own rules.
@@ -11,13 +11,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.utils import MethodNotDefined
 
 from . import matrices
 from .algebra import apply, cast
-from .reductions import total
+from .reductions import accumulate, total
 from .values import STATIC, Builder, Value
 
 Tangent = Value | None  # None is zero.
+NO_DERIVATIVE = (NotImplementedError, MethodNotDefined, NullTypeGradError)
 REARRANGEMENTS = frozenset(
     ("transpose", "view", "gather", "scatter", "join", "write", "sparse dot")
 )
@@ -63,6 +66,8 @@ def _bilinear(builder: Builder, product: Callable[..., Value], value: Value, d: 
 
 def _tangent(builder: Builder, value: Value, d: list[Any]) -> Any:
     op, args, multiply = value.op, value.args, functools.partial(apply, builder, "Mul")
+    if value.kind == "c":
+        raise NoTangentError(op)
     if op == "member":
         return d[0][value.detail]
     if value.pushforward is not None:
@@ -71,6 +76,9 @@ def _tangent(builder: Builder, value: Value, d: list[Any]) -> Any:
         return getattr(builder, op)(d[0], value.shape)
     if op in REARRANGEMENTS or (op == "accumulate" and value.detail[0] is np.add):
         return _repeated(builder, value, d)
+    if op == "accumulate":
+        ratios = apply(builder, "TrueDiv", d[0], args[0])
+        return multiply(value, accumulate(builder, np.add, ratios, value.detail[1]))
     if op in ("Add", "Sub", "Neg", "Switch"):
         return apply(builder, op, *_filled(builder, args, d))
     if op == "Mul":

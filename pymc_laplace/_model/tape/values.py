@@ -13,17 +13,26 @@ Shape = tuple[int, ...]
 # How often a value changes. Work is done at the lowest level that it allows.
 STATIC, OUTER, INNER = 0, 1, 2
 DTYPES = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.complex128}
+# Ops without a restricted domain, which give NaN only after an overflow.
+DEFINED_EVERYWHERE = frozenset((
+    "broadcast", "reshape", "transpose", "view", "gather", "join", "write", "scatter", "reduce",
+    "accumulate", "matmul", "Add", "Sub", "Mul", "Neg", "Sqr", "Exp", "Sigmoid", "Softplus",
+))  # fmt: skip
 
 
 class DynamicShapeError(Exception):
     """An array's shape depends on the point, so points cannot share a batch."""
 
 
+class BadMemberError(Exception):
+    """Some point of a batch is bad, and the array that shows it has no NaN to mark it with."""
+
+
 class Value:
     """One array of the computation. ``kind`` is a key of ``DTYPES``, or "o" for any object."""
 
     __slots__ = (
-        "args", "calls", "const", "detail", "function", "index", "kind", "level", "op",
+        "args", "calls", "const", "defined", "detail", "function", "index", "kind", "level", "op",
         "pushforward", "shape", "terms", "width", "work",
     )  # fmt: skip
 
@@ -33,13 +42,14 @@ class Value:
         self.args: Sequence[Value] = ()
         self.const: Any = None
         self.detail: Any = None
-        # For a loop: from the tangents of its arguments to those of its members.
-        self.pushforward: Callable[[list[Value | None]], Sequence[Value]] | None = None
+        # From the tangents of the arguments to its own, or to those of its members.
+        self.pushforward: Callable[[list[Value | None]], Any] | None = None
         # The value as a sum of coefficient * root, where known; the key None holds the offset.
         self.terms: dict[Value | None, Value] | None = None
         self.width = math.prod(shape)
         self.work: float = self.width
         self.calls = 1
+        self.defined = True  # False if some point may put it outside a function's domain.
 
     @property
     def size(self) -> int:
@@ -59,7 +69,8 @@ class Value:
 
     def equals(self, number: float) -> bool:
         source = self.compact
-        return source.level == STATIC and source.width == 1 and source.const.item() == number
+        is_number = source.level == STATIC and source.width == 1 and source.kind != "o"
+        return is_number and source.const.item() == number
 
 
 def kind_of(dtype: Any) -> str:
@@ -76,7 +87,9 @@ class Builder:
 
     def __init__(self, *, careful: bool = False, masks_fold: bool = True) -> None:
         self.careful, self.masks_fold = careful, masks_fold
-        self.probes: dict[Value, np.ndarray] = {}
+        # For each input, an example of its core array. Ops without a rule show their shapes on it.
+        self.probes: dict[Value, Callable[[], np.ndarray]] = {}
+        self.totals: dict[tuple[Value, Shape], Value] = {}
         # By elementwise Op: its derivative in argument k, as ``partial(builder, k, args)``.
         self.partials: dict[str, Callable[..., Value]] = {}
         self._known: dict[Hashable, Value] = {}
@@ -86,11 +99,9 @@ class Builder:
         self._count += 1
         return Value(self._count, op, shape, kind, level)
 
-    def input(self, probe: np.ndarray, level: int) -> Value:
-        """An argument. Its example ``probe`` tells the output shapes of Ops that have no rule."""
-        kind = kind_of(probe.dtype)
-        value = self._new("input", probe.shape, kind, level)
-        self.probes[value] = probe.astype(DTYPES[kind], copy=False)[None, None]
+    def input(self, shape: Shape, kind: str, level: int, probe: Callable[[], np.ndarray]) -> Value:
+        value = self._new("input", shape, kind, level)
+        self.probes[value] = probe
         return value
 
     def constant(self, data: Any) -> Value:
@@ -140,6 +151,7 @@ class Builder:
         else:
             value = self._new(op, shape, kind, level)
             value.function, value.args, value.detail = function, args, detail
+            value.defined = op in DEFINED_EVERYWHERE and all(arg.defined for arg in args)
             if work is not None:
                 value.work = work
             if level == STATIC:
@@ -192,6 +204,10 @@ class Builder:
             self.emit("member", lambda x, i=i: x[i], [packed], shape, kind, detail=i, work=0)
             for i, (shape, kind) in enumerate(layout)
         ]
+
+
+# Lowers PyTensor variables, given the values of some that they are computed from.
+Lower = Callable[[Builder, Sequence[Any], dict[Any, Value]], list[Value]]
 
 
 def batch_shape(arrays: Sequence[np.ndarray]) -> Shape:
