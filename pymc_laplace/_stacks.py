@@ -15,6 +15,8 @@ import pymc as pm
 import xarray as xr
 
 USES_DATATREE = int(pm.__version__.split(".")[0]) >= 6
+# PyMC 5 adds the log of the LKJ normalising constant where it should subtract it.
+LKJ_SIGN_IS_WRONG = not USES_DATATREE
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:

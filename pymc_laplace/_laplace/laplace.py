@@ -2,13 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import html
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._core.problem import listing
+from .._core.target import Array
 from .._fitting import Engine, warn_if_unreliable
 from .._mapping import fit_each, summarise
-from .._options import FitOptions, ModelOptions, generator
+from .._options import FitOptions, ModelOptions, choice, generator
+from .._results.marginal import Marginal
+from .._runtime import numerical_work
+from . import distributions, evidence, joint, moments
+from .quantities import check_quantity, real_array
+from .study import Answer, Study
+
+Value = TypeVar("Value")
 
 
 class Laplace:
@@ -16,6 +30,10 @@ class Laplace:
 
     It does nothing until asked, follows ``pm.set_data`` with no rebuild, and can be pickled with
     cloudpickle. The arguments are those of :func:`fit`.
+
+    In its methods, ``g`` is a variable's name, a row label such as ``"beta[dose]"``, or a PyTensor
+    expression in the model's variables. Every answer is checked, and one that should not be trusted
+    comes with an ``ApproximationWarning``. Where a method cannot apply, it raises ``LaplaceError``.
     """
 
     def __init__(
@@ -31,11 +49,191 @@ class Laplace:
         self._engine = Engine(ModelOptions.checked(model, tolerance, latent, initvals, backend))
         # Never advanced, so that no answer depends on the questions before it.
         self._rng = generator(random_seed)
+        self._study: Study | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_study": None}
+
+    def _facts(self) -> dict[str, str]:
+        options, model = self._engine.options, self.model
+        latent = options.latent
+        return {
+            "free": listing([v.name for v in model.free_RVs], 8) or "none",
+            "observed": listing([v.name for v in model.observed_RVs], 8) or "none",
+            "latent": "auto" if latent is None else listing(latent, 8) or "none",
+            "tolerance": f"{options.tolerance:g}",
+            "backend": options.backend,
+        }
+
+    def __repr__(self) -> str:
+        return f"Laplace({'; '.join(f'{key}: {text}' for key, text in self._facts().items())})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{key}</th><td>{html.escape(text)}</td></tr>"
+            for key, text in self._facts().items()
+        )
+        return f"<table><caption>Laplace</caption>{rows}</table>"
+
+    def _ask(self, question: Callable[[Study], Answer[Value]], stacklevel: int = 3) -> Value:
+        with numerical_work():
+            if self._study is None or self._study.binding is not self._engine.bind():
+                self._study = Study(self._engine, self._rng)
+            answer = question(self._study)
+        warn_if_unreliable(list(dict.fromkeys(answer.reasons)), stacklevel=stacklevel)
+        return answer.value
+
+    def _check(self, *quantities: Any) -> None:
+        for g in quantities:
+            check_quantity(self.model, g)
 
     @property
     def model(self) -> Any:
         """The PyMC model."""
         return self._engine.model
+
+    @property
+    def mode(self) -> dict[str, Array]:
+        """The point of expansion, mapped to the constrained scale, for each free variable.
+
+        It maximises the density of the unconstrained coordinates, Jacobian included, so it is not
+        ``pm.find_MAP``'s point. In a hierarchical model it is the mode of the outer parameters with
+        the effects integrated out, and the conditional mode of the effects there.
+        """
+        return self._ask(Study.mode)
+
+    def _moment(self, g: Any, method: str, order: int) -> Any:
+        choice("method", method, moments.MOMENT_METHODS)
+        self._check(g)
+
+        def question(study: Study) -> Answer[Any]:
+            quantity = study.quantity(g)
+            answer = moments.moment(study, quantity, method, order)
+            return Answer(answer.value.reshape(quantity.shape)[()], answer.reasons)
+
+        return self._ask(question, stacklevel=4)
+
+    def expectation(self, g: Any, method: str = "auto") -> Any:
+        """The posterior mean of ``g``, elementwise, with relative error O(n⁻²).
+
+        ``"ratio"`` is Tierney and Kadane's (1986) ``LA[h + log g] / LA[h]``, for positive ``g``.
+        ``"mgf"`` is the derivative at 0 of ``log LA[h + s g]``, for any sign. ``"auto"`` takes the
+        ratio where ``g`` is positive on the support, and integrates numerically in a hierarchical
+        model or where neither form is defined.
+        """
+        return self._moment(g, method, 0)
+
+    def variance(self, g: Any, method: str = "auto") -> Any:
+        """The posterior variance of ``g``, elementwise, by the methods of :meth:`expectation`."""
+        return self._moment(g, method, 1)
+
+    def covariance(self, g1: Any, g2: Any, method: str = "auto") -> float:
+        """The posterior covariance of two scalars, by the methods of :meth:`expectation`."""
+        choice("method", method, moments.MOMENT_METHODS)
+        self._check(g1, g2)
+        return float(
+            self._ask(
+                lambda study: moments.covariance(
+                    study,
+                    study.quantity(g1, "g1").scalar(),
+                    study.quantity(g2, "g2").scalar(),
+                    method,
+                )
+            )
+        )
+
+    def marginal(self, g: Any, method: str = "auto") -> Marginal:
+        """The posterior distribution of a scalar.
+
+        Parameters
+        ----------
+        method
+            ``"tierney-kadane"``: their renormalised (4.1), which is Hsu's (1.10) for a nonlinear
+            ``g``. ``"hsu"``: his (1.9), or (3.3) where that fails. ``"leonard-hsu-tsui"``: his (1.4).
+            ``"rstar"``: the law whose CDF is ``Φ(r*)``. ``"normal"``: the Gaussian at the mode.
+            ``"auto"``: the best of the integrated densities, corrected by importance sampling where
+            that is measurably better.
+        """
+        choice("method", method, distributions.MARGINAL_METHODS)
+        self._check(g)
+        return self._ask(
+            lambda study: distributions.marginal(study, study.quantity(g).scalar(), method)
+        )
+
+    def joint_marginal(self, g1: Any, g2: Any) -> xr.DataArray:
+        """The density of two scalars on a grid, on which its trapezoid integral is one.
+
+        The dimensions are named after the scalars, or ``g1`` and ``g2`` for unnamed expressions.
+        ``attrs["cdf_error"]`` is the estimated error.
+        """
+        self._check(g1, g2)
+        return self._ask(
+            lambda study: joint.joint_marginal(
+                study, study.quantity(g1, "g1").scalar(), study.quantity(g2, "g2").scalar()
+            )
+        )
+
+    def _tail(self, g: Any, value: ArrayLike, method: str, center: str, *, upper: bool) -> Any:
+        choice("method", method, distributions.TAIL_METHODS)
+        choice("center", center, distributions.CENTERS)
+        self._check(g)
+        values = real_array("value", value).astype(float)
+        areas = self._ask(
+            lambda study: distributions.tail_area(
+                study, study.quantity(g).scalar(), values.ravel(), method, center, upper=upper
+            ),
+            stacklevel=4,
+        )
+        return areas.reshape(values.shape)[()]
+
+    def cdf(self, g: Any, value: ArrayLike, method: str = "auto", center: str = "mode") -> Any:
+        """``P(g ≤ value)`` for a scalar ``g``, elementwise in ``value``, accurate in relative terms.
+
+        Parameters
+        ----------
+        method
+            ``"rstar"`` (Barndorff-Nielsen), ``"lugannani-rice"``, which can leave [0, 1], or
+            ``"refined"`` (DiCiccio and Young). The first two fail with many nuisance parameters.
+            ``"auto"`` integrates the density of :meth:`marginal`, and does not.
+        center
+            ``"mode"``, or ``"mle"`` to expand about the maximum likelihood estimate, which needs no
+            posterior mode. Observed variables are then the likelihood, and all else is prior.
+        """
+        return self._tail(g, value, method, center, upper=False)
+
+    def sf(self, g: Any, value: ArrayLike, method: str = "auto", center: str = "mode") -> Any:
+        """``P(g > value)``, as :meth:`cdf` but summed from the upper end, so that nothing cancels."""
+        return self._tail(g, value, method, center, upper=True)
+
+    def predictive(self, dist: Any, value: ArrayLike) -> Any:
+        """The posterior predictive density, or probability, of ``dist`` at ``value``, elementwise.
+
+        ``dist`` is built from the model's variables, as in ``pm.Normal.dist(mu, sigma)``. The answer
+        is the posterior mean of its density by Tierney and Kadane's ratio, corrected by importance
+        sampling where that is off by more than the tolerance. A hierarchical model averages draws.
+        """
+        values = real_array("value", value)
+        expressions, split = moments.log_densities(dist, values)
+
+        def question(study: Study) -> Answer[Any]:
+            parts = zip(*(moments.predictive(study, x) for x in expressions), strict=True)
+            density, error = (
+                np.concatenate(p).reshape(values.shape) if split else p[0] for p in parts
+            )
+            return Answer(density[()], moments.predictive_reasons(study, density, error))
+
+        return self._ask(question)
+
+    def log_evidence(self, method: str = "auto") -> float:
+        """The log marginal likelihood, with every constant.
+
+        ``"laplace"`` is ``h + (d/2) log 2π - ½ log|H|`` at the mode, and ``"shun-mccullagh"`` adds
+        their (1995) term ε₀. In a hierarchical model these name the inner step, and the outer
+        integral is numerical. ``"auto"`` takes the surer of the expansion and importance sampling.
+        It warns if a prior is improper or unnormalised, or the model has a Potential.
+        """
+        choice("method", method, evidence.EVIDENCE_METHODS)
+        return self._ask(lambda study: evidence.log_evidence(study, method))
 
     def fit(
         self,

@@ -1,10 +1,145 @@
-"""Which of a model's terms are not normalised densities, so that its evidence is off by a constant."""
+"""Which of a model's terms are not normalised densities, so that its evidence is off by a constant.
+
+This reads the model's variables and evaluates nothing. The posterior is never changed.
+"""
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
+import numpy as np
+from pymc.distributions.transforms import _default_transform
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from scipy import special
+
+from .._core.problem import listing
+from .._stacks import LKJ_SIGN_IS_WRONG
 from .model import Binding
+
+FLAT = frozenset(("FlatRV", "HalfFlatRV"))
+UNNORMALISED = frozenset(("ICARRV", "CARRV", "MinibatchRandomVariable"))
+LKJ = frozenset(("_LKJCholeskyCovRV", "LKJCorrRV"))
+POSITIVE = frozenset(("LogTransform", "LogExpM1"))
+CAVEATS = {
+    "flat": "The prior of {} is flat, so it is improper and the evidence holds an arbitrary constant.",
+    "unnormalised": "PyMC's density of {} leaves out its normalising constant.",
+    "potential": "The Potential {} counts as written, so the evidence is right only if it is normalised.",
+    "restricted": "The transform of {} restricts its support, which leaves its prior an unknown mass.",
+}
+
+
+def _kind(variable: Any) -> str:
+    return type(variable.owner.op).__name__ if variable.owner else ""
+
+
+def _source(variable: Any) -> Any:
+    """Past the wrappers that only add axes or labels."""
+    while _kind(variable) in ("XTensorFromTensor", "TensorFromXTensor", "SpecifyShape", "ViewOp"):
+        variable = variable.owner.inputs[0]
+    return variable
+
+
+def _lkj_log_mass(n: int, eta: float) -> float:
+    """Of ``|R|^(η - 1)`` over correlation matrices (Lewandowski, Kurowicka and Joe, 2009)."""
+    k = np.arange(1, n)
+    terms = 0.5 * k * np.log(np.pi) + special.gammaln(eta + 0.5 * (n - 1 - k))
+    return float(terms.sum() - (n - 1) * special.gammaln(eta + 0.5 * (n - 1)))
+
+
+def _constant(variable: Any) -> float | None:
+    while _kind(variable) in ("DimShuffle", "Elemwise") and len(variable.owner.inputs) == 1:
+        if _kind(variable) == "Elemwise" and type(variable.owner.op.scalar_op).__name__ != "Cast":
+            return None
+        variable = variable.owner.inputs[0]
+    return float(variable.data.flat[0]) if isinstance(variable, Constant) else None
+
+
+def _lkj_constant(rv: Any, size: int) -> float | None:
+    """PyMC 5's prior has the square of that mass, for each matrix."""
+    n, eta = map(_constant, rv.owner.op.dist_params(rv.owner)[:2])
+    if n is None or eta is None:
+        return None
+    free = n * (n - 1) / 2 + n * (_kind(rv) == "_LKJCholeskyCovRV")
+    return -2 * _lkj_log_mass(int(n), eta) * size / free
+
+
+def _alike_along_last_axis(parameter: Any) -> bool:
+    if not parameter.type.ndim or parameter.type.shape[-1] == 1:
+        return True
+    if isinstance(parameter, Constant):
+        return bool((parameter.data == parameter.data[..., :1]).all())
+    if _kind(parameter) == "Alloc":
+        return _alike_along_last_axis(parameter.owner.inputs[0])
+    return _kind(parameter) == "Elemwise" and all(
+        map(_alike_along_last_axis, parameter.owner.inputs)
+    )
+
+
+def _is_exchangeable(rv: Any) -> bool:
+    op = rv.owner.op
+    if not hasattr(op, "dist_params") or "Mixture" in _kind(rv):
+        return False
+    alike = all(map(_alike_along_last_axis, op.dist_params(rv.owner)))
+    return alike and op.ndim_supp == 0
+
+
+def _transform_constant(rv: Any, transform: Any, shape: tuple[int, ...]) -> float | None:
+    """Minus the log of the prior mass that the transform can reach, or None if that is unknown."""
+    if transform is None or "Custom" in _kind(rv):
+        return 0.0
+    if type(transform).__module__.startswith("pymc.dims"):
+        return None if "Ordered" in type(transform).__name__ else 0.0
+    parts = [transform]
+    while any(hasattr(part, "transform_list") for part in parts):
+        parts = [inner for part in parts for inner in getattr(part, "transform_list", [part])]
+    default = type(_default_transform(rv.owner.op, rv)).__name__
+    # A lower bound of zero, or a bound at each end, can be reached by several transforms.
+    same = {default} | (POSITIVE if default in POSITIVE else set())
+    same |= (
+        {"Interval", "IntervalTransform", "LogOddsTransform"}
+        if "Interval" in default or "LogOdds" in default
+        else set()
+    )
+    if type(parts[0]).__name__ in same:
+        parts = parts[1:]
+    elif getattr(parts[0], "positive", False) and default in POSITIVE and len(parts) == 1:
+        parts = [type(parts[0])()]
+    if not parts:
+        return 0.0
+    is_ordering = type(parts[0]).__name__ == "Ordered" and not getattr(parts[0], "positive", False)
+    if len(parts) == 1 and is_ordering and _is_exchangeable(rv):
+        return math.prod(shape[:-1]) * math.lgamma(shape[-1] + 1)
+    return None
 
 
 def evidence_caveats(binding: Binding) -> tuple[float, list[str]]:
-    """The known constant to add to the log evidence, and words for what remains unknown."""
-    return 0.0, []
+    """The known constant to add to the log evidence, and words for what remains unknown.
+
+    Known are the ``log n!`` that ordering takes from n exchangeable variables, and PyMC 5's LKJ sign.
+    """
+    model, constant = binding.model, 0.0
+    found: dict[str, list[str]] = {kind: [] for kind in CAVEATS}
+    found["potential"] = [potential.name for potential in model.potentials]
+    for variable in model.basic_RVs:
+        rv, name = _source(variable), variable.name
+        # A random walk or a mixture holds other distributions among its inputs.
+        parts = ancestors([variable], blockers=[v for v in model.basic_RVs if v is not variable])
+        kinds = {
+            _kind(part) for part in parts if part is variable or part not in model.rvs_to_values
+        } | {type(getattr(rv.owner.op, "core_op", None)).__name__}
+        if kinds & FLAT:
+            found["flat"].append(name)
+        elif kinds & UNNORMALISED:
+            found["unnormalised"].append(name)
+        elif name in binding.layout.blocks:
+            block = binding.layout[name]
+            known = _transform_constant(rv, model.rvs_to_transforms.get(variable), block.shape)
+            sign = _lkj_constant(rv, block.size) if LKJ_SIGN_IS_WRONG and _kind(rv) in LKJ else 0.0
+            found["restricted"] += [name] * (known is None)
+            found["unnormalised"] += [name] * (sign is None)
+            constant += (known or 0.0) + (sign or 0.0)
+    return constant, [
+        CAVEATS[kind].format(listing(names)) for kind, names in found.items() if names
+    ]

@@ -1,0 +1,198 @@
+"""Checks a Laplace marginal by importance sampling within the level sets of its scalar.
+
+Draws from the posterior cannot see a tail of 1e-6. These draws start from the conditional maximum
+at each level, so they are as good there as in the middle. Every level uses the same random numbers:
+the noise then mostly cancels when the density is renormalised, and wholly where Laplace's is exact.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, special
+from scipy.interpolate import PchipInterpolator
+
+from .law import Law
+from .linalg.dense import cholesky
+from .mixture import Mixture
+from .path import Geometry, Path, step_cost
+from .profile import solve_nodes
+from .target import LOG_2PI, Array
+
+BUDGET = 0.6  # Nominal seconds.
+GROUPS = 8
+MOST_LEVELS = 40
+RESTARTS = 8
+
+
+def standard_draws(count: int, dim: int) -> tuple[Array, Array]:
+    """Opposite pairs from a heavy-tailed law, and the log of ``(2π)^(dim/2)`` times its density."""
+    if not dim:
+        return np.zeros((2 * GROUPS, 0)), np.zeros(2 * GROUPS)
+    law = Mixture.guarded(np.ones(1), np.zeros((1, dim)), (1 + 0.5 / dim) * np.eye(dim)[None])
+    half = law.sample(count // 2, np.random.default_rng(0))
+    points = np.stack([half, -half], axis=1).reshape(-1, dim)
+    return points, law.log_density(points) + 0.5 * dim * LOG_2PI
+
+
+def affordable_draws(budget: float, cost: float, most: int = 2048) -> int:
+    return int(2 ** np.clip(np.log2(budget / cost), 5, np.log2(most)).round())
+
+
+def jackknife(log_weights: Array) -> tuple[Array, Array]:
+    """The log of the mean along the last axis; and again without each group, groups first."""
+    log_weights = np.where(log_weights < np.inf, log_weights, -np.inf)
+    count = log_weights.shape[-1]
+    groups = special.logsumexp(log_weights.reshape(*log_weights.shape[:-1], GROUPS, -1), axis=-1)
+    without = [special.logsumexp(np.delete(groups, k, axis=-1), axis=-1) for k in range(GROUPS)]
+    whole = special.logsumexp(groups, axis=-1) - np.log(count)
+    return whole, np.array(without) - np.log(count - count / GROUPS)
+
+
+def jackknife_error(deviations: Array) -> Array:
+    return np.sqrt((GROUPS - 1) * np.square(deviations).mean(axis=0))
+
+
+def _crossings(path: Path, points: Array, unit: Array, level: float) -> tuple[Array, Array]:
+    """Where lines along ``unit`` meet the level set, and the slope of g there: NaN if they miss."""
+    points, slopes, todo = points.copy(), np.full(len(points), np.nan), np.arange(len(points))
+    limit = 1e-6 * min(np.ptp(points, axis=0).max() + 1e-3, 1)
+    for _ in range(14):
+        value, normal = path.scalar.slope(points[todo], np.zeros(len(todo), int))
+        slope = normal @ unit
+        step = (level - value) / slope
+        arrived = np.abs(step) < limit
+        slopes[todo[arrived]] = slope[arrived]
+        points[todo] += step.clip(-5, 5)[:, None] * unit
+        todo = todo[~arrived & np.isfinite(step)]
+        if not todo.size:
+            break
+    return points, slopes
+
+
+def _log_weights(path: Path, k: int, node: Geometry, offsets: Array) -> Array:
+    """The posterior over the level set, relative to its maximum, above each point of the tangent."""
+    centre, level = path.profile.points[k], path.profile.level[k]
+    if node.bend is None:
+        values = path.density(np.vstack([centre, centre + offsets]))
+        return values[1:] - values[0]
+    length = np.linalg.norm(node.normal)
+    unit = node.normal / length
+    points, slopes = _crossings(path, centre + offsets, unit, level)
+    branches, curve = [(points, slopes)], unit @ node.bend @ unit
+    # A line meets the level set of a sum of squares twice.
+    if abs(2 * length / curve) < 15:
+        guesses = points - np.outer(2 * slopes / curve, unit)
+        found = np.flatnonzero(np.isfinite(slopes))
+        again = np.full(len(slopes), np.nan)
+        if found.size:
+            guesses[found], again[found] = _crossings(path, guesses[found], unit, level)
+        branches.append((guesses, np.where(again * slopes < 0, again, np.nan)))
+    total = np.full(len(offsets), -np.inf)
+    for points, slopes in branches:
+        rows = np.flatnonzero(np.isfinite(slopes))
+        values = path.density(np.vstack([centre, points[rows]]))
+        terms = values[1:] - values[0] - np.log(np.abs(slopes[rows]) / length)
+        total[rows] = np.logaddexp(total[rows], np.where(np.isnan(terms), -np.inf, terms))
+    return total
+
+
+def _proposal_axes(node: Geometry, basis: Array) -> tuple[Array, float]:
+    """Laplace's own on the tangent plane, shrunk to fit a level set that closes up like a sphere."""
+    if not basis.shape[1]:
+        return basis.T, 0.0
+    precision = basis.T @ node.lagrangian @ basis
+    root = own = cholesky(precision)
+    if node.bend is not None:
+        shape = basis.T @ node.bend @ basis / np.linalg.norm(node.normal)
+        square = shape @ shape
+        if square.any():
+            curved_axes = np.trace(square) ** 2 / np.square(square).sum()
+            root = cholesky(precision + 0.5 * curved_axes * square)
+    axes = linalg.solve_triangular(root, basis.T, lower=True, check_finite=False)
+    return axes, float(np.log(np.diag(own) / np.diag(root)).sum())
+
+
+def _other_maxima(path: Path, k: Array, offsets: Array) -> Array:
+    """At nodes ``k``, the Laplace mass of other conditional maxima over that of the profile's."""
+    count = offsets.shape[1]
+    problem, _ = path.level_sets(np.repeat(path.profile.level[k], count))
+    starts = path.profile.points[k, None] + offsets
+    nodes = solve_nodes(problem, starts.reshape(-1, path.space.dim), 1e-6)
+    mass = np.where(nodes.found, nodes.value - 0.5 * nodes.logdet, np.nan)
+    mass = (mass + path.log_prior(nodes.points)).reshape(len(k), count)
+    points = nodes.points.reshape(starts.shape)
+    apart = np.linalg.norm(points[:, :, None] - points[:, None], axis=3)
+    close = apart < 0.02 * np.linalg.norm(offsets, axis=2).mean(axis=1)[:, None, None]
+    repeated = (close & np.isfinite(mass)[:, None] & np.tri(count, k=-1, dtype=bool)).any(axis=2)
+    return np.nansum(np.where(repeated, 0, np.exp(mass - mass[:, :1]))[:, 1:], axis=1)
+
+
+@dataclass(frozen=True)
+class Sections:
+    """The corrected ``law``, whose error includes the sampling ``noise`` at each of its nodes."""
+
+    law: Law
+    noise: Array
+
+    def rejects(self, other: Law) -> bool:
+        """Whether the correction stands clear of its own noise, in the middle or in a tail."""
+        gap = self.law.gap(other)
+        inside = np.abs(self.law.scores) < 6.4
+        material = gap > 1e-4 * special.ndtr(-np.abs(self.law.scores))
+        return bool((material & (gap > 2.5 * self.noise))[inside].mean() > 0.2)
+
+
+def sample_sections(path: Path, generosity: float) -> Sections | None:
+    """None if the draws miss the level sets, so that nothing can be said."""
+    profile, dim = path.profile, path.space.dim
+    arc = np.append(0, np.hypot(np.diff(profile.root), np.diff(profile.log_ratio)).cumsum())
+    cost = path.space.cost.value + 2e-10 * dim**2 + 3e-7
+    budget = BUDGET * generosity * (1 if path.exact else 3)
+    levels = int(np.clip(budget / (256 * cost), 12, MOST_LEVELS))
+    # Half of the levels go where the mass is.
+    grid, log_density = path.curves.grid, path.log_density()
+    mass = np.append(
+        0, (np.exp(0.5 * (log_density - log_density.max()))[1:] * np.diff(grid)).cumsum()
+    )
+    spread = arc / arc[-1] + np.interp(profile.root, grid, mass / mass[-1])
+    chosen = np.unique(np.abs(spread - np.linspace(0, 2, levels)[:, None]).argmin(axis=1))
+    draws, log_proposal = standard_draws(affordable_draws(budget, cost * len(chosen)), dim - 1)
+
+    origin = path.scalar.slope(np.zeros((1, dim)), np.zeros(1, int))[1][0]
+    origin = origin / np.linalg.norm(origin)
+    plane = linalg.null_space(origin[None])
+    wide = np.random.default_rng(0).normal(size=(RESTARTS + 1, dim - 1))
+    wide *= np.append(0, np.geomspace(2, 6, RESTARTS))[:, None]
+    log_weights, starts = np.empty((len(chosen), len(draws))), []
+    for row, k, node in zip(log_weights, chosen, path.geometry(chosen), strict=True):
+        # A reflection carries the plane at the mode smoothly on to this one.
+        mirror = origin + node.normal / np.linalg.norm(node.normal)
+        basis = plane - np.outer(2 * mirror / (mirror @ mirror), mirror @ plane)
+        axes, log_shrinkage = _proposal_axes(node, basis)
+        row[:] = _log_weights(path, k, node, draws @ axes) - log_proposal + log_shrinkage
+        starts.append(wide @ axes)
+    gain, without = jackknife(log_weights)
+    seen = np.isfinite(gain + without.sum(axis=0))
+    lost = np.interp(profile.root[chosen[~seen]], grid, log_density) - log_density.max()
+    if seen.sum() < 4 or (lost > -5).any():
+        return None
+
+    def spread_out(values: Array, at: Array) -> Array:
+        return PchipInterpolator(arc[at], values)(arc.clip(arc[at[0]], arc[at[-1]]))
+
+    whole = spread_out(gain[seen], chosen[seen])
+    law = path.law(whole)
+    noise = jackknife_error(
+        np.array([law.gap(path.law(spread_out(part[seen], chosen[seen]))) for part in without])
+    )
+    # What the draws did not see: levels that they missed, and further conditional maxima.
+    unseen = np.where(seen, 0.0, 1.0)
+    some = np.arange(len(chosen))[:: max(len(chosen) // 12, 1)]
+    if dim > 1 and 6 * RESTARTS * len(some) * step_cost(path.space) < budget:
+        others = _other_maxima(path, chosen[some], np.array(starts)[some])
+        covered = np.maximum(whole[chosen[some]] - whole[path.centre], 0)
+        unseen += np.interp(arc[chosen], arc[chosen[some]], (np.log1p(others) - covered).clip(0))
+    hidden = law.gap(path.law(whole + spread_out(unseen, chosen))) if unseen.any() else 0
+    return Sections(law.with_error(law.error + noise + hidden), noise)

@@ -1,0 +1,116 @@
+"""The log marginal likelihood, with every constant."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._core.corrections import second_order
+from .._core.errors import LaplaceError
+from .._core.linalg.factor import dense_factor
+from .._core.nested.design import affordable_classes, corrections_at
+from .._core.nested.nesting import typical_size
+from .._core.weights import Weights, normalised
+from .._model.normalisation import evidence_caveats
+from .study import RELATIVE_TOLERANCE, Answer, Study
+
+EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
+AIM = 0.005  # The standard error at which "auto" stops.
+EXACT_BUDGET = 5.0  # Nominal seconds for ε₀ with no merged coordinates.
+CHEAP_BUDGET = 0.5
+
+
+@dataclass(frozen=True)
+class Evidence:
+    value: float
+    error: float
+
+
+def _expanded(study: Study, budget: float | None) -> Evidence:
+    """Of a regular model: Laplace's value, and with a ``budget`` Shun and McCullagh's term too."""
+    frame = study.frame()
+    dim, space = frame.target.dim, frame.space
+    if budget is None:
+        return Evidence(frame.mode.log_mass, np.inf)
+    # Each class of coordinates costs two Hessians; merging them adds a little noise.
+    count = int(np.clip(np.sqrt(budget / (2 * space.cost.product + 1e-8 * dim**2)), 8, None))
+    count = min(count, dim, int(np.sqrt(1e7 / dim)))
+    found = second_order(
+        space,
+        np.zeros((1, dim)),
+        dense_factor(np.eye(dim)[None]),
+        np.arange(dim) % count,
+        count * (count < dim),
+    )
+    if not np.isfinite(found.epsilon[0]):
+        raise LaplaceError(
+            "The third and fourth derivatives are not finite at the mode, so there is no "
+            'Shun-McCullagh term. Use method="auto".'
+        )
+    size = float(found.size.sum())
+    error = size * (4 * typical_size(found)[0] + (count < dim) / count) + frame.elsewhere
+    return Evidence(frame.mode.log_mass + float(found.epsilon[0]), error)
+
+
+def _integrated(study: Study, method: str) -> Evidence:
+    """Of a nested model. Fresh solves correct the design's own integral of the outer density."""
+    nesting = study.nesting(laplace=method != "auto")
+    design, inner = nesting.design, nesting.inner
+    if not inner.outer.size:
+        value = float(design.density.values(nesting.centre)[0])
+        if method != "laplace" and not design.density.quadrature:
+            classes = affordable_classes(inner, EXACT_BUDGET)
+            value += float(corrections_at(inner, nesting.centre, classes).epsilon[0])
+        return Evidence(value, nesting.inner_errors[1])
+    sample = study.outer_sample(laplace=method != "auto")
+    fresh = sample.log_weights + sample.correction * (method != "laplace")
+    surrogate = Weights.of(design.weighted_sample(2**15, np.random.default_rng(0))[2])
+    value = surrogate.log_mean + special.logsumexp(fresh) - special.logsumexp(sample.log_surrogate)
+    noise = np.linalg.norm(normalised(fresh) - normalised(sample.log_surrogate))
+    errors = [noise, 0.3 * surrogate.log_mean_error, nesting.inner_errors[1]]
+    return Evidence(float(value), float(np.linalg.norm(errors)))
+
+
+def _best(study: Study, *, thorough: bool) -> Evidence:
+    """The expansion or importance sampling, whichever is the surer; sampling if they disagree."""
+    estimate = study.estimate()
+    sampled = Evidence(estimate.log_evidence, estimate.log_evidence_error)
+    try:
+        expanded = _integrated(study, "auto") if study.is_nested else _expanded(study, CHEAP_BUDGET)
+    except LaplaceError:
+        # The fit found a route that needs no such expansion.
+        expanded = Evidence(np.nan, np.inf)
+    if thorough and min(sampled.error, expanded.error) > AIM and sampled.error < 0.2:
+        finer = study.estimate(tolerance=study.tolerance / 2.5)
+        if finer.log_evidence_error < sampled.error:
+            sampled = Evidence(finer.log_evidence, finer.log_evidence_error)
+    agree = abs(expanded.value - sampled.value) < 3 * sampled.error + expanded.error
+    return expanded if agree and expanded.error < sampled.error else sampled
+
+
+def log_evidence(study: Study, method: str) -> Answer[float]:
+    if method == "auto":
+        best = _best(study, thorough=True)
+        value, error = best.value, best.error
+    else:
+        budget = None if method == "laplace" else EXACT_BUDGET
+        value = (_integrated(study, method) if study.is_nested else _expanded(study, budget)).value
+        best = _best(study, thorough=False)
+        error = float(np.hypot(value - best.value, best.error))
+    constant, caveats = evidence_caveats(study.binding)
+    reasons = study.estimate().findings.reasons + caveats
+    if caveats:
+        reasons.append(
+            "Compare it only between models that share these terms, or use proper priors."
+        )
+    limit = np.log1p(RELATIVE_TOLERANCE)
+    if not error <= limit:
+        advice = (
+            f'method="{method}" does not suit this posterior; use method="auto".'
+            if best.error <= limit
+            else "The posterior is too far from normal; check with `pm.sample_smc`."
+        )
+        reasons.append(f"The log evidence has an estimated error of {error:.2g}. {advice}")
+    return Answer(float(value + constant), reasons)

@@ -1,0 +1,165 @@
+"""One scalar in one frame: its profile, the densities that it gives, and the check on them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from .._core import hsu
+from .._core.errors import LaplaceError
+from .._core.law import Law
+from .._core.path import Path
+from .._core.profile import CurvedScalars, Scalars
+from .._core.quantiles import SCORES
+from .._core.sections import Sections, sample_sections
+from .._core.target import Array
+from .frames import Frame
+from .quantities import Quantity
+from .study import Study
+
+NEGLIGIBLE = 1e-3  # The mass that may lie where a named density is undefined.
+
+
+class Profiled:
+    """A scalar that is monotone in one working coordinate is profiled as that coordinate.
+
+    The ``path`` is then on the coordinate's scale, and every law is returned on the scalar's.
+    """
+
+    def __init__(self, study: Study, frame: Frame, quantity: Quantity) -> None:
+        self.frame, self.quantity, self._generosity = frame, quantity, study.request.generosity
+        space, self._source, self.rising = frame.space, None, True
+        density = None if frame.posterior is None else frame.mode.whiten(frame.posterior).value
+        source = quantity.sole_coordinate(frame.embed(space.original(frame.probes)))
+        if source is not None and quantity.is_continuous:
+            scalar = Scalars.coordinates(space, np.flatnonzero(frame.coordinates == source))
+            self.path = study.remembered(
+                ("path", frame, source), lambda: Path(space, frame.mode.value, scalar, density)
+            )
+            self._source = source
+            if self.path.usable and self._is_monotone():
+                return
+        self._source, self.rising = None, True
+        if quantity.is_continuous:
+            self.path = Path(space, frame.mode.value, frame.scalars(quantity), density)
+        if not quantity.is_continuous or not self.path.usable:
+            raise LaplaceError(
+                f"The profile of {quantity.label} could not be followed from the mode: it is not "
+                'smooth there, or its gradient vanishes. Use method="auto" and center="mode", '
+                "which fall back on weighted draws."
+            )
+
+    @classmethod
+    def of(cls, study: Study, quantity: Quantity, center: str = "mode") -> Profiled:
+        frame = study.frame(quantity, center=center)
+        return study.remembered(("profile", frame, quantity), lambda: cls(study, frame, quantity))
+
+    def _is_monotone(self) -> bool:
+        grid = self.path.curves.grid
+        values = self.values_at(self.path.curves.level_at(grid)[0])
+        self.rising = bool(values[-1] > values[0])
+        steps = np.diff(values) * (1 if self.rising else -1)
+        return bool((steps >= 0).all() and (steps[np.abs(grid[1:]) < 3] > 0).all())
+
+    @property
+    def is_curved(self) -> bool:
+        return isinstance(self.path.scalar, CurvedScalars)
+
+    def values_at(self, levels: Array) -> Array:
+        if self._source is None:
+            return levels
+        points = np.tile(self.frame.point, (len(levels), 1))
+        points[:, self._source] = levels
+        return self.quantity.values(points)[:, 0]
+
+    def derivatives_at(self, levels: Array) -> Array:
+        if self._source is None:
+            return np.ones(len(levels))
+        step = 1e-4 * self.path.profile.stretch.clip(max=1)[self.path.centre]
+        ahead, behind = levels + step, levels - step
+        return (self.values_at(ahead) - self.values_at(behind)) / (ahead - behind)
+
+    def levels_at(self, values: Array) -> Array:
+        """The inverse of ``values_at``, infinite beyond the profile."""
+        sign, ends = (1 if self.rising else -1), self.path.profile.level[[0, -1]]
+        levels, (first, last) = values, self.values_at(ends)
+        if self._source is not None:
+            low, high = np.tile(ends[:, None], len(values))
+            for _ in range(70):
+                levels = (low + high) / 2
+                below = sign * self.values_at(levels) < sign * values
+                low, high = np.where(below, levels, low), np.where(below, high, levels)
+        levels = np.where(sign * values <= sign * first, -np.inf, levels)
+        return np.where(sign * values >= sign * last, np.inf, levels)
+
+    def mapped(self, law: Law) -> Law:
+        if self._source is None:
+            return law
+        return law.mapped(self.values_at(law.x), self.derivatives_at(law.x))
+
+    def _with_gain(self, method: str, gain_of: Callable[[Path], Array]) -> Law:
+        """For a linear scalar, Hsu's forms are all Tierney and Kadane's."""
+        plain, profile = self.path.law(), self.path.profile
+        if not self.is_curved:
+            return plain
+        gain = gain_of(self.path)
+        failed = np.flatnonzero(~np.isfinite(gain))
+        first = failed[failed <= self.path.centre].max(initial=-1) + 1
+        last = failed[failed >= self.path.centre].min(initial=len(gain)) - 1
+        if first < last:
+            low, high = profile.level[[first, last]]
+            ends = plain.score_at(np.array([low, high])) * [1, -1]
+            if (special.ndtr(ends) * [first > 0, last < len(gain) - 1]).sum() < NEGLIGIBLE:
+                return self.path.law(gain[np.arange(len(gain)).clip(first, last)])
+        where = f"only from about {low:.3g} to {high:.3g}" if first < last else "nowhere"
+        raise LaplaceError(
+            f'method="{method}" needs a positive definite Hessian along the profile of '
+            f"{self.quantity.label}, and has one {where}. Use "
+            + ('method="hsu"' if method != "hsu" else 'method="tierney-kadane"')
+            + ' or method="auto".'
+        )
+
+    @functools.cached_property
+    def _hsu(self) -> Law:
+        return self._with_gain("hsu", hsu.hsu_gain)
+
+    def law(self, method: str) -> Law:
+        """By a named method. Its error is only what the ends of the profile leave out."""
+        if method == "hsu":
+            return self.mapped(self._hsu)
+        if method == "leonard-hsu-tsui":
+            return self.mapped(self._with_gain(method, hsu.leonard_hsu_tsui_gain))
+        if method == "tierney-kadane":
+            return self.mapped(self.path.law())
+        profile, centre = self.path.profile, self.path.centre
+        if method == "normal":
+            sd = np.full(len(SCORES), profile.stretch[centre])
+            return self.mapped(Law.of(profile.level[centre] + sd * SCORES, SCORES, sd))
+        table = self.path.curves.inverted_rstar()
+        if table is None:
+            raise LaplaceError(
+                f"r* does not increase along the profile of {self.quantity.label}, so it is no "
+                'distribution. Use method="tierney-kadane" or method="auto".'
+            )
+        return self.mapped(Law.of(table.x[0], SCORES, table.slope[0]))
+
+    @functools.cached_property
+    def checked(self) -> Law | None:
+        """The best density, with its error; None if sampling the level sets could not judge it.
+
+        A closed form is kept unless the sampled correction stands clear of its own noise.
+        """
+        sections: Sections | None = sample_sections(self.path, self._generosity)
+        if sections is None:
+            return None
+        forms = [self.path.law()]
+        if self.is_curved and self.path.space.dim <= 200:
+            gain = hsu.hsu_gain(self.path)
+            forms += [self.path.law(gain)] if np.isfinite(gain).all() else []
+        closed = min(forms, key=lambda law: law.gap(sections.law).max())
+        law = sections.law if sections.rejects(closed) else closed.judged_by(sections.law)
+        law = law.with_error(law.error + self.frame.elsewhere)
+        return self.mapped(law.shifted_by(self.frame.inner_error))

@@ -1,0 +1,209 @@
+"""All that has been worked out for one model and one set of data.
+
+Every entry is a function of its key and the seed alone, so no answer depends on earlier questions.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from .._core.empirical import margins_of
+from .._core.errors import LaplaceError
+from .._core.lines import OuterSample
+from .._core.nested.nesting import Nesting, nest, nest_by_quadrature
+from .._core.problem import Estimate, Margins, Posterior, Request, Route, listing
+from .._core.strategy import Plan, fit_posterior, refuse_oversized
+from .._core.target import Array, Target
+from .._fitting import MOST_TRACKED, Engine
+from .._model.likelihood import likelihood_target
+from .._options import generator
+from .frames import Frame
+from .quantities import Quantity
+
+Value = TypeVar("Value")
+
+DRAWS = 4096
+MOST_REMEMBERED = 24
+MOST_PROMOTED = 6  # Outer coordinates, once the latent variables asked about have joined them.
+RELATIVE_TOLERANCE = 0.25
+
+
+@dataclass
+class Answer(Generic[Value]):
+    """``reasons`` say why ``value`` should not be trusted."""
+
+    value: Value
+    reasons: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What ``fit`` finds for some scalars: the check on other answers, and their last resort."""
+
+    margins: Margins
+    error: Array
+    draws: Array
+    reasons: list[str]
+
+
+class Study:
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        self.binding, self._rng = engine.bind(), rng
+        self.tolerance, self.plan = engine.options.tolerance, engine.plan(self.binding)
+        self.request = Request(DRAWS, "auto", self.tolerance)
+        self.posterior, self._free = self.binding.posterior_of_free_variables()
+        self._memory: dict[Hashable, Any] = {}
+
+    def remembered(self, key: Hashable, work: Callable[[], Value]) -> Value:
+        """A refusal is remembered too. Keys hold their expressions, which keeps those alive."""
+        if key not in self._memory:
+            try:
+                self._memory[key] = work()
+            except LaplaceError as error:
+                self._memory[key] = error
+        self._memory[key] = found = self._memory.pop(key)
+        if len(self._memory) > MOST_REMEMBERED:
+            del self._memory[next(iter(self._memory))]
+        if isinstance(found, LaplaceError):
+            raise type(found)(*found.args)
+        return found
+
+    def quantity(self, g: Any, unnamed: str = "g") -> Quantity:
+        return self.remembered(
+            ("quantity", g, unnamed), lambda: Quantity.of(self.binding, g, unnamed)
+        )
+
+    def _fit(self, posterior: Posterior, **changes: Any) -> Estimate:
+        request = dataclasses.replace(self.request, **changes)
+        return fit_posterior(posterior, self.plan, request, generator(self._rng))
+
+    def estimate(self, **changes: Any) -> Estimate:
+        """The fit of the free variables. ``changes`` are to its request."""
+        return self.remembered(
+            ("fit", *changes.items()), lambda: self._fit(self.posterior, **changes)
+        )
+
+    def reference(self, quantity: Quantity, **changes: Any) -> Reference:
+        binding, expression, rows = self.binding, quantity.expression, quantity.rows
+        if expression in binding.model.free_RVs:
+            estimate, rows = self.estimate(**changes), self._free[expression.name].indices[rows]
+        elif quantity.size > MOST_TRACKED:
+            estimate = self.estimate(**changes)
+            values = np.ascontiguousarray(quantity.values(estimate.draws).T)
+            margins = margins_of(values, None, Route.DRAWS, densities=False)
+            error = np.full(len(rows), estimate.worst)
+            return Reference(margins, error, estimate.draws, estimate.findings.reasons)
+        else:
+            tracked = {expression.name or "g": expression}
+            estimate = self.remembered(
+                ("fit", expression, *changes.items()),
+                lambda: self._fit(
+                    binding.posterior(tracked, binding.values([expression]), [0])[0], **changes
+                ),
+            )
+        reasons = estimate.findings.reasons
+        return Reference(estimate.margins[rows], estimate.cdf_error[rows], estimate.draws, reasons)
+
+    def combinations(self, first: Quantity, second: Quantity) -> tuple[Reference, Array]:
+        """For two scalars, and the sum and difference of them in the units that are returned."""
+
+        def work() -> tuple[Reference, Array]:
+            pair = (first, second)
+            typical = np.hstack([q.values(self.estimate().draws) for q in pair])
+            units = np.subtract(*np.nanquantile(typical, [0.84, 0.16], axis=0)) / 2
+            units = np.where(units > 0, units, 1.0)
+            matrix = np.vstack([np.eye(2), [1, 1] / units, [1, -1] / units])
+
+            def differentiate(rows: Array) -> tuple[Target, Array]:
+                expressions, sizes = [q.expression for q in pair], [q.size for q in pair]
+                selectors = [matrix[rows, k, None] * q.selectors for k, q in enumerate(pair)]
+                return self.binding.weighted_sum(expressions, sizes), np.hstack(selectors)
+
+            posterior = dataclasses.replace(
+                self.posterior,
+                report=lambda points: np.hstack([q.values(points) for q in pair]) @ matrix.T,
+                scalar_labels=[first.label, second.label, "their sum", "their difference"],
+                scalar_spans=[slice(k, k + 1) for k in range(4)],
+                differentiate=differentiate,
+            )
+            found = self._fit(posterior, draws=4 * DRAWS if posterior.target.dim < 300 else DRAWS)
+            return Reference(
+                found.margins, found.cdf_error, found.draws, found.findings.reasons
+            ), units
+
+        return self.remembered(("pair", first, second), work)
+
+    @property
+    def is_nested(self) -> bool:
+        return bool(self.plan.latent.size)
+
+    def is_latent(self, *quantities: Quantity) -> bool:
+        return bool(self._latent_variables(quantities))
+
+    def _latent_variables(self, quantities: Sequence[Quantity]) -> list[str]:
+        latent = self.binding.layout.names_at(self.plan.latent)
+        return [name for name in latent if any(name in q.variables for q in quantities)]
+
+    def nesting(self, promoted: tuple[str, ...] = (), *, laplace: bool = False) -> Nesting:
+        """Without the variables ``promoted``. With ``laplace``, never by quadrature."""
+
+        def work() -> Nesting:
+            refuse_oversized(self.posterior, self.plan)
+            out = self.binding.layout.indices(promoted)
+            latent, effects = (np.setdiff1d(x, out) for x in (self.plan.latent, self.plan.effects))
+            found = nest(self.posterior, latent, effects[: 0 if laplace else None], self.request)
+            if (
+                laplace
+                or found.inner_step == "quadrature"
+                or found.inner_errors[0] < 1.5 * self.request.aim
+            ):
+                return found
+            start = found.inner.assemble(found.centre.modes[0], found.mode.point)
+            return nest_by_quadrature(self.posterior, effects, start, self.request) or found
+
+        return self.remembered(("nesting", promoted, laplace), work)
+
+    def outer_sample(self, *, laplace: bool = False) -> OuterSample:
+        nesting, generosity = self.nesting(laplace=laplace), self.request.generosity
+        return self.remembered(("sample", laplace), lambda: OuterSample.of(nesting, generosity))
+
+    def frame(self, *quantities: Quantity, center: str = "mode") -> Frame:
+        """The smallest density that holds every variable of the quantities."""
+        promoted = tuple(self._latent_variables(quantities))
+        left = np.setdiff1d(self.plan.latent, self.binding.layout.indices(promoted))
+        if center == "mle":
+            return self.remembered("mle", functools.partial(self._dense, likelihood=True))
+        if promoted and self.posterior.target.dim - len(left) > MOST_PROMOTED:
+            raise LaplaceError(
+                f"{listing([q.label for q in quantities])} depends on {listing(promoted)}, which "
+                "is integrated out in the inner step and is too large to profile beside the outer "
+                'parameters. Use method="auto", which mixes over the outer parameters; or pass '
+                "`latent=[]` if the joint posterior has a mode."
+            )
+        if not left.size:
+            return self.remembered("regular", self._dense)
+        return self.remembered(("outer", promoted), lambda: Frame.nested(self.nesting(promoted)))
+
+    def _dense(self, *, likelihood: bool = False) -> Frame:
+        none = np.zeros(0, int)
+        refuse_oversized(self.posterior, Plan(none, none, none, False))
+        if likelihood:
+            return Frame.likelihood(self.posterior, likelihood_target(self.binding))
+        return Frame.regular(self.posterior)
+
+    def mode(self) -> Answer[dict[str, Array]]:
+        """In a nested model: the outer mode, and the conditional mode of the effects there."""
+        if self.is_nested and len(self.plan.latent) == self.posterior.target.dim:
+            point, reasons = self.nesting().centre.modes[0], self.nesting().findings.reasons
+        else:
+            frame = self.frame()
+            point, reasons = frame.point, frame.reasons * (frame.elsewhere > self.tolerance)
+            reasons = reasons + (self.nesting().findings.reasons if self.is_nested else [])
+        values = self.posterior.report(point[None])[0]
+        return Answer({b.name: values[b.span].reshape(b.shape) for b in self._free}, reasons)

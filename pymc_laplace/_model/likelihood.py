@@ -1,0 +1,33 @@
+"""The likelihood alone, for expansions about its maximum. Whatever is not observed is prior."""
+
+from __future__ import annotations
+
+import weakref
+
+import pytensor.tensor as pt
+
+from .._core.errors import LaplaceError
+from .._core.target import Target
+from .functions import bind_target
+from .graphs import Differentiable, Graph, as_plain, symbolic_work
+from .model import Binding, ModelGraphs
+
+_built: weakref.WeakKeyDictionary[ModelGraphs, Differentiable] = weakref.WeakKeyDictionary()
+
+
+def likelihood_target(binding: Binding) -> Target:
+    """In the working coordinates, with no Jacobian. The graph is kept for new data."""
+    graphs, model = binding.graphs, binding.model
+    if not model.observed_RVs:
+        raise LaplaceError(
+            'center="mle" takes the observed variables as the likelihood, and this model has none; '
+            'a Potential counts as prior. Use center="mode".'
+        )
+    if graphs not in _built:
+        with symbolic_work():
+            terms = model.logp(vars=model.observed_RVs, sum=False)
+            total = pt.add(*(as_plain(term).sum(dtype="float64") for term in terms), 0.0)
+        _built[graphs] = Differentiable(Graph([total], graphs.value_variables), len(graphs.names))
+    function, active = _built[graphs], range(len(graphs.names))
+    data = binding.data_for(function.graph)
+    return bind_target(function, data, binding.examples, active, "numpy", binding.counts)
