@@ -25,7 +25,9 @@ def _raw_quantiles(values: Array, weights: Array | None, levels: Array) -> Array
     for row, x in zip(result, values, strict=True):
         order = np.argsort(x)
         mass = weights[order]
-        row[:] = np.interp(levels, np.cumsum(mass) - mass / 2, x[order])
+        # Stretched to [0, 1], or a heavy extreme point would look like a repeated value.
+        middles = np.cumsum(mass) - (mass + mass[0]) / 2
+        row[:] = np.interp(levels * middles[-1], middles, x[order])
     return result
 
 
