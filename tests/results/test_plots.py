@@ -1,4 +1,5 @@
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
 from matplotlib import pyplot
@@ -74,6 +75,14 @@ def test_joint_regions_hold_their_shares():
     assert (axes.get_xlabel(), axes.get_ylabel()) == (r"$\a_$", "b")
     half = axes.collections[1].get_paths()[-1].vertices
     np.testing.assert_allclose(np.hypot(*(half / [1, 2]).T), stats.chi(2).ppf(0.5), rtol=0.02)
+
+
+def test_joint_plot_takes_what_laplace_returns():
+    with pm.Model():
+        pm.Normal("b", pm.Normal("a", 10), 1)
+        (axes,) = pml.plot_joint_marginal(pml.Laplace().joint_marginal("b", "a")).axes
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("b", "a")
+    assert np.ptp(axes.get_xlim()) > np.ptp(axes.get_ylim()) > 6
 
 
 def test_joint_plot_refuses_other_things(fitted):
