@@ -14,15 +14,18 @@ import numpy as np
 from .._core.chunks import run_each, slices
 from .._core.target import Array, Cost, moved
 from .graphs import Graph, symbolic_work
+from .tape.gram import regrouped
 from .tape.indexing import join, view
 from .tape.lower import lower
 from .tape.program import Program
+from .tape.tall import in_blocks
 from .tape.tangents import NoTangentError, push_forward
 from .tape.values import INNER, OUTER, BadMemberError, Builder, Shape, Value
 
 CACHED_ELEMENTS = 2**16
 MOST_ELEMENTS = 2**20
 CALL_NANOSECONDS = 1200
+MOST_DENSE, FEW_DIRECTIONS = 256, 8
 NUDGE = 1e-6
 
 
@@ -64,6 +67,9 @@ class Lowering:
         parts = [self.builder.reshape(value, (value.size,)) for value in self.values(outputs)]
         return join(self.builder, parts, 0)
 
+    def program(self, outputs: Sequence[Value], *directions: Value) -> Program:
+        return Program([self.point, *directions], in_blocks(self.builder, outputs))
+
     def directional(self, value: Value, n_active: int) -> tuple[Value, Value]:
         """A direction in the first ``n_active`` inputs, and the slope of ``value`` along it."""
         shapes = self._shapes[:n_active]
@@ -72,6 +78,13 @@ class Lowering:
         seeds = dict(zip(self._pieces, self._split(direction, shapes), strict=False))
         with symbolic_work(), np.errstate(all="ignore"):
             return direction, push_forward(self.builder, [value], seeds)[0]
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system, and faults it in again for the next chunk,
+    unless it has seen a block this large freed. Those faults can outlast the arithmetic."""
+    np.empty(30 * 2**20, np.uint8)
 
 
 def _chunk(width: float, work: float, calls: int) -> int:
@@ -145,6 +158,27 @@ def evaluate_products(program: Program, points: Array, directions: Array) -> lis
     return [value, gradient, products]
 
 
+class Products:
+    """Programs for Hessian products, of which the cheapest depends on the number of directions."""
+
+    def __init__(self, lowering: Lowering, results: list[Value], n_active: int) -> None:
+        direction, product = lowering.directional(results[1], n_active)
+        with np.errstate(all="ignore"):
+            forms = dict.fromkeys([product, regrouped(lowering.builder, product)])
+        inputs = [lowering.point, direction]
+        self._forms = [
+            (Program(inputs, [*results, form]).work, lowering.program([*results, form], direction))
+            for form in forms
+        ]
+        self.calls = self._forms[0][1].calls
+
+    def work_for(self, count: int) -> float:
+        return min(outer + count * inner for (outer, inner), _ in self._forms)
+
+    def program_for(self, count: int) -> Program:
+        return min(self._forms, key=lambda form: form[0][0] + count * form[0][1])[1]
+
+
 class BatchedDerivatives:
     """Evaluates a scalar (order 0), its gradient (1) and its Hessian products (2).
 
@@ -156,40 +190,45 @@ class BatchedDerivatives:
     def __init__(
         self, lowering: Callable[..., Lowering], value: Any, gradient: Sequence[Any] | None
     ) -> None:
+        _keep_freed_memory()
         self._lowering, self._value, self._gradient = lowering, value, gradient
         self._programs, self._lock = self._build(careful=False), threading.Lock()
-        self.n_orders, last = len(self._programs), self._programs[-1]
-        product = last.work[1] if self.n_orders == 3 else 2 * last.work[0]
-        nanoseconds = (
-            self._programs[0].work[0],
-            last.work[0],
-            product,
-            CALL_NANOSECONDS * sum(last.calls),
-        )
-        self.cost = Cost(*(1e-9 * count for count in nanoseconds))
+        self.n_orders = len(self._programs)
+        self.cost = self._counted_cost()
 
-    def _build(self, *, careful: bool) -> list[Program]:
+    def _counted_cost(self) -> Cost:
+        value, gradient = (sum(self._programs[k].work) for k in (0, min(self.n_orders - 1, 1)))
+        product = 2.0 * gradient
+        if self.n_orders == 3:
+            # The work that directions share is spread over a whole Hessian, or over a few colours.
+            (dim,) = self._shapes[1]
+            count = dim if dim <= MOST_DENSE else FEW_DIRECTIONS
+            hessian = self._programs[2].work_for(count)
+            product = max(hessian - gradient, 0) / max(count, 1) + dim
+        calls = sum(self._programs[-1].calls)
+        return Cost(*(1e-9 * x for x in (value, gradient, product, CALL_NANOSECONDS * calls)))
+
+    def _build(self, *, careful: bool) -> list[Any]:
         lowering = self._lowering(careful=careful)
         results = lowering.values([self._value])
-        programs = [Program([lowering.point], results)]
+        programs: list[Any] = [lowering.program(results)]
         if self._gradient is not None:
             results.append(lowering.flattened(self._gradient))
-            programs.append(Program([lowering.point], results))
+            programs.append(lowering.program(results))
             with contextlib.suppress(NoTangentError):
-                direction, product = lowering.directional(results[1], len(self._gradient))
-                programs.append(Program([lowering.point, direction], [*results, product]))
+                programs.append(Products(lowering, results, len(self._gradient)))
         self._shapes, self._start = [result.shape for result in results], lowering.example
         return programs
 
     @functools.cached_property
-    def _careful_programs(self) -> list[Program]:
+    def _careful_programs(self) -> list[Any]:
         return self._build(careful=True)
 
-    def _run(
-        self, programs: list[Program], order: int, points: Array, directions: Any
-    ) -> list[Array]:
+    def _run(self, programs: list[Any], order: int, points: Array, directions: Any) -> list[Array]:
         if order == 2:
-            return evaluate_products(programs[2], points, directions)
+            return evaluate_products(
+                programs[2].program_for(directions.shape[1]), points, directions
+            )
         return evaluate(programs[order], self._shapes[: order + 1], points)
 
     def __call__(self, order: int, points: Array, directions: Array | None = None) -> list[Array]:

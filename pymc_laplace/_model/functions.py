@@ -19,8 +19,9 @@ from .tape.program import Program
 from .tape.values import DynamicShapeError, kind_of
 
 # Numba takes about this many seconds over a scan and its gradient, and a fit makes this many calls.
-COMPILE_SECONDS = 20.0
-CALLS_PER_FIT = 100
+COMPILE_SECONDS = 15.0
+CALLS_PER_FIT = 40
+COMPILED_CALL = 2e-5
 INTERPRETED = Cost(2e-4, 5e-4, 1e-3, 0.0)
 
 
@@ -106,7 +107,10 @@ def bind_target(
         # Compiled code would work in single precision, which is too coarse for Newton's method.
         is_double = all(variable.type.dtype == "float64" for variable in graph.inputs)
         if is_double and (backend == "numba" or (backend == "auto" and slow and has_numba())):
-            evaluator = pointwise("numba", evaluator.cost)
+            value, slope = (
+                COMPILED_CALL + x for x in (evaluator.cost.value, evaluator.cost.gradient)
+            )
+            evaluator = pointwise("numba", Cost(value, slope, 2 * slope, 0.0))
     dim = sum(np.size(examples[k]) for k in active)
     example = np.concatenate([np.ravel(examples[k]) for k in order])
     return GraphTarget(evaluator, functools.partial(pointwise, "python"), dim, example, counts)

@@ -11,12 +11,12 @@ from typing import Any
 
 import pytensor
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import FunctionGraph, clone_replace, rewrite_graph
+from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from .stabilising import stabilised
 from .tape.tangents import NO_DERIVATIVE
 
 
@@ -81,7 +81,7 @@ class Graph:
             if any(map(_is_labelled, everything)):
                 outputs = rewrite_graph(outputs, include=("lower_xtensor",))
             if outputs and (stabilise or is_random(outputs)):
-                outputs = rewrite_pregrad(FunctionGraph(outputs=outputs, clone=False)).outputs
+                outputs = stabilised(outputs)
             self.outputs = list(outputs)
 
 

@@ -1,15 +1,25 @@
-import numpy as np
+import gc
+
 import pytensor
 import pytest
 
 from pymc_laplace._model.tape import lower
 from pymc_laplace._model.tape.values import STATIC
+from pymc_laplace._runtime import numerical_work
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _quick_collections():
+    """The cycle collector would otherwise spend seconds walking over PyMC's modules."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(autouse=True)
 def _python_reference():
     """PyTensor's answers come from its Python code, so that no test waits for a compiler."""
-    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), np.errstate(all="ignore"):
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), numerical_work():
         yield
 
 

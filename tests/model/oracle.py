@@ -70,8 +70,8 @@ class Case:
         self.points = rng.uniform(0.1, 0.9, (3, sum(x.size for x in self.examples)))
         outputs = build(*self.inputs)
         self.outputs = list(outputs) if isinstance(outputs, list | tuple) else [outputs]
-        flat = [x.ravel().astype("float64") for x in self.outputs]
-        self.scalar = sum(pt.sin(x + pt.arange(x.size)).sum() for x in flat)
+        flat = pt.concatenate([x.ravel().astype("float64") for x in self.outputs])
+        self.scalar = pt.sin(flat + pt.arange(flat.shape[0])).sum()
 
     def values(self, points):
         graph = Graph(self.outputs, self.inputs, stabilise=False)
@@ -88,13 +88,14 @@ class Case:
         assert_close(self.values(self.points), expected, 1e-11)
 
     def check(self):
-        self.check_values()
         target, points = self.target(), self.points
         gradients = pt.grad(self.scalar, self.inputs, disconnected_inputs="ignore")
-        expected = reference(self.inputs, [self.scalar, *gradients], self.examples, points)
+        wanted = [self.scalar, *gradients, *self.outputs]
+        expected = reference(self.inputs, wanted, self.examples, points)
         value, gradient = target.gradient(points)
+        assert_close(self.values(points), expected[:, 1 + target.dim :], 1e-11)
         assert_close(value, expected[:, 0], 1e-10)
-        assert_close(gradient, expected[:, 1:], 1e-10)
+        assert_close(gradient, expected[:, 1 : 1 + target.dim], 1e-10)
         check_products(target, points)
         return target
 

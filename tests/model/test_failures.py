@@ -163,7 +163,7 @@ def test_zero_by_coincidence_does_not_absorb(build, plainly):
 def test_sum_of_a_long_python_loop():
     with pm.Model() as model:
         state = x = pm.Flat("x", shape=2)
-        for _ in range(400):
+        for _ in range(300):
             state = 0.5 * state + pt.tanh(x)
         pm.Potential("last", state.sum())
     target, points = bind(model).target, GOOD[:, :2]

@@ -19,6 +19,7 @@ Terms = dict[Value | None, Value]
 
 MOST_TERMS = 6
 SHORT_AXIS = 8
+RESTART_NANOSECONDS = 6
 RANGES = {"Exp": (0, np.inf), "Sigmoid": (0, 1), "Softplus": (0, np.inf), "Sqr": (0, np.inf)}
 LINEAR = frozenset(("Add", "Sub", "Neg", "Mul", "TrueDiv", "Switch"))
 
@@ -41,6 +42,7 @@ def cast(builder: Builder, value: Value, kind: str) -> Value:
     result = builder.emit(
         "cast", lambda x: x.astype(dtype), [source], source.shape, kind, detail=kind
     )
+    result.is_elementwise = True
     return builder.broadcast(result, value.shape)
 
 
@@ -92,10 +94,16 @@ def _emit(
     shape = common_shape(args)
     if op in ("Add", "Mul") and args[0].index > args[1].index:
         args = args[::-1]
+    innermost = next((length for length in reversed(shape) if length > 1), 1)
     if len(shape) > 1 and 1 < shape[-1] <= SHORT_AXIS < shape[-2] and len(args) > 1:
-        function = _long_axis_innermost(function)
+        function, innermost = _long_axis_innermost(function), shape[-2]
     value = builder.emit(op, function, args, shape, kind)
-    value.work = value.width * COSTS.get(op, 20.0)
+    # Operands that broadcast unalike make NumPy restart its inner loop on every row.
+    restarts = (
+        len({(x.shape, x.level) for x in args if x.level or x.size > 1}) > 1 and innermost > 1
+    )
+    value.work = value.width * (COSTS.get(op, 20.0) + restarts * RESTART_NANOSECONDS / innermost)
+    value.is_elementwise = True
     return value
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from .values import INNER, STATIC, Builder, Value
@@ -20,6 +20,26 @@ def ancestry(outputs: Sequence[Value]) -> set[Value]:
             needed.update(fresh)
             pending.extend(fresh)
     return needed
+
+
+def rebuilt(
+    builder: Builder,
+    outputs: Sequence[Value],
+    replacement: Callable[[Value, list[Value]], Value | None],
+) -> list[Value]:
+    """``outputs`` with some values replaced. ``replacement`` gets each, with its new arguments."""
+    new: dict[Value, Value] = {}
+    for value in sorted(ancestry(outputs), key=lambda value: value.index):
+        args = [new.get(arg, arg) for arg in value.args]
+        if better := replacement(value, args):
+            new[value] = better
+        elif args != list(value.args):
+            new[value] = copy = builder.emit(
+                value.op, value.function, args, value.shape, value.kind, detail=value.detail
+            )
+            copy.work, copy.width, copy.calls = value.work, value.width, value.calls
+            copy.is_elementwise = value.is_elementwise
+    return [new.get(value, value) for value in outputs]
 
 
 class Program:

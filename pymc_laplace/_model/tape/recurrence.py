@@ -104,6 +104,8 @@ def emit_recurrence(builder: Builder, loop: Recurrence) -> tuple[list[Value], li
 
     args = [*loop.sequences, *loop.states, *(v for v in loop.constants if v.level != STATIC)]
     packed = emit_loop(builder, run, args, program, loop.n_steps)
+    # Rows are moved to and from buffers, and one step's arrays are too small to run at full speed.
+    packed.work = 2 * packed.work + 2 * sum(value.size for value in args)
     members = builder.unpack(packed, layout)
     states, recorded = members[: len(loop.states)], iter(members[len(loop.states) :])
     history = [

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from .algebra import apply, cast
+from .algebra import SHORT_AXIS, apply, cast
 from .values import INNER, STATIC, Builder, Shape, Value
 
 Axes = tuple[int, ...]
@@ -40,9 +41,17 @@ def reduce(builder: Builder, ufunc: np.ufunc, value: Value, axes: Axes) -> Value
     def reduced(x: np.ndarray) -> np.ndarray:
         return ufunc.reduce(x, axis=shifted, keepdims=True)
 
-    work = 0.4 * value.width
+    def by_slices(x: np.ndarray) -> np.ndarray:
+        return functools.reduce(ufunc, [x[place] for place in places])
+
+    # NumPy pays for each pass of its inner loop, which is short if few elements follow the axis.
+    length, lead = value.shape[axes[0]], (slice(None),) * shifted[0]
+    is_short = len(axes) == 1 and 0 < length <= SHORT_AXIS
+    places = [(*lead, slice(k, k + 1)) for k in range(length * is_short)]
+    function = by_slices if is_short and value.size > length else reduced
+    work = 0.4 * value.width + 5 * (not is_short) * math.prod(value.shape[: axes[-1]])
     return builder.emit(
-        "reduce", reduced, [value], shape, value.kind, detail=(ufunc, axes), work=work
+        "reduce", function, [value], shape, value.kind, detail=(ufunc, axes), work=work
     )
 
 

@@ -32,8 +32,8 @@ class Value:
     """One array of the computation. ``kind`` is a key of ``DTYPES``, or "o" for any object."""
 
     __slots__ = (
-        "args", "calls", "const", "defined", "detail", "function", "index", "kind", "level", "op",
-        "pushforward", "shape", "terms", "width", "work",
+        "args", "calls", "const", "defined", "detail", "function", "index", "is_elementwise",
+        "kind", "level", "op", "pushforward", "shape", "terms", "width", "work",
     )  # fmt: skip
 
     def __init__(self, index: int, op: str, shape: Shape, kind: str, level: int) -> None:
@@ -48,7 +48,7 @@ class Value:
         self.terms: dict[Value | None, Value] | None = None
         self.width = math.prod(shape)
         self.work: float = self.width
-        self.calls = 1
+        self.calls, self.is_elementwise = 1, False
         self.defined = True  # False if some point may put it outside a function's domain.
 
     @property
@@ -99,9 +99,12 @@ class Builder:
         self._count += 1
         return Value(self._count, op, shape, kind, level)
 
-    def input(self, shape: Shape, kind: str, level: int, probe: Callable[[], np.ndarray]) -> Value:
+    def input(
+        self, shape: Shape, kind: str, level: int, probe: Callable[[], np.ndarray] | None = None
+    ) -> Value:
         value = self._new("input", shape, kind, level)
-        self.probes[value] = probe
+        if probe:
+            self.probes[value] = probe
         return value
 
     def constant(self, data: Any) -> Value:

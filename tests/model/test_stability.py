@@ -1,0 +1,33 @@
+"""Densities stay finite where the formula, taken literally, would underflow."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from scipy import special
+
+from tests.model.oracle import assert_close, bind
+
+
+def test_logistic_far_from_its_data():
+    x, y = np.array([1.0, -2.0, 3.0]), np.array([0, 1, 1])
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Flat("a") + pm.Flat("b") * x, observed=y)
+    value, gradient = bind(model).target.gradient(np.array([[0.0, 50.0]]))
+    assert_close(value, np.array([-150.0]), 1e-14)
+    assert_close(gradient, np.array([[0.0, -3.0]]), 1e-14)
+
+
+def test_log_sum_exp_inside_a_scan():
+    with pm.Model() as model:
+        x = pm.Flat("x", shape=2)
+        path = pytensor.scan(
+            lambda s, x: pt.logsumexp(s) + x, None, x, x, n_steps=3, return_updates=False
+        )
+        pm.Potential("end", pt.logsumexp(path[-1]))
+    points = np.array([[-900.0, -901.0]])
+    value, gradient, curvature = bind(model).target.curvature(points)
+    shares = special.softmax(points[0])
+    assert_close(value, 4 * special.logsumexp(points, axis=1), 1e-14)
+    assert_close(gradient[0], 4 * shares, 1e-11)
+    assert_close(curvature[0], 4 * (np.outer(shares, shares) - np.diag(shares)), 1e-10)
