@@ -127,7 +127,8 @@ def _draw(axes: Axes, variable: Variable, row: int, other: Array | None, colour:
     if other is None:
         axes.fill_between(x, pdf, where=(x >= left) & (x <= right), color=colour, alpha=0.13, lw=0)
     # A density that grows without bound at the edge of its support is cut too.
-    peak = min(pdf.max(), 6 / (last - first))
+    at_edge = pdf.argmax() in (0, len(x) - 1)
+    peak = min(pdf.max(), 6 / (last - first)) if at_edge else pdf.max()
     axes.set(xlim=(low, high), ylim=(0, 1.1 * max(peak, tallest)))
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from matplotlib import pyplot
 from scipy import stats
 
 import pymc_laplace as pml
@@ -87,3 +88,15 @@ def test_representations_keep_names_as_text(fitted):
     page = ElementTree.fromstring(law._repr_html_())
     assert page.find("b").text == law.name
     assert page.find("svg/polyline") is not None
+
+
+def test_a_marginal_with_a_gap():
+    with pm.Model():
+        pm.NormalMixture("x", [0.4, 0.6], [-2.0, 2.0], 0.15)
+        result = pml.fit(random_seed=1)
+    law, row = pml.marginal(result, "x"), pml.summary(result, ci_prob=0.6, ci_kind="eti").loc["x"]
+    np.testing.assert_allclose(law.cdf([-2, -1, 1, 2]), [0.2, 0.4, 0.4, 0.7], atol=0.03)
+    np.testing.assert_allclose(row[["lower", "upper"]], law.interval(0.6), atol=0.01)
+    (axes,) = pml.plot_marginals(result).axes
+    assert axes.get_ylim()[1] > axes.lines[0].get_ydata().max()
+    pyplot.close(axes.figure)
