@@ -181,7 +181,7 @@ def fit_regular(posterior: Posterior, request: Request, rng: np.random.Generator
         posterior, lambda count: copula.defensive_sample(count, rng), pool.edges, pool.rows, request
     )
     assessed = Assessed.by_check(pool, check)
-    if request.adaptive and check.error().max() < request.aim < assessed.worst:
+    if request.adaptive and check.error().max(initial=0) < request.aim < assessed.worst:
         # The draws are right, and some analytic marginal of a function of them is not.
         pool.take_over(np.flatnonzero(assessed.error > request.aim))
         assessed = Assessed.by_check(pool, check)
