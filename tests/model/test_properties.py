@@ -23,7 +23,8 @@ STEPS = {
     "zero": lambda x, y: x * pt.zeros_like(y),
     "stretch": lambda x, y: pt.fill(y, x),
     "mask": lambda x, y: pt.switch(MASK, x, y),
-    "choose": lambda x, y: pt.switch(y > 0.4321, x, y),
+    # The condition depends on the point, but never changes within a difference step.
+    "choose": lambda x, y: pt.switch(pt.tanh(y) / 4 + MASK > 0.5, x, y),
     "sum rows": lambda x, y: x.sum(0, keepdims=True) / 2,
     "sum columns": lambda x, y: x.sum(1, keepdims=True) / 18,
     "reverse": lambda x, y: x[::-1],

@@ -4,15 +4,17 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import pytest
 from scipy import special
 
 from tests.model.oracle import assert_close, bind
 
 
-def test_logistic_far_from_its_data():
+@pytest.mark.parametrize("link", [pm.math.invlogit, lambda x: 1 / (1 + pt.exp(-x))])
+def test_logistic_far_from_its_data(link):
     x, y = np.array([1.0, -2.0, 3.0]), np.array([0, 1, 1])
     with pm.Model() as model:
-        pm.Bernoulli("y", logit_p=pm.Flat("a") + pm.Flat("b") * x, observed=y)
+        pm.Bernoulli("y", link(pm.Flat("a") + pm.Flat("b") * x), observed=y)
     value, gradient = bind(model).target.gradient(np.array([[0.0, 50.0]]))
     assert_close(value, np.array([-150.0]), 1e-14)
     assert_close(gradient, np.array([[0.0, -3.0]]), 1e-14)
