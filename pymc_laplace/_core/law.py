@@ -12,6 +12,7 @@ from .quantiles import SCORES, Quantiles, interpolate_increasing
 from .target import LOG_2PI, Array
 
 TINY = 1e-300
+SAMPLING_GRAIN = 0.005  # The standard error of a median's level in ten thousand draws.
 
 
 def tail_gap(first: Array, second: Array) -> Array:
@@ -55,9 +56,10 @@ class Law:
 
     @classmethod
     def sampled(cls, table: Quantiles, worst: float) -> Law:
-        """A marginal that draws have checked to within ``worst``, and hardly at all in its tails."""
+        """A marginal that draws have checked to within ``worst``, and hardly in its tails."""
         tail = special.ndtr(-np.abs(SCORES))
-        error = np.minimum(worst, np.maximum(2 * worst * np.sqrt(tail), 0.02 * worst))
+        grain = max(worst, SAMPLING_GRAIN)
+        error = np.minimum(worst, np.maximum(2 * grain * np.sqrt(tail), 0.02 * grain))
         return cls.of(table.x[0], SCORES, table.slope[0], error)
 
     @property

@@ -1,8 +1,9 @@
 """The nested density of a scalar that depends on latent variables: a mixture over outer points.
 
 Given the outer point, the joint density is integrated along one line through a draw of the latent
-block, in the direction ``Σ g'`` that carries the scalar's variance. That is exact for a linear scalar
-of conditionally normal effects. Otherwise it has the mean shift and skewness of a Laplace marginal.
+block, in the direction ``Σ g'`` that carries the scalar's variance. That is exact for a linear
+scalar of conditionally normal effects. Otherwise it has the mean shift and skewness of a Laplace
+marginal.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from scipy.interpolate import CubicSpline
 from .chunks import slices
 from .copula import log_normal
 from .law import Law
+from .nested.design import Design
 from .nested.inner import Solutions
 from .nested.nesting import Nesting
 from .nested.outer import ROUGH
@@ -37,7 +39,7 @@ SCORES = 0.1 * np.arange(-70, 71)
 
 @dataclass(frozen=True)
 class OuterSample:
-    """Fresh inner solves at outer points that reach far out. Weights leave out ε₀ and quadrature."""
+    """Fresh inner solves at outer points that reach far out, with plain Laplace weights."""
 
     solutions: Solutions
     log_weights: Array
@@ -49,25 +51,32 @@ class OuterSample:
         design, density = nesting.design, nesting.design.density
         most = min(2048, max(STORED_ELEMENTS // nesting.inner.structure.n_parameters, 32))
         count = affordable_draws(SOLVE_BUDGET * generosity, density.cost, most)
-        rng, spreads = np.random.default_rng(0), 1 + (SPREADS - 1) / max(density.dim, 1) ** 0.25
-        scores = np.empty((count, density.dim))
-        for spread in np.unique(spreads):
-            rows = np.flatnonzero(np.resize(spreads, count) == spread)
-            scores[rows] = spread * normal_scores(len(rows), density.dim, rng)
-        log_proposal = special.logsumexp([log_normal(scores, s) for s in spreads], axis=0)
-        log_proposal -= np.log(len(spreads))
-        outer, log_volume = design.copula.push(scores)
+        outer, scores, log_proposal = _propose(design, count)
         solutions = (
             density.solve(outer, ROUGH) if density.dim else nesting.centre[np.zeros(count, int)]
         )
         solved, correction = np.isfinite(solutions.log_density), np.zeros(count)
         correction[solved] = density.values(solutions[solved]) - solutions.log_density[solved]
-        return cls(
-            solutions,
-            np.where(solved, solutions.log_density + log_volume - log_proposal, -np.inf),
-            correction + design.epsilon(scores),
-            design.log_ratio(scores) + log_normal(scores) - log_proposal,
-        )
+        log_weights = np.where(solved, solutions.log_density - log_proposal, -np.inf)
+        correction += design.epsilon(scores)
+        if not design.is_interpolated:
+            return cls(solutions, log_weights, correction, log_weights + correction)
+        surrogate = design.log_outer(outer, scores) - log_proposal
+        return cls(solutions, log_weights, correction, surrogate)
+
+
+def _propose(design: Design, count: int) -> tuple[Array, Array, Array]:
+    """As the design's own ``propose``, but with the heavy tails that a copula lacks."""
+    rng, dim = np.random.default_rng(0), design.density.dim
+    if not design.is_interpolated:
+        return design.propose(count, rng)
+    spreads, scores = 1 + (SPREADS - 1) / max(dim, 1) ** 0.25, np.empty((count, dim))
+    for spread in np.unique(spreads):
+        rows = np.flatnonzero(np.resize(spreads, count) == spread)
+        scores[rows] = spread * normal_scores(len(rows), dim, rng)
+    log_density = special.logsumexp([log_normal(scores, s) for s in spreads], axis=0)
+    outer, log_volume = design.copula.push(scores)
+    return outer, scores, log_density - np.log(len(spreads)) - log_volume
 
 
 def _position(u: Array) -> Array:
@@ -103,7 +112,7 @@ def mix_lines(
     rows = np.flatnonzero(weights > 0)
     weights, rng = weights[rows], np.random.default_rng(1)
     noise = normal_scores(len(rows), inner.dim, rng)[rng.permutation(len(rows))]
-    roots, values = np.empty((2, len(rows), len(KNOTS)))
+    heights, values = np.empty((2, len(rows), len(KNOTS)))
     for part in slices(
         len(rows), max(200_000 // max(inner.structure.n_parameters, 8 * inner.dim), 1)
     ):
@@ -118,12 +127,12 @@ def mix_lines(
         ] * factor.root(unit)
         outer = np.repeat(solutions.outer[:, None], len(KNOTS), axis=1)
         points = inner.assemble(latent, outer).reshape(-1, target.dim)
-        roots[part] = target.value(points).reshape(-1, len(KNOTS))
+        heights[part] = target.value(points).reshape(-1, len(KNOTS))
         values[part] = report(points).reshape(-1, len(KNOTS))
-    good = np.isfinite(values[:, len(KNOTS) // 2] + roots[:, len(KNOTS) // 2])
+    good = np.isfinite(values[:, len(KNOTS) // 2] + heights[:, len(KNOTS) // 2])
     if weights[good].sum() < 0.99:
         return None
-    lost, weights, values, drops = weights[~good].sum(), weights[good], values[good], roots[good]
+    lost, weights, values, drops = weights[~good].sum(), weights[good], values[good], heights[good]
     # An exponential wall would make a cubic ring, so deep drops are interpolated as logarithms.
     drops = np.nanmax(drops, axis=1, keepdims=True) - drops
     edges = _position(np.linspace(-1, 1, CELLS + 1))

@@ -2,7 +2,8 @@
 
 With ``K(s) = LA[h + s log g]``, ``E g = exp(K(1) - K(0))`` and
 ``Var g = (E g)² expm1(K(2) - 2 K(1) + K(0))``; g must be positive. For g of any sign,
-``K(s) = LA[h + s g]`` gives ``E g = K'(0)`` and ``Var g = K''(0)``. Both have relative error O(n^-2).
+``K(s) = LA[h + s g]`` gives ``E g = K'(0)`` and ``Var g = K''(0)``. Both have relative error
+O(n^-2).
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ import numpy as np
 
 from .chunks import slices
 from .linalg.factor import dense_factor
-from .newton import Problem, maximise
+from .newton import Maxima, Problem, maximise
 from .profile import Scalars
 from .sections import jackknife, jackknife_error, standard_draws
 from .target import Array, Target
@@ -69,14 +70,20 @@ def _batches(count: int, space: Target) -> list[slice]:
     return slices(count, BATCH_ELEMENTS // space.dim**2)
 
 
+def _summits(problem: Tilted, count: int) -> Maxima:
+    """With the last step taken too: the determinant is not stationary, and K is differenced."""
+    found = maximise(problem, np.zeros((count, problem.target.dim)), 1e-12)
+    return maximise(problem, found.points + found.converged[:, None] * found.steps, 1e-16, 2)
+
+
 def tilted_log_masses(
     space: Target, scalars: Scalars, which: Array, powers: Array, logged: Array
 ) -> Array:
-    """K for each member of a ``Tilted`` batch, up to a shared constant. NaN where it has no mode."""
+    """K for each member of a ``Tilted`` batch, up to a shared constant; NaN with no mode."""
     masses = np.empty(len(which))
     for rows in _batches(len(which), space):
         problem = Tilted(space, scalars, which[rows], powers[rows], logged[rows])
-        maxima = maximise(problem, np.zeros((len(masses[rows]), space.dim)), 1e-22)
+        maxima = _summits(problem, len(masses[rows]))
         masses[rows] = np.where(maxima.converged, maxima.peak - 0.5 * maxima.logdet, np.nan)
     return masses
 
@@ -152,7 +159,7 @@ def tierney_kadane_moments(space: Target, scalars: Scalars, by_ratio: Array) -> 
 
 
 def tierney_kadane_covariance(space: Target, scalars: Scalars, by_ratio: bool) -> float:
-    """Of two scalars: ``E g₁ E g₂ expm1(K(1,1) - K(1,0) - K(0,1) + K(0,0))``, or ``∂²K / ∂s₁∂s₂``."""
+    """``E g₁ E g₂ expm1(K(1,1) - K(1,0) - K(0,1) + K(0,0))``, or ``∂²K / ∂s₁∂s₂``."""
     g, sd, step = _scales(space, scalars)
     ratio = bool(_by_ratio(space, g, sd, np.full(2, by_ratio)).all())
     corners = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])
@@ -179,7 +186,7 @@ def exponential_means(space: Target, scalars: Scalars, draws: int) -> tuple[Arra
     ):
         members = which[rows, None]
         problem = Tilted(space, scalars, members, powers[rows, None], members < 0)
-        maxima = maximise(problem, np.zeros((len(members), space.dim)), 1e-22)
+        maxima = _summits(problem, len(members))
         masses[rows] = np.where(maxima.converged, maxima.peak - 0.5 * maxima.logdet, np.nan)
         offsets = dense_factor(maxima.curvature).root(np.tile(normal, (len(members), 1, 1)))
         points = (maxima.points[:, None] + offsets).reshape(-1, space.dim)

@@ -1,7 +1,7 @@
 """The Laplace density of two scalars together (Tierney and Kadane's 4.1, with Hsu's curvature).
 
-On the set where ``g = level``, with Jacobian J, multipliers λ and ``R̄ = -h'' + λ · g''``, the log density
-is ``h - ½ log|JJᵀ| - ½ log|BᵀR̄B|`` at the maximum, where B spans the null space of J.
+On the set where ``g = level``, with Jacobian J, multipliers λ and ``R̄ = -h'' + λ · g''``, the log
+density is ``h - ½ log|JJᵀ| - ½ log|BᵀR̄B|`` at the maximum, where B spans the null space of J.
 """
 
 from __future__ import annotations

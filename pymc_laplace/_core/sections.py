@@ -72,7 +72,7 @@ def _crossings(path: Path, points: Array, unit: Array, level: float) -> tuple[Ar
 
 
 def _log_weights(path: Path, k: int, node: Geometry, offsets: Array) -> Array:
-    """The posterior over the level set, relative to its maximum, above each point of the tangent."""
+    """The posterior over the level set, relative to its maximum, above each offset."""
     centre, level = path.profile.points[k], path.profile.level[k]
     if node.bend is None:
         values = path.density(np.vstack([centre, centre + offsets]))
@@ -99,7 +99,7 @@ def _log_weights(path: Path, k: int, node: Geometry, offsets: Array) -> Array:
 
 
 def _proposal_axes(node: Geometry, basis: Array) -> tuple[Array, float]:
-    """Laplace's own on the tangent plane, shrunk to fit a level set that closes up like a sphere."""
+    """Laplace's own on the tangent plane, shrunk to fit a level set that closes up."""
     if not basis.shape[1]:
         return basis.T, 0.0
     precision = basis.T @ node.lagrangian @ basis
@@ -144,15 +144,32 @@ class Sections:
         return bool((material & (gap > 2.5 * self.noise))[inside].mean() > 0.2)
 
 
-def sample_sections(path: Path, generosity: float) -> Sections | None:
-    """None if the draws miss the level sets, so that nothing can be said."""
-    profile, dim = path.profile, path.space.dim
-    arc = np.append(0, np.hypot(np.diff(profile.root), np.diff(profile.log_ratio)).cumsum())
+def _smoother(at: Array, gain: Array, without: Array) -> Array:
+    """The stiffest Whittaker smoother that stays within the noise which neighbours do not share."""
+    count = len(at)
+    slopes = np.diff(np.eye(count), axis=0) / np.diff(at)[:, None]
+    bends = np.diff(slopes, axis=0)
+    own = jackknife_error((without - gain) @ bends.T) / np.linalg.norm(bends, axis=1)
+    noise = np.convolve(np.pad(own, 2, mode="edge"), np.ones(3) / 3, "valid") + 1e-6
+    penalty = noise[:, None] ** 2 * (bends.T @ bends)
+    for stiffness in 4.0 ** np.arange(10, -4, -1):
+        smoother = np.linalg.inv(np.eye(count) + stiffness * penalty)
+        if np.square((smoother @ gain - gain) / noise).mean() < 0.7:
+            return smoother
+    return np.eye(count)
+
+
+def sample_sections(path: Path, generosity: float, known: Array) -> Sections | None:
+    """``known`` is a closed-form gain over (1.10) at each node; only the rest is smoothed.
+
+    None if the draws miss the level sets, so that nothing can be said.
+    """
+    profile, dim, arc = path.profile, path.space.dim, path.arc
     cost = path.space.cost.value + 2e-10 * dim**2 + 3e-7
-    budget = BUDGET * generosity * (1 if path.exact else 3)
+    budget = BUDGET * generosity
     levels = int(np.clip(budget / (256 * cost), 12, MOST_LEVELS))
     # Half of the levels go where the mass is.
-    grid, log_density = path.curves.grid, path.log_density()
+    grid, log_density = path.grid, path.log_density()
     mass = np.append(
         0, (np.exp(0.5 * (log_density - log_density.max()))[1:] * np.diff(grid)).cumsum()
     )
@@ -182,11 +199,12 @@ def sample_sections(path: Path, generosity: float) -> Sections | None:
     def spread_out(values: Array, at: Array) -> Array:
         return PchipInterpolator(arc[at], values)(arc.clip(arc[at[0]], arc[at[-1]]))
 
-    whole = spread_out(gain[seen], chosen[seen])
+    at = chosen[seen]
+    gain, without = gain[seen] - known[at], without[:, seen] - known[at]
+    smoother = _smoother(arc[at], gain, without)
+    whole, *parts = (known + spread_out(smoother @ x, at) for x in (gain, *without))
     law = path.law(whole)
-    noise = jackknife_error(
-        np.array([law.gap(path.law(spread_out(part[seen], chosen[seen]))) for part in without])
-    )
+    noise = jackknife_error(np.array([law.gap(path.law(part)) for part in parts]))
     # What the draws did not see: levels that they missed, and further conditional maxima.
     unseen = np.where(seen, 0.0, 1.0)
     some = np.arange(len(chosen))[:: max(len(chosen) // 12, 1)]

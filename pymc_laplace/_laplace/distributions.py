@@ -67,9 +67,9 @@ def _best(study: Study, quantity: Quantity) -> Answer[Law]:
     gap = law.gap(sampled).max()
     if gap > 1.5 * sampled.worst + law.worst + GRAIN:
         return Answer(sampled, reasons)
-    if law.worst > study.request.aim and gap > study.request.aim / 2 and sampled.worst < law.worst:
+    if min(law.worst, gap) > study.request.aim and sampled.worst < law.worst:
         return Answer(sampled, reasons)
-    return Answer(law.with_error(law.error.clip(max=gap + sampled.worst)), reasons)
+    return Answer(law.with_error(np.minimum(law.error, law.judged_by(sampled).error)), reasons)
 
 
 def best_law(study: Study, quantity: Quantity, center: str = "mode") -> Answer[Law]:
@@ -166,7 +166,10 @@ def tail_area(
             words = "lies beyond the part of the density that could be followed"
             advice = f"The area beyond that is about {own_error[k]:.1g} at most."
         else:
-            words = f"has an estimated error of {error[k]:.2g}, or {error[k] / expected[k]:.0%} of the area"
+            words = (
+                f"has an estimated error of {error[k]:.2g}, or {error[k] / expected[k]:.0%} "
+                "of the area"
+            )
             advice = _advice(method, own_error[k] <= allowed[k])
         others = f" (and {doubtful.sum() - 1} more of the values)" * int(doubtful.sum() > 1)
         reasons.append(

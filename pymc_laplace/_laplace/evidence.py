@@ -12,6 +12,7 @@ from .._core.errors import LaplaceError
 from .._core.linalg.factor import dense_factor
 from .._core.nested.design import affordable_classes, corrections_at
 from .._core.nested.nesting import typical_size
+from .._core.target import Array, Target
 from .._core.weights import Weights, normalised
 from .._model.normalisation import evidence_caveats
 from .study import RELATIVE_TOLERANCE, Answer, Study
@@ -20,6 +21,7 @@ EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
 AIM = 0.005  # The standard error at which "auto" stops.
 EXACT_BUDGET = 5.0  # Nominal seconds for ε₀ with no merged coordinates.
 CHEAP_BUDGET = 0.5
+LARGEST_RESAMPLED = 100  # Coordinates. Beyond, a larger sample costs much and gains little.
 
 
 @dataclass(frozen=True)
@@ -28,48 +30,70 @@ class Evidence:
     error: float
 
 
+class _Zoomed(Target):
+    """``h(2z) / 4``: it has four times the ε₀, and differences of it take steps twice as long."""
+
+    def __init__(self, space: Target) -> None:
+        self.space, self.dim = space, space.dim
+
+    def value(self, points: Array) -> Array:
+        return self.space.value(2 * points) / 4
+
+    def gradient(self, points: Array) -> tuple[Array, Array]:
+        value, gradient = self.space.gradient(2 * points)
+        return value / 4, gradient / 2
+
+    def products(self, points: Array, directions: Array) -> tuple[Array, Array, Array]:
+        value, gradient, products = self.space.products(2 * points, directions)
+        return value / 4, gradient / 2, products
+
+
 def _expanded(study: Study, budget: float | None) -> Evidence:
     """Of a regular model: Laplace's value, and with a ``budget`` Shun and McCullagh's term too."""
-    frame = study.frame()
+    frame = study.dense_frame()
     dim, space = frame.target.dim, frame.space
     if budget is None:
         return Evidence(frame.mode.log_mass, np.inf)
     # Each class of coordinates costs two Hessians; merging them adds a little noise.
     count = int(np.clip(np.sqrt(budget / (2 * space.cost.product + 1e-8 * dim**2)), 8, None))
     count = min(count, dim, int(np.sqrt(1e7 / dim)))
-    found = second_order(
-        space,
-        np.zeros((1, dim)),
-        dense_factor(np.eye(dim)[None]),
-        np.arange(dim) % count,
-        count * (count < dim),
-    )
-    if not np.isfinite(found.epsilon[0]):
+    about = np.zeros((1, dim)), dense_factor(np.eye(dim)[None]), np.arange(dim) % count, count
+    found = second_order(space, *about)
+    epsilon = float(found.epsilon[0])
+    if count == dim:
+        # Richardson's extrapolation removes the error of the differences.
+        epsilon = (4 * epsilon - float(second_order(_Zoomed(space), *about).epsilon[0]) / 4) / 3
+    if not np.isfinite(epsilon):
         raise LaplaceError(
             "The third and fourth derivatives are not finite at the mode, so there is no "
             'Shun-McCullagh term. Use method="auto".'
         )
     size = float(found.size.sum())
     error = size * (4 * typical_size(found)[0] + (count < dim) / count) + frame.elsewhere
-    return Evidence(frame.mode.log_mass + float(found.epsilon[0]), error)
+    return Evidence(frame.mode.log_mass + epsilon, error)
 
 
 def _integrated(study: Study, method: str) -> Evidence:
     """Of a nested model. Fresh solves correct the design's own integral of the outer density."""
     nesting = study.nesting(laplace=method != "auto")
     design, inner = nesting.design, nesting.inner
+    # The theory counts only the terms of ε₀ that belong to small groups.
+    epsilon = 0.0 if design.corrections is None else np.abs(design.corrections.epsilon).mean()
+    inner_error = max(nesting.inner_errors[1], min(0.08 * epsilon, 0.1))
     if not inner.outer.size:
         value = float(design.density.values(nesting.centre)[0])
         if method != "laplace" and not design.density.quadrature:
             classes = affordable_classes(inner, EXACT_BUDGET)
             value += float(corrections_at(inner, nesting.centre, classes).epsilon[0])
-        return Evidence(value, nesting.inner_errors[1])
+        return Evidence(value, inner_error)
     sample = study.outer_sample(laplace=method != "auto")
     fresh = sample.log_weights + sample.correction * (method != "laplace")
     surrogate = Weights.of(design.weighted_sample(2**15, np.random.default_rng(0))[2])
     value = surrogate.log_mean + special.logsumexp(fresh) - special.logsumexp(sample.log_surrogate)
     noise = np.linalg.norm(normalised(fresh) - normalised(sample.log_surrogate))
-    errors = [noise, 0.3 * surrogate.log_mean_error, nesting.inner_errors[1]]
+    # Sobol points on a smooth interpolant do far better than independent ones.
+    gain = 0.3 if design.is_interpolated else 1.0
+    errors = np.array([noise, gain * surrogate.log_mean_error, inner_error])
     return Evidence(float(value), float(np.linalg.norm(errors)))
 
 
@@ -82,7 +106,8 @@ def _best(study: Study, *, thorough: bool) -> Evidence:
     except LaplaceError:
         # The fit found a route that needs no such expansion.
         expanded = Evidence(np.nan, np.inf)
-    if thorough and min(sampled.error, expanded.error) > AIM and sampled.error < 0.2:
+    worthwhile = sampled.error < 0.2 and study.posterior.target.dim <= LARGEST_RESAMPLED
+    if thorough and worthwhile and min(sampled.error, expanded.error) > AIM:
         finer = study.estimate(tolerance=study.tolerance / 2.5)
         if finer.log_evidence_error < sampled.error:
             sampled = Evidence(finer.log_evidence, finer.log_evidence_error)
@@ -96,7 +121,10 @@ def log_evidence(study: Study, method: str) -> Answer[float]:
         value, error = best.value, best.error
     else:
         budget = None if method == "laplace" else EXACT_BUDGET
-        value = (_integrated(study, method) if study.is_nested else _expanded(study, budget)).value
+        # With everything latent, the inner step is the whole expansion.
+        whole = len(study.plan.latent) == study.posterior.target.dim <= LARGEST_RESAMPLED
+        nested = study.is_nested and not whole
+        value = (_integrated(study, method) if nested else _expanded(study, budget)).value
         best = _best(study, thorough=False)
         error = float(np.hypot(value - best.value, best.error))
     constant, caveats = evidence_caveats(study.binding)

@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._core.errors import LaplaceError, NoModeError
+from .._core.linalg.factor import dense_factor
 from .._core.mode import Mode
 from .._core.nested.nesting import Nesting
 from .._core.problem import Posterior, listing
@@ -71,6 +72,16 @@ class _Joined(Scalars):
         return *self.slope(points, which), bend
 
 
+def _polished(target: Target, mode: Mode) -> Mode:
+    """One more Newton step, so that the determinant is right to rounding as the value is."""
+    point = mode.point + mode.root @ (target.gradient(mode.point[None])[1][0] @ mode.root)
+    value, _, curvature = target.curvature(point[None])
+    factor = dense_factor(curvature)
+    if not np.isfinite(value + factor.logdet)[0]:
+        return mode
+    return Mode(point, float(value[0]), factor.inverse[0, 0].T, float(factor.logdet[0]))
+
+
 @dataclass(eq=False)
 class Frame:
     """``target`` is a function of ``coordinates`` of the whole ``point`` of expansion."""
@@ -88,6 +99,8 @@ class Frame:
     def regular(cls, posterior: Posterior) -> Frame:
         posterior, modes = survey_modes(posterior)
         mode, others = modes.all[0], float(1 - modes.shares[0])
+        if mode.smooth:
+            mode = _polished(posterior.target, mode)
         frame = cls(posterior.target, mode, np.arange(len(mode.point)), mode.point, None, others)
         frame.reasons = [modes.description(posterior)] if len(modes.all) > 1 else []
         return frame
@@ -119,7 +132,8 @@ class Frame:
     def space(self) -> Whitened:
         if not self.mode.smooth:
             raise LaplaceError(
-                f"The mode lies on a kink, a boundary or a plateau in {listing(self.mode.suspects)}, "
+                "The mode lies on a kink, a boundary or a plateau in "
+                f"{listing(self.mode.suspects)}, "
                 'where Laplace\'s method does not hold. Use method="auto" and center="mode", which '
                 "fall back on importance sampling."
             )

@@ -19,7 +19,8 @@ from .study import Answer, Reference, Study
 
 NODES = 101
 REACH = 4.0  # In normal scores: each axis leaves out 6e-5 of the mass.
-BUDGET = 2.0  # Nominal seconds.
+BUDGET = 0.8  # Nominal seconds.
+BANDWIDTHS = (1.3, 0.7, 0.4)  # Of a kernel estimate, over n^(-1/6). The widest that fits is used.
 
 
 def _quantiles(law: Law, scores: Array) -> tuple[Array, Array]:
@@ -38,7 +39,7 @@ def _mesh(first: Array, second: Array) -> Array:
 
 
 class _Scores:
-    """Normal scores of the two margins, decorrelated: there the density is nearly a standard one."""
+    """Normal scores of the two margins, decorrelated: there the density is nearly standard."""
 
     def __init__(self, laws: list[Law], draws: Array) -> None:
         self.laws = laws
@@ -81,9 +82,9 @@ def _laplace(
     return standard + between(whitened)
 
 
-def _smoothed(scores: _Scores, draws: Array, values: Array) -> Array:
+def _smoothed(scores: _Scores, draws: Array, values: Array, bandwidth: float) -> Array:
     """A kernel estimate in the scores, shrunk so that it keeps their variance."""
-    width = 1.3 * len(draws) ** (-1 / 6)
+    width = bandwidth * len(draws) ** (-1 / 6)
     centres, knots = scores.pull(draws)[0] * np.sqrt(1 - width**2), np.linspace(-7, 7, 225)
     kernels = np.exp(-0.5 * np.square((knots[:, None] - centres.T[:, None]) / width))
     ratio = np.log(kernels[0] @ kernels[1].T) + 0.5 * (knots[:, None] ** 2 + knots**2)
@@ -98,7 +99,7 @@ def _normalised(log_density: Array, axes: list[Array]) -> Array:
 
 
 def _gap(density: Array, axes: list[Array], reference: Reference, units: Array) -> float:
-    """From the fit, in the distribution functions of both scalars, their sum and their difference."""
+    """From the fit, in the CDFs of both scalars, their sum and their difference."""
     if not np.isfinite(density).all():
         return 1.0
     # Mass at the nodes of a finer grid, so that the steps of these functions are small.
@@ -127,7 +128,8 @@ def joint_marginal(study: Study, first: Quantity, second: Quantity) -> Answer[xr
     strides = [np.median(np.abs(np.diff(ranks[np.argsort(ranks[:, k]), 1 - k]))) for k in (0, 1)]
     if min(strides) <= 3:
         raise LaplaceError(
-            f"One of {first.label} and {second.label} is a function of the other, so they have no joint density. "
+            f"One of {first.label} and {second.label} is a function of the other, so they "
+            "have no joint density. "
             "Use `marginal` for either."
         )
     axes, scores = [_axis(law) for law in laws], _Scores(laws, draws)
@@ -139,9 +141,12 @@ def joint_marginal(study: Study, first: Quantity, second: Quantity) -> Answer[xr
     except LaplaceError:
         # No expansion holds both scalars; the draws below do, and are checked alike.
         gaps = {}
-    if not gaps or gaps["laplace"] > study.request.aim + noise + GRAIN:
-        candidates["draws"] = _normalised(_smoothed(scores, draws, values), axes)
-        gaps["draws"] = _gap(candidates["draws"], axes, reference, units)
+    for bandwidth in BANDWIDTHS:
+        if min(gaps.values(), default=1.0) <= study.request.aim + noise + GRAIN:
+            break
+        density = _normalised(_smoothed(scores, draws, values, bandwidth), axes)
+        if (gap := _gap(density, axes, reference, units)) < gaps.get("draws", np.inf) - GRAIN:
+            candidates["draws"], gaps["draws"] = density, gap
     route = min(gaps, key=gaps.__getitem__)
     error, reasons = max(gaps[route], noise), list(reference.reasons)
     if error > study.tolerance:

@@ -149,10 +149,10 @@ class Laplace:
         ----------
         method
             ``"tierney-kadane"``: their renormalised (4.1), which is Hsu's (1.10) for a nonlinear
-            ``g``. ``"hsu"``: his (1.9), or (3.3) where that fails. ``"leonard-hsu-tsui"``: his (1.4).
-            ``"rstar"``: the law whose CDF is ``Φ(r*)``. ``"normal"``: the Gaussian at the mode.
-            ``"auto"``: the best of the integrated densities, corrected by importance sampling where
-            that is measurably better.
+            ``g``. ``"hsu"``: his (1.9), or (3.3) where that fails. ``"leonard-hsu-tsui"``: his
+            (1.4). ``"rstar"``: the law whose CDF is ``Φ(r*)``. ``"normal"``: the Gaussian at the
+            mode. ``"auto"``: the best of the integrated densities, corrected by importance sampling
+            where that is measurably better.
         """
         choice("method", method, distributions.MARGINAL_METHODS)
         self._check(g)
@@ -187,7 +187,7 @@ class Laplace:
         return areas.reshape(values.shape)[()]
 
     def cdf(self, g: Any, value: ArrayLike, method: str = "auto", center: str = "mode") -> Any:
-        """``P(g ≤ value)`` for a scalar ``g``, elementwise in ``value``, accurate in relative terms.
+        """``P(g ≤ value)`` for a scalar, elementwise in ``value``, accurate in relative terms.
 
         Parameters
         ----------
@@ -202,15 +202,16 @@ class Laplace:
         return self._tail(g, value, method, center, upper=False)
 
     def sf(self, g: Any, value: ArrayLike, method: str = "auto", center: str = "mode") -> Any:
-        """``P(g > value)``, as :meth:`cdf` but summed from the upper end, so that nothing cancels."""
+        """``P(g > value)``, as :meth:`cdf` but from the upper end, so that nothing cancels."""
         return self._tail(g, value, method, center, upper=True)
 
     def predictive(self, dist: Any, value: ArrayLike) -> Any:
         """The posterior predictive density, or probability, of ``dist`` at ``value``, elementwise.
 
-        ``dist`` is built from the model's variables, as in ``pm.Normal.dist(mu, sigma)``. The answer
-        is the posterior mean of its density by Tierney and Kadane's ratio, corrected by importance
-        sampling where that is off by more than the tolerance. A hierarchical model averages draws.
+        ``dist`` is built from the model's variables, as in ``pm.Normal.dist(mu, sigma)``. The
+        answer is the posterior mean of its density by Tierney and Kadane's ratio, corrected by
+        importance sampling where that is off by more than the tolerance. A hierarchical model
+        averages draws.
         """
         values = real_array("value", value)
         expressions, split = moments.log_densities(dist, values)
@@ -274,8 +275,8 @@ class Laplace:
         Parameters
         ----------
         datasets
-            Each is a ``pm.set_data`` dictionary or a ``(data, coords)`` pair, applied to the model's
-            present data. Each gets a seed spawned for its position.
+            Each is a ``pm.set_data`` dictionary or a ``(data, coords)`` pair, applied to the
+            model's present data. Each gets a seed spawned for its position.
         executor
             Any ``concurrent.futures`` executor. The model is built once in each process, and the
             results do not depend on the executor. By default the data sets run here, in turn.
@@ -285,7 +286,8 @@ class Laplace:
         Returns
         -------
         list
-            One result for each data set, in order, with a ``LaplaceError`` in place of any that failed.
+            One result for each data set, in order, with a ``LaplaceError`` in place of any that
+            failed.
         """
         seed = fit_kwargs.pop("random_seed", None)
         options = FitOptions.checked(self._engine.options, **fit_kwargs)

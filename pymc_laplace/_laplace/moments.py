@@ -16,7 +16,7 @@ from .._core.profile import Scalars
 from .._core.sections import affordable_draws
 from .._core.target import Array
 from .._model.graphs import symbolic_work
-from .distributions import FAR_FROM_NORMAL
+from .distributions import FAR_FROM_NORMAL, best_law
 from .frames import Frame
 from .quantities import Quantity
 from .study import RELATIVE_TOLERANCE, Answer, Study
@@ -25,6 +25,7 @@ MOMENT_METHODS = ("auto", "ratio", "mgf")
 # The largest change in a normal distribution function, per sd of mean and per unit of log sd.
 PER_MEAN, PER_LOG_SD = 0.4, 0.242
 PREDICTIVE_BUDGET = 0.3  # Nominal seconds.
+MOST_INTEGRATED = 4
 MOST_VALUES = 64  # Each value's density is computed beside all the others of its batch.
 
 
@@ -54,7 +55,8 @@ def _use_ratio(
     positive = (values > 0).all(axis=0)
     if method == "ratio" and not positive.all():
         raise LaplaceError(
-            f'method="ratio" needs a positive function, but {listing(np.array(labels)[~positive])} '
+            'method="ratio" needs a positive function, but '
+            f"{listing(np.array(labels)[~positive].tolist())} "
             'can be zero or negative. Use method="mgf".'
         )
     if method == "auto":
@@ -80,13 +82,17 @@ def _judged(
     if noise[bad].max() <= study.tolerance:
         advice = "The expansion is poor here; `marginal` and `fit` integrate the density instead."
     return [
-        f'The {what} of {listing(np.array(labels)[bad])} by method="{method}" is off by as much as a CDF '
-        f"error of {error[bad].max():.2g}, above the tolerance of {study.tolerance:g}. {advice}"
+        f'The {what} of {listing(np.array(labels)[bad].tolist())} by method="{method}" is off by '
+        f"as much as a CDF error of {error[bad].max():.2g}, above the tolerance of "
+        f"{study.tolerance:g}. {advice}"
     ]
 
 
 def _too_heavy(what: str, labels: Array) -> list[str]:
-    words = f"The tails of {listing(labels)} look too heavy for the {what} to exist. Use the quantiles of `marginal`."
+    words = (
+        f"The tails of {listing(labels.tolist())} look too heavy for the {what} to exist. Use "
+        "the quantiles of `marginal`."
+    )
     return [words] * bool(len(labels))
 
 
@@ -99,6 +105,13 @@ def moment(study: Study, quantity: Quantity, method: str, order: int) -> Answer[
     mean, sd = reference.margins.moments[:, :2].T
     exists = reference.margins.finite_moments > order
     constant = reference.margins.route == Route.CONSTANT
+    if study.is_nested and quantity.size <= MOST_INTEGRATED:
+        mean, sd = mean.copy(), sd.copy()
+        # A scale's variance lies in a tail that draws see poorly, and its own density sees well.
+        for k in np.flatnonzero(reference.margins.known):
+            if quantity.size == 1 or not study.is_latent(quantity):
+                law = best_law(study, quantity.element(int(k))).value
+                mean[k], sd[k] = law.table.moments()[0, :2]
     answer = np.where(exists, (mean, sd**2)[order], np.nan)
     if frame is not None:
         scalars = frame.scalars(quantity)
@@ -207,12 +220,14 @@ def predictive_reasons(study: Study, density: Array, error: Array) -> list[str]:
     reasons, doubtful = list(study.estimate().findings.reasons), ~(error <= RELATIVE_TOLERANCE)
     if np.isnan(density).any():
         reasons.append(
-            "The predictive density is NaN: the parameters of dist are undefined over part of the posterior."
+            "The predictive density is NaN: the parameters of dist are undefined over part "
+            "of the posterior."
         )
     elif doubtful.any():
         reasons.append(
             f"The predictive density has an estimated relative error of {error.max():.0%} at "
-            f"{doubtful.sum()} of the values. They lie far in its tail, or dist is much narrower than "
+            f"{doubtful.sum()} of the values. They lie far in its tail, or dist is much "
+            "narrower than "
             "the posterior of its parameters. Check with `pm.sample_posterior_predictive`."
         )
     return reasons

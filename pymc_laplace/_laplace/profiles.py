@@ -14,13 +14,14 @@ from .._core.law import Law
 from .._core.path import Path
 from .._core.profile import CurvedScalars, Scalars
 from .._core.quantiles import SCORES
-from .._core.sections import Sections, sample_sections
+from .._core.sections import sample_sections
 from .._core.target import Array
 from .frames import Frame
 from .quantities import Quantity
 from .study import Study
 
 NEGLIGIBLE = 1e-3  # The mass that may lie where a named density is undefined.
+LARGEST_HSU = 200  # Coordinates, for "auto": each node takes an eigendecomposition.
 
 
 class Profiled:
@@ -58,7 +59,7 @@ class Profiled:
         return study.remembered(("profile", frame, quantity), lambda: cls(study, frame, quantity))
 
     def _is_monotone(self) -> bool:
-        grid = self.path.curves.grid
+        grid = self.path.grid
         values = self.values_at(self.path.curves.level_at(grid)[0])
         self.rising = bool(values[-1] > values[0])
         steps = np.diff(values) * (1 if self.rising else -1)
@@ -152,13 +153,14 @@ class Profiled:
 
         A closed form is kept unless the sampled correction stands clear of its own noise.
         """
-        sections: Sections | None = sample_sections(self.path, self._generosity)
+        forms, known = [self.path.law()], np.zeros(len(self.path.profile.root))
+        if self.is_curved and self.path.space.dim <= LARGEST_HSU:
+            gain = hsu.hsu_gain(self.path)
+            if np.isfinite(gain).all():
+                forms, known = [*forms, self.path.law(gain)], gain
+        sections = sample_sections(self.path, self._generosity, known)
         if sections is None:
             return None
-        forms = [self.path.law()]
-        if self.is_curved and self.path.space.dim <= 200:
-            gain = hsu.hsu_gain(self.path)
-            forms += [self.path.law(gain)] if np.isfinite(gain).all() else []
         closed = min(forms, key=lambda law: law.gap(sections.law).max())
         law = sections.law if sections.rejects(closed) else closed.judged_by(sections.law)
         law = law.with_error(law.error + self.frame.elsewhere)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Any
@@ -107,6 +108,11 @@ class Quantity:
                 f"indexing or by a row label such as {self.labels[0] if self.labels else 'x[0]'!r}."
             )
         return self
+
+    def element(self, k: int) -> Quantity:
+        if len(self.rows) == 1:
+            return self
+        return dataclasses.replace(self, rows=self.rows[[k]], labels=[self.labels[k]], shape=())
 
     def values(self, points: Array) -> Array:
         """(points, rows), at points that hold every working coordinate."""

@@ -164,7 +164,7 @@ class Study:
                 or found.inner_errors[0] < 1.5 * self.request.aim
             ):
                 return found
-            start = found.inner.assemble(found.centre.modes[0], found.mode.point)
+            start = found.inner.assemble(found.centre.modes[0], found.centre.outer[0])
             return nest_by_quadrature(self.posterior, effects, start, self.request) or found
 
         return self.remembered(("nesting", promoted, laplace), work)
@@ -187,8 +187,12 @@ class Study:
                 "`latent=[]` if the joint posterior has a mode."
             )
         if not left.size:
-            return self.remembered("regular", self._dense)
+            return self.dense_frame()
         return self.remembered(("outer", promoted), lambda: Frame.nested(self.nesting(promoted)))
+
+    def dense_frame(self) -> Frame:
+        """The whole posterior, whatever is latent."""
+        return self.remembered("regular", self._dense)
 
     def _dense(self, *, likelihood: bool = False) -> Frame:
         none = np.zeros(0, int)

@@ -23,10 +23,16 @@ UNNORMALISED = frozenset(("ICARRV", "CARRV", "MinibatchRandomVariable"))
 LKJ = frozenset(("_LKJCholeskyCovRV", "LKJCorrRV"))
 POSITIVE = frozenset(("LogTransform", "LogExpM1"))
 CAVEATS = {
-    "flat": "The prior of {} is flat, so it is improper and the evidence holds an arbitrary constant.",
+    "flat": (
+        "The prior of {} is flat, so it is improper and the evidence holds an arbitrary constant."
+    ),
     "unnormalised": "PyMC's density of {} leaves out its normalising constant.",
-    "potential": "The Potential {} counts as written, so the evidence is right only if it is normalised.",
-    "restricted": "The transform of {} restricts its support, which leaves its prior an unknown mass.",
+    "potential": (
+        "The Potential {} counts as written, so the evidence is right only if it is normalised."
+    ),
+    "restricted": (
+        "The transform of {} restricts its support, which leaves its prior an unknown mass."
+    ),
 }
 
 
@@ -117,7 +123,8 @@ def _transform_constant(rv: Any, transform: Any, shape: tuple[int, ...]) -> floa
 def evidence_caveats(binding: Binding) -> tuple[float, list[str]]:
     """The known constant to add to the log evidence, and words for what remains unknown.
 
-    Known are the ``log n!`` that ordering takes from n exchangeable variables, and PyMC 5's LKJ sign.
+    Known are the ``log n!`` that ordering takes from n exchangeable variables, and PyMC 5's LKJ
+    sign.
     """
     model, constant = binding.model, 0.0
     found: dict[str, list[str]] = {kind: [] for kind in CAVEATS}

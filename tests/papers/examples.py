@@ -254,7 +254,7 @@ def common_variance(p, n):
 
 
 def circle(p, n):
-    """A normal mean of estimated length 1, flat in its length. Also that length's exact quantiles."""
+    """A normal mean of estimated length 1, flat in its length; and that length's quantiles."""
     with pm.Model() as model:
         mu = pm.Flat("mu", shape=p, initval=np.full(p, 0.5))
         psi = pm.Deterministic("psi", pt.sqrt((mu**2).sum()))
