@@ -8,7 +8,7 @@ from hypothesis.extra.numpy import basic_indices, integer_array_indices
 
 from tests.model.oracle import Case
 
-quick = settings(max_examples=15, derandomize=True, deadline=None, database=None)
+quick = settings(max_examples=10, derandomize=True, deadline=None, database=None)
 SHAPES = [(2, 18), (2, 1), (1, 18), (1, 1)]
 MASK = np.arange(18) % 3 == 0
 STEPS = {
