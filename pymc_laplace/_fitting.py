@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import time
 import warnings
@@ -165,6 +166,8 @@ class _Fit:
         self.request = Request(
             options.draws * options.chains, options.method, options.tolerance, progress
         )
+        if options.log_likelihood:  # Leave-one-out weights magnify errors of dependence.
+            self.request = dataclasses.replace(self.request, joint_tolerance=0.02)
         self.outputs = self.binding.values(list(options.reported.values()))
         self.layout = Layout(zip(options.reported, self.outputs.shapes, strict=True))
         self.dims = {**self.model.named_vars_to_dims, **options.dims}

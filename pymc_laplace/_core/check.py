@@ -65,6 +65,7 @@ class Check:
     noise: Array
     weights: Weights
     points: Array
+    distance: float  # In total variation, which bounds the error for any function at all.
     undefined: int  # Points at which the log-density was NaN.
 
     @property
@@ -94,9 +95,15 @@ def compare(bins: Array, log_target: Array, proposal: Proposal) -> Check:
     noise = weights.doubt * standard_errors(bins, change, CUTS)
     # With a handful of effective points, the sample cannot even tell its own noise.
     floor = 0.5 / np.sqrt(max(weights.size, 1)) if weights.size < 50 else 0.0
+    distance = float(np.abs(change).sum() / 2)
     undefined = int(np.isnan(log_target).sum())
     return Check(
-        cumulative(bins, change), np.maximum(noise, floor), weights, proposal.points, undefined
+        cumulative(bins, change),
+        np.maximum(noise, floor),
+        weights,
+        proposal.points,
+        distance,
+        undefined,
     )
 
 

@@ -9,10 +9,13 @@ from scipy import special
 
 from .problem import Margins, Route
 from .quantiles import CENTRE, LEVELS, NORMAL_DENSITY, SCORES, SPACING, Quantiles
-from .target import Array
+from .target import LOG_2PI, Array
 from .weights import effective_size
 
-BANDWIDTHS = (1.0, 0.5, 0.25)  # In normal scores. The widest that fits the sample is used.
+MOST_GAPS = 5
+# In normal scores, with the misfit that each may leave, in units of one over the root sample size.
+# The widest that fits is used.
+BANDWIDTHS = {1.0: 0.55, 0.5: 0.65, 0.25: 0.8, 0.12: 0.8}
 
 
 def _raw_quantiles(values: Array, weights: Array | None, levels: Array) -> Array:
@@ -57,7 +60,7 @@ def _smoothed(raw: Array, size: float, extremes: Array | None) -> Array:
     density = NORMAL_DENSITY[sampled] * SPACING / np.gradient(raw, axis=1)
     emphasis = NORMAL_DENSITY[sampled] / NORMAL_DENSITY[sampled].sum()
     result, pending = np.empty((len(raw), len(SCORES))), np.arange(len(raw))
-    for bandwidth in (*BANDWIDTHS, None):
+    for bandwidth, allowance in (*BANDWIDTHS.items(), (None, 0.0)):
         target = raw[pending]
         if bandwidth is None:
             steps = np.pad(rises[pending], ((0, 0), (CENTRE - reach,) * 2), mode="edge")
@@ -73,7 +76,7 @@ def _smoothed(raw: Array, size: float, extremes: Array | None) -> Array:
         if extremes is not None:
             _land_tails(curve, extremes[pending], reach)
         misfit = (np.abs(curve[:, sampled] - target) * density[pending]).max(axis=1)
-        fits = (misfit < 0.55 / np.sqrt(size)) & (np.diff(curve, axis=1) >= 0).all(axis=1)
+        fits = (misfit < allowance / np.sqrt(size)) & (np.diff(curve, axis=1) >= 0).all(axis=1)
         fits |= bandwidth is None
         result[pending[fits]], pending = curve[fits], pending[~fits]
         if not pending.size:
@@ -114,21 +117,29 @@ def smooth_quantiles(
     return Quantiles.empty(len(values)).replacing(rows, Quantiles(curve, slope))
 
 
-def curves_across_gaps(values: Array, weights: Array) -> Array:
-    """Rows x, pdf and cdf for one scalar, with nodes at both edges of its widest gaps.
+def curves_across_gaps(values: Array, weights: Array) -> Array | None:
+    """Rows x, pdf and cdf for one scalar, with the parts between its gaps smoothed separately.
 
     Quantiles at fixed levels would smear a gap between modes, or where an angle wraps round.
     """
-    order = np.argsort(values)
-    x, cdf = values[order], np.cumsum(weights[order]) - weights[order] / 2
-    spaced = np.searchsorted(cdf, special.ndtr(np.linspace(-4, 4, len(SCORES) - 20)))
-    gaps = np.argsort(-np.diff(x) * np.minimum(cdf, 1 - cdf)[1:])[:4]
-    spare = np.linspace(0, len(x) - 1, len(SCORES) + 1).astype(int)
-    wanted = np.concatenate([gaps, gaps + 1, spaced.clip(max=len(x) - 1), spare])
-    nodes = np.sort(wanted[np.sort(np.unique(wanted, return_index=True)[1])[: len(SCORES)]])
-    x, cdf = x[nodes], cdf[nodes]
-    before, after = ((np.arange(len(x)) + shift).clip(0, len(x) - 1) for shift in (-1, 1))
-    return np.stack([x, (cdf[after] - cdf[before]) / (x[after] - x[before]), cdf])
+    levels = np.linspace(0.01, 0.99, 197)
+    quantiles = _raw_quantiles(values[None], weights, levels)[0]
+    rises = np.diff(quantiles)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(rises, 8, mode="reflect"), 17)
+    contrast = np.where(rises == windows.max(axis=1), rises / np.median(windows, axis=1), 0)
+    gaps = np.sort([k for k in np.argsort(-contrast)[:MOST_GAPS] if contrast[k] > 2.5]).astype(int)
+    part = np.searchsorted((quantiles[gaps] + quantiles[gaps + 1]) / 2, values)
+    pieces, below = [], 0.0
+    for k, slots in enumerate(np.array_split(SCORES, len(gaps) + 1)):
+        share = weights[part == k].sum()
+        table = smooth_quantiles(values[None, part == k], weights[part == k] / share)
+        scores = np.sinh(np.linspace(-1, 1, len(slots)) * 1.5) * 4 / np.sinh(1.5)
+        x, slope = (row[:, 0] for row in table.at(scores[:, None]))
+        density = np.exp(-0.5 * (scores**2 + LOG_2PI)) / slope
+        pieces.append([x, share * density, below + share * special.ndtr(scores)])
+        below += share
+    curves = np.hstack(pieces)
+    return curves if gaps.size and np.isfinite(curves).all() else None
 
 
 def _finite_moments(table: Quantiles, size: float) -> Array:

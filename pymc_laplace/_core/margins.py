@@ -16,7 +16,7 @@ from .problem import Findings, Margins, Posterior, Request, Route, listing
 from .profile import SAFE_DEPTH, CurvedScalars, Effort, End, Profile, Scalars, trace
 from .quantiles import CENTRE, SCORES, Quantiles
 from .target import Array, Target
-from .troughs import look_beyond
+from .troughs import look_beyond, support_ends
 
 PROFILE_BUDGET = 1.5  # Nominal seconds.
 HESSIANS_PER_PROFILE = 35
@@ -104,6 +104,8 @@ def coordinate_margins(
     ends, owners = [], []
     for j, profile in zip(wanted.tolist(), profiles, strict=True):
         for side, (end, depth) in enumerate(zip(profile.ends, profile.end_depths, strict=True)):
+            if end is End.LEVELLED and depth > 6 and support_ends(space, profile, side):
+                end = End.BLOCKED
             is_shallow = end is End.LEVELLED and depth < SAFE_DEPTH
             if is_shallow and request.adaptive and j not in angles:
                 trough = look_beyond(space, mode.value, j, profile, side)
@@ -173,9 +175,9 @@ def add_curved_margins(
     weighted, selectors = posterior.differentiate(rows)
     space = mode.whiten(posterior.target)
     scalars = CurvedScalars(weighted, space, selectors)
-    profiles = trace(
-        space, mode.value, scalars, _effort(request), lambda: request.progress("Profiling")
-    )
+    # Near a bound g bends far more than a coordinate does, and needs closer nodes.
+    effort = Effort(step=0.8 * _effort(request).step)
+    profiles = trace(space, mode.value, scalars, effort, lambda: request.progress("Profiling"))
     for row, profile in zip(rows, profiles, strict=True):
         if min(profile.end_depths) > 7 and (read := _read(profile, request, Route.HSU)) is not None:
             margins[np.array([row])] = read[0]

@@ -11,7 +11,7 @@ from scipy import special
 from .linalg.dense import cholesky, invert_lower
 from .scores import uniforms
 from .target import Array
-from .weights import effective_size, normalised
+from .weights import Weights, effective_size, normalised
 
 MOST_COMPONENTS = 8
 FITTED_POINTS = 3000
@@ -122,24 +122,27 @@ def adapt(
     count: int,
     rounds: int,
     rng: np.random.Generator,
+    patience: int = 2,
 ) -> tuple[Mixture, float]:
     """The best mixture met in up to ``rounds`` samples of ``count``, and its effective share."""
-    best, best_share, idle = mixture, 0.0, 0
+    best, best_share, idle, dim = mixture, 0.0, 0, mixture.centres.shape[1]
     anchors = list(mixture.centres[:-1])
+    # Fitting a flattened target carries the mixture out along thin tails, ahead of the mass.
+    flattening = 1 - 0.55 / dim**0.7
     for round_number in range(rounds):
         points = mixture.sample(count, rng)
-        log_weights = log_target(points) - mixture.log_density(points)
-        weights, exact = tempered(log_weights, min(count / 8, 40 + 8 * points.shape[1]))
-        share = effective_size(normalised(log_weights)) / count
+        log_density, log_proposal = log_target(points), mixture.log_density(points)
+        found = Weights.of(log_density - log_proposal)
+        share = found.share / found.doubt
+        weights, exact = tempered(
+            flattening * log_density - log_proposal, min(count / 8, 40 + 8 * dim)
+        )
         idle = 0 if share > 1.15 * best_share or not exact else idle + 1
         # An early share can be high by luck, before the sample has met the heavy weights.
-        if share > 0.8 * best_share:
+        if share > 0.8 * best_share or round_number < patience:
             best, best_share = mixture, share
-        if (
-            (share > 0.55 and round_number)
-            or idle == 2
-            or effective_size(weights) < 2 * len(points.T)
-        ):
+        settled = share > 0.55 and round_number >= patience - 1
+        if settled or idle >= patience or effective_size(weights) < 2 * dim:
             break
         if round_number < rounds - 1:
             mixture = fit_mixture(points, weights, anchors, rng)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .errors import NoModeError
+from .kinks import slide
 from .linalg.factor import dense_factor
 from .newton import Maxima, Problem, Status, maximise
 from .problem import listing
@@ -16,6 +17,7 @@ from .target import LOG_2PI, Array, Target, Whitened, moved
 
 RESTART_BUDGET = 0.15  # Nominal seconds.
 MOST_RESTARTS = 24
+SCAN_POINTS = 12
 
 
 @dataclass(frozen=True)
@@ -73,9 +75,9 @@ def _refuse_if_flat(target: Target, maxima: Maxima, k: int, labels: Sequence[str
         ahead = point + np.outer([1, 3], step / length)
         if (target.value(ahead) >= maxima.value[k] - 1e-6).all():
             raise NoModeError(
-                f"The posterior has no mode: it never falls as {listing(_movers(step, labels))} "
-                "run off to infinity, so it is probably improper. This happens with flat priors "
-                "and separated or uninformative data. Give these variables proper priors."
+                f"The posterior has no mode: it never falls along "
+                f"{listing(_movers(step, labels))}, so it is probably improper. This happens with "
+                "flat priors and separated or uninformative data. Give these proper priors."
             )
 
 
@@ -111,7 +113,7 @@ def find_mode(problem: Problem, start: Array, labels: Sequence[str], tolerance: 
         jitter = np.random.default_rng(0).uniform(-1, 1, (count, target.dim))
         jitter *= np.geomspace(1, 0.01, count)[:, None]
         starts = np.vstack([maxima.points, moved(start, jitter)])
-        maxima = maximise(problem, starts, tolerance, max_steps=60)
+        maxima = slide(target, maximise(problem, starts, tolerance, max_steps=60))
     value = np.nan_to_num(maxima.value, nan=-np.inf)
     if maxima.converged.any():
         best = int(np.where(maxima.converged, value, -np.inf).argmax())
@@ -167,6 +169,21 @@ def _dispersed(mode: Mode, start: Array, spans: Sequence[slice], count: int) -> 
     return starts
 
 
+def _beyond_dips(target: Target, mode: Mode, most: int) -> Array:
+    """Points on the axes through the mode at which the density has begun to rise again."""
+    dim = target.dim
+    if 2 * SCAN_POINTS * dim * target.cost.value > RESTART_BUDGET / 4:
+        return np.zeros((0, dim))
+    sd = np.linalg.norm(mode.root, axis=1)
+    offsets = np.geomspace(2 * sd, np.maximum(60 * sd, 3 * np.abs(mode.point)), SCAN_POINTS)
+    axes = np.stack([offsets, -offsets], axis=1)[..., None] * np.eye(dim)
+    points = (mode.point + axes).reshape(SCAN_POINTS, -1, dim)
+    values = target.value(points.reshape(-1, dim)).reshape(SCAN_POINTS, -1)
+    rising = np.diff(values, axis=0) > 1e-3
+    best = np.where(rising, values[1:], -np.inf).argmax(axis=0)
+    return points[best + 1, np.arange(2 * dim)][rising.any(axis=0)][:most]
+
+
 def _leads_home(target: Target, mode: Mode, maxima: Maxima) -> Array:
     """Whether the density climbs all the way along the straight line to the known mode."""
     home = mode.distance(maxima.points) < 0.5
@@ -186,22 +203,30 @@ def other_modes(
     affordable = RESTART_BUDGET / (8 * target.cost.hessian(target.dim))
     count = int(np.clip(affordable, 2, MOST_RESTARTS)) * (4 if thorough else 1)
     points = _dispersed(mode, start, spans, count)
-    # A start where the density is zero or absurdly small moves towards the mode until it is not.
+    points = np.vstack([points, _beyond_dips(target, mode, count)])
+    # A start where the density is zero or absurdly small falls back on the mode until it is not:
+    # some coordinates at a time, since one alone may be out of bounds.
+    rng = np.random.default_rng(0)
     for _ in range(12):
         hopeless = ~(target.value(points) > mode.value - 1e3 * (abs(mode.value) + 100))
         if not hopeless.any():
             break
-        points[hopeless] = mode.point + 0.3 * (points[hopeless] - mode.point)
+        kept = rng.choice([0, 0.3, 1, 1], points[hopeless].shape)
+        points[hopeless] = mode.point + kept * (points[hopeless] - mode.point)
     found: list[tuple[Mode, int]] = []
     for steps in (3, 3, 5, 10, 15):
-        maxima = maximise(problem, points, 1e-6, max_steps=steps)
+        maxima = slide(target, maximise(problem, points, 1e-6, max_steps=steps))
         away = ~_leads_home(target, mode, maxima)
-        for k in np.flatnonzero(away & maxima.converged).tolist():
+        on_kink = (maxima.status == Status.STALLED) & (maxima.value > mode.value - 20)
+        arrived = maxima.converged | on_kink
+        for k in np.flatnonzero(away & arrived).tolist():
             same = [i for i, (m, _) in enumerate(found) if m.distance(maxima.points[[k]])[0] < 0.5]
             if same:
                 found[same[0]] = (found[same[0]][0], found[same[0]][1] + 1)
-            else:
+            elif maxima.converged[k]:
                 found.append((_mode_at(maxima, k), 1))
+            elif rough := _rough_mode(target, maxima, k, [""] * target.dim):
+                found.append((rough, 1))
         # What is left to gain, were the density quadratic, cannot bring some within reach.
         promising = maxima.value + 30 * (maxima.peak - maxima.value) > mode.value - 30
         points = maxima.points[away & (maxima.status == Status.STEP_LIMIT) & promising]
@@ -213,4 +238,5 @@ def other_modes(
 def _falls_all_round(target: Target, mode: Mode) -> bool:
     """A point where Newton merely ran out of gradient, on a plateau, is no mode."""
     around = mode.whiten(target).value(0.3 * np.vstack([np.eye(target.dim), -np.eye(target.dim)]))
-    return bool(((around < mode.value - 1e-3) & (around > mode.value - 5)).all())
+    around = np.nan_to_num(around, nan=-np.inf).reshape(2, -1)
+    return bool((around < mode.value - 1e-3).all() and (around.max(axis=0) > mode.value - 5).all())

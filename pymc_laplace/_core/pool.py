@@ -83,8 +83,12 @@ class Pool:
         smeared = np.abs(self.offset[which]).max(axis=1, initial=0) > 0.003 + self.noise
         for k in which[smeared & self.sampled[scalars] & (self.noise < 0.02)]:
             values = self._values[self.rows[k]]
-            x, _, cdf = self._gapped[self.rows[k]] = curves_across_gaps(values, self._mass)
-            self.edges[k] = np.interp(CUTS, cdf, x)
+            if (curves := curves_across_gaps(values, self._mass)) is None:
+                continue
+            self._gapped[self.rows[k]], self.edges[k] = (
+                curves,
+                np.interp(CUTS, curves[2], curves[0]),
+            )
             self.bins[k] = self.edges[k].searchsorted(values)
             self.offset[k] = cumulative(self.bins[[k]], self._mass)[0] - CUTS
 

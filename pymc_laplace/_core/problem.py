@@ -22,6 +22,7 @@ class Posterior:
     spans: Sequence[slice]  # The coordinates of each variable.
     labels: Sequence[str]  # Of the coordinates.
     angles: Array  # The coordinates that are periodic.
+    cholesky_rows: Sequence[Array]  # Those of each row of a Cholesky factor, log diagonal last.
     report: Callable[[Array], Array]  # (points, dim) to (points, scalars).
     scalar_labels: Sequence[str]
     scalar_spans: Sequence[slice]  # The scalars of each reported variable.
@@ -49,6 +50,9 @@ class Request:
     tolerance: float
     # Called with the name of the current stage, many times in each.
     progress: Callable[[str], None] = lambda stage: None
+    # How far the joint law of the draws may be from the posterior, in total variation, before a
+    # cheap repair is tried although every margin is right.
+    joint_tolerance: float = 0.1
 
     @property
     def aim(self) -> float:
@@ -160,6 +164,7 @@ class Estimate:
     findings: Findings
     latent: Array = field(default_factory=lambda: np.zeros(0, int))  # Coordinates integrated out.
     inner_step: str = "none"
+    inner_error: float = 0.0  # What theory says the inner step may cost a distribution function.
     epsilon: float = float("nan")  # Shun and McCullagh's term, where it was used.
 
     @property

@@ -193,6 +193,7 @@ def fit_regular(posterior: Posterior, request: Request, rng: np.random.Generator
     assessed, repaired = assessed.at_least(max(elsewhere, findings.unseen)), None
 
     doubtful = max(assessed.worst, check.resolution) > request.aim
+    doubtful |= check.distance > request.joint_tolerance and check.weights.share > 0.3
     if request.adaptive and (doubtful or findings.troughs or not mode.smooth):
         repaired = _repair(posterior, modes, assessed, check, request, rng)
     if repaired and repaired.worst < max(assessed.worst, check.resolution, request.aim):

@@ -64,7 +64,7 @@ def fit_posterior(
         return lambda: fit_nested(nest(posterior, latent, effects, request), request, rng)
 
     def by_quadrature() -> Estimate | None:
-        if best is None or best.inner_step == "quadrature":
+        if best is None or best.inner_step == "quadrature" or best.inner_error < request.aim:
             return None
         nesting = nest_by_quadrature(
             posterior, plan.effects, np.median(best.draws, axis=0), request

@@ -7,7 +7,7 @@ import numpy as np
 from .check import BINS
 from .target import Array
 
-ROUNDS = 20
+ROUNDS = 26
 CLOSE_ENOUGH = 0.003
 
 

@@ -11,6 +11,11 @@ from .target import Whitened
 STEPS = 40
 
 
+def support_ends(space: Whitened, profile: Profile, side: int) -> bool:
+    """Whether the density is zero a little further on, as where a probability rounds to one."""
+    return not np.isfinite(space.value(np.outer([1.5, 3], profile.points[-side]))).any()
+
+
 def look_beyond(
     space: Whitened, peak: float, coordinate: int, profile: Profile, side: int
 ) -> Trough | None:

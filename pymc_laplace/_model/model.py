@@ -169,6 +169,13 @@ class Binding:
         transforms = [self.model.rvs_to_transforms.get(rv) for rv in self.model.free_RVs]
         periodic = ["Circular" in type(transform).__name__ for transform in transforms]
         self.angles = self.layout.indices(np.array(graphs.names)[periodic])
+        self.cholesky_rows = [
+            row
+            for block, transform in zip(self.layout, transforms, strict=True)
+            if type(transform).__name__ == "CholeskyCovPacked" and len(block.shape) == 1
+            for row in np.split(block.indices, np.arange(1, block.size).cumsum())
+            if len(row) > 1
+        ]
         if not self.layout.size:
             raise LaplaceError(
                 "Every free variable of the model is empty: there is nothing to infer."
@@ -222,8 +229,15 @@ class Binding:
         )
 
     def refuse_bad_start(self) -> None:
-        if np.isfinite(self.start).all() and np.isfinite(self.target.value(self.start[None])[0]):
-            return
+        """First tries jittered starts, as ``pm.sample`` does."""
+        if np.isfinite(self.start).all():
+            if np.isfinite(self.target.value(self.start[None])[0]):
+                return
+            starts = self.start + np.random.default_rng(0).uniform(-1, 1, (32, len(self.start)))
+            values = self.target.value(starts)
+            if np.isfinite(values).any():
+                self.start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
+                return
         pairs = zip(self.graphs.names, self.examples, strict=True)
         if outside := [name for name, example in pairs if not np.isfinite(example).all()]:
             raise LaplaceError(
@@ -269,6 +283,7 @@ class Binding:
             spans=self.layout.spans,
             labels=self.labels,
             angles=self.angles,
+            cholesky_rows=self.cholesky_rows,
             report=functools.partial(outputs.flat, which=which),
             scalar_labels=scalars.labels(self.model.named_vars_to_dims, self.model.coords),
             scalar_spans=scalars.spans,

@@ -39,6 +39,8 @@ class Conditional:
         self._misfit = self._structure.quadratic_form(
             solutions.entries, nodes.left_out_errors(solutions.modes)
         )
+        if not design.is_interpolated:
+            self._misfit[:] = np.inf
         self._shape = piecewise if design.density.quadrature else skewed
         self.error = 0.0  # What interpolation may add to the error of a distribution function.
 
@@ -47,8 +49,11 @@ class Conditional:
         """Nominal seconds for one draw."""
         numbers = self._design.inner.dim + self._structure.n_parameters
         shapes = self._design.shape_coefficients.size
+        solve = 0 if self._design.is_interpolated else 3 * self._design.inner.cost
         return (
-            6e-8 * self._design.inner.dim
+            solve
+            + 6e-8 * self._design.inner.dim
+            + 2e-8 * len(self._modes)
             + 5e-9 * numbers
             + 5e-11 * (numbers * len(self._modes) + shapes)
         )
@@ -63,6 +68,7 @@ class Conditional:
         )
         misfit = self._misfit[nearest]
         affordable = int(POLISH_BUDGET * self._request.generosity / (2.5 * inner.cost))
+        affordable = affordable if design.is_interpolated else len(outer)
         polished = np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
         points, log_density = (
             np.empty((len(outer), inner.dim + outer.shape[1])),

@@ -7,22 +7,17 @@ import numpy as np
 from ..chunks import run_each, slices
 from ..copula import Copula, log_normal
 from ..corrections import Corrections, second_order
-from ..empirical import smooth_quantiles
 from ..errors import LaplaceError
-from ..linalg.dense import cholesky
-from ..mixture import tempered
-from ..mode import Mode
 from ..problem import Findings, Request
 from ..scores import normal_scores
 from ..target import Array
 from ..weights import effective_size, normalised
 from .inner import Inner, Solutions
 from .interpolation import Interpolator
-from .outer import ADVICE, ROUGH, OuterDensity
+from .outer import ADVICE, OuterDensity
 from .shapes import skew_parameters
 
-DESIGN_BUDGET = 1.0  # Nominal seconds.
-CORRECTION_BUDGET = 0.08
+CORRECTION_BUDGET = 0.08  # Nominal seconds.
 STORED_ELEMENTS = 30_000_000
 LOWEST_RESIDUAL = -8.0
 ALL_CLASSES = 10**9
@@ -58,6 +53,9 @@ class Design:
     Interpolation works in the copula's independent scores. ε₀ and the conditional shapes vary
     slowly, so the leading nodes serve for them.
     """
+
+    is_interpolated = True
+    largest_sample = 2**21
 
     def __init__(
         self,
@@ -130,13 +128,28 @@ class Design:
             run_each(run, slices(len(scores), 2**17 // count), 4 * len(scores) * count)
         )
 
-    def weighted_sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """Outer points, their scores, and log weights whose mean is the evidence."""
+    def log_outer(self, outer: Array, scores: Array) -> Array:
+        """The unnormalised outer log-density at points, given with their scores."""
+        return self.log_ratio(scores) + log_normal(scores) - self.copula.push(scores)[1]
+
+    def guesses(self, scores: Array) -> Array:
+        """Starting points for inner solves."""
+        coefficients = self.nodes.coefficients(self.solutions.modes)
+        parts = (self.nodes.inside(scores[rows]) for rows in slices(len(scores), 2048))
+        return np.concatenate([self.nodes.basis(part) @ coefficients for part in parts])
+
+    def propose(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Outer points that cover the outer density, their scores and their log-density."""
         spread = 1 + 0.4 * (self.spread(self.density.dim) - 1)
         # Shuffled, since two Sobol sequences are correlated row by row however they are scrambled.
         scores = spread * normal_scores(count, self.density.dim, rng)[rng.permutation(count)]
-        log_weights = self.log_ratio(scores) + log_normal(scores) - log_normal(scores, spread)
-        return self.copula.push(scores)[0], scores, log_weights
+        outer, log_volume = self.copula.push(scores)
+        return outer, scores, log_normal(scores, spread) - log_volume
+
+    def weighted_sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        """Outer points, their scores, and log weights whose mean is the evidence."""
+        outer, scores, log_density = self.propose(min(count, self.largest_sample), rng)
+        return outer, scores, self.log_outer(outer, scores) - log_density
 
     @property
     def error(self) -> float:
@@ -158,42 +171,3 @@ class Design:
             findings.add_failure(f"{message} {ADVICE}")
         else:
             findings.notes.append(message)
-
-
-def build_design(density: OuterDensity, mode: Mode, request: Request, findings: Findings) -> Design:
-    """Refits the copula while it is far from the outer density, then adds nodes as needed."""
-    dim, inner, rng = density.dim, density.inner, np.random.default_rng(0)
-    copula = Copula(density.line_margins(mode, findings), mode.root)
-    fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))
-    affordable = DESIGN_BUDGET * request.generosity / density.cost
-    most = min(affordable, STORED_ELEMENTS / inner.structure.n_parameters, 2048)
-    count = 2 * fewest if 0 < dim < 3 and 16 * fewest < most else fewest
-    for attempt in range(4):
-        scores = Design.spread(dim) * normal_scores(4096, dim, rng)
-        design = Design(
-            density, copula, density.solve(copula.push(scores[:count])[0], ROUGH), request
-        )
-        points, _, log_weights = design.weighted_sample(4096, rng)
-        weights = normalised(log_weights)
-        if effective_size(weights) > (0.6, 0.35, 0.2, 0)[attempt] * len(weights):
-            break
-        density.remember(design.solutions)
-        copula = _refitted(copula, points, tempered(0.8 * log_weights, 400)[0])
-    while design.error > request.aim / 3 and 2 * count <= most:
-        new = scores[count : 2 * count]
-        guesses = design.nodes.basis(design.nodes.inside(new)) @ design.nodes.coefficients(
-            design.solutions.modes
-        )
-        solutions = density.solve(copula.push(new)[0], ROUGH, guesses)
-        solutions, count = Solutions.joined([design.attempted, solutions]), 2 * count
-        design = Design(density, copula, solutions, request, design.corrections)
-    design.report_failures(findings, request)
-    return design
-
-
-def _refitted(copula: Copula, points: Array, weights: Array) -> Copula:
-    margins = smooth_quantiles(points.T, weights, open_tails=True)
-    lumpy = np.flatnonzero(np.isnan(margins.x[:, 0]))
-    margins = margins.replacing(lumpy, copula.margins[lumpy])
-    scores = Copula(margins, np.eye(len(margins))).margin_scores(points)[0]
-    return Copula(margins, cholesky(np.atleast_2d(np.cov(scores.T, aweights=weights))))

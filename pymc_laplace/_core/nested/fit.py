@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..check import Check, compare, cumulative, run_check
-from ..copula import Copula, Proposal, log_normal
+from ..copula import Copula, Proposal
 from ..empirical import margins_of
 from ..margins import coordinate_margins, mapped_margins
 from ..pool import Assessed, Pool, largest_pool, pool_size, wanted_points
@@ -31,11 +31,16 @@ class _OuterLaw:
         rng: np.random.Generator,
     ) -> None:
         self._design, self._copula, dim = nesting.design, None, nesting.design.density.dim
-        self._sample = self._design.weighted_sample(max(2 * count, 2**14), rng)
-        self.evidence = Weights.of(self._sample[2])
+        self._weigh(max(2 * count, 2**14), rng)
+        if self.evidence.size < 1.2 * count and len(self._points) < self._design.largest_sample:
+            self._weigh(int(1.5 * count / max(self.evidence.share, 0.2)), rng)
+        # The Monte Carlo error of the outer marginals, beyond that of the pool.
+        self.error = self.evidence.log_mean_error * (
+            self.evidence.doubt > 1 or self.evidence.size < count
+        )
         self.margins = Margins.empty(0)
         if dim and request.adaptive:
-            self.margins = margins_of(self._sample[0].T, self.evidence.raw, Route.NESTED)
+            self.margins = margins_of(self._points.T, self.evidence.raw, Route.NESTED)
         elif dim:
             target, mode = nesting.outer_target
             angles = np.flatnonzero(np.isin(nesting.inner.outer, nesting.inner.posterior.angles))
@@ -45,14 +50,15 @@ class _OuterLaw:
             )
             self._copula = Copula(drawn, mode.root)
 
+    def _weigh(self, count: int, rng: np.random.Generator) -> None:
+        count = min(count, self._design.largest_sample)
+        self._points, scores, log_proposal = self._design.propose(count, rng)
+        self._log_density = self._design.log_outer(self._points, scores)
+        self.evidence = Weights.of(self._log_density - log_proposal)
+
     def log_surrogate(self, outer: Array) -> Array:
-        scores, log_volume = self._design.copula.pull(outer)
-        return (
-            self._design.log_ratio(scores)
-            + log_normal(scores)
-            - log_volume
-            - self.evidence.log_mean
-        )
+        scores = self._design.copula.pull(outer)[0]
+        return self._design.log_outer(outer, scores) - self.evidence.log_mean
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Unweighted outer points, and their log-density."""
@@ -60,11 +66,11 @@ class _OuterLaw:
             proposal = self._copula.sample(count, rng)
             order = rng.permutation(count)
             return proposal.points[order], proposal.log_density[order]
-        points, bins = self._sample[0], binned_ranks(self._sample[0])
+        bins = binned_ranks(self._points)
         chosen = balanced_choice(
             bins, cumulative(bins, self.evidence.raw), self.evidence.raw, count, rng
         )
-        return points[chosen], self.log_surrogate(points[chosen])
+        return self._points[chosen], self._log_density[chosen] - self.evidence.log_mean
 
 
 def _check(nesting: Nesting, pool: Pool, log_density: Array, request: Request) -> Check:
@@ -84,11 +90,12 @@ def _repair(
     nesting: Nesting,
     conditional: Conditional,
     before: Assessed,
+    share: float,
     request: Request,
     rng: np.random.Generator,
 ) -> Assessed | None:
     """Reweights a larger pool by the joint density, which removes the inner step's error too."""
-    posterior, share = nesting.inner.posterior, before.weights.share
+    posterior = nesting.inner.posterior
     cost = conditional.cost + posterior.target.cost.value + 8e-8 * len(posterior.scalar_labels)
     budget = (
         REPAIR_BUDGET * request.generosity * (10 if before.worst > request.tolerance / 2 else 1)
@@ -99,9 +106,7 @@ def _repair(
     if 1.3 / np.sqrt(max(count * share, 1)) > before.worst or count * share < request.draws / 2:
         return None
     request.progress("Repairing")
-    outer, _, log_weights = nesting.design.weighted_sample(count, rng)
-    scores, log_volume = nesting.design.copula.pull(outer)
-    log_outer = nesting.design.log_ratio(scores) - log_weights + log_normal(scores) - log_volume
+    outer, _, log_outer = nesting.design.propose(count, rng)
     points, log_conditional = conditional.draw(outer, rng)
     log_weights = posterior.target.value(points) - log_outer - log_conditional
     return Assessed.reweighted(posterior, points, log_weights, before.pool.margins)
@@ -133,9 +138,8 @@ def fit_nested(nesting: Nesting, request: Request, rng: np.random.Generator) -> 
     if check.resolution > request.aim / 2:
         # Weights over many effects degenerate even when every margin is good. Then only a gap that
         # stands out from the noise counts, beside what the theory predicts.
-        outer_check = compare(
-            pool.bins, law.log_surrogate(outer), Proposal(points, log_outer, log_outer)
-        )
+        log_surrogate = log_outer if request.adaptive else law.log_surrogate(outer)
+        outer_check = compare(pool.bins, log_surrogate, Proposal(points, log_outer, log_outer))
         error = np.hypot(
             Assessed.by_check(pool, outer_check).error, min(predicted, check.resolution)
         )
@@ -143,16 +147,18 @@ def fit_nested(nesting: Nesting, request: Request, rng: np.random.Generator) -> 
         assessed = Assessed(
             pool, np.fmax(error, seen).clip(max=1), assessed.gap, assessed.noise, check.weights
         )
-    assessed = assessed.at_least(findings.unseen)
+    assessed = assessed.at_least(max(findings.unseen, law.error))
     if request.adaptive and assessed.worst > request.aim:
-        repaired = _repair(nesting, conditional, assessed, request, rng)
+        share = check.weights.share * law.evidence.share
+        repaired = _repair(nesting, conditional, assessed, share, request, rng)
         if repaired and repaired.worst < assessed.worst:
             assessed = repaired
     estimate = assessed.estimate(request, findings, rng)
-    evidence_error = float(np.hypot(evidence_error, 2.5 * design.error))
+    evidence_error = float(np.linalg.norm([evidence_error, 2.5 * design.error, law.error]))
     if assessed.weights.size < 100 or evidence_error < estimate.log_evidence_error:
         estimate.log_evidence, estimate.log_evidence_error = law.evidence.log_mean, evidence_error
     estimate.latent, estimate.inner_step = inner.latent, nesting.inner_step
+    estimate.inner_error = nesting.inner_errors[0]
     if design.corrections is not None:
         estimate.epsilon = float(design.node_weights @ design.epsilon(design.nodes.nodes))
     return estimate

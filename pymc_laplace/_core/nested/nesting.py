@@ -16,15 +16,16 @@ from ..newton import Problem
 from ..problem import Findings, Posterior, Request, listing
 from ..target import Array, Cost, Target
 from ..weights import normalised
-from .design import Design, affordable_classes, build_design, corrections_at
+from .design import Design, affordable_classes, corrections_at
 from .inner import Inner, Solutions
 from .outer import EXACT, OuterDensity
+from .placement import build_design
 from .quadrature import Quadrature, group_dimension
 
 MOST_OUTER = 20
 QUADRATURE_BUDGET = 20.0  # Nominal seconds.
 # Above this typical share of ε₀ a coordinate, the next term of the series is no longer small.
-POOR_EXPANSION = 0.035
+POOR_EXPANSION = 0.02
 
 
 def typical_size(corrections: Corrections) -> Array:
@@ -44,8 +45,7 @@ class Nesting:
     """It depends on the model and the data alone, never on a seed."""
 
     design: Design
-    mode: Mode  # Of the outer density before ε₀.
-    centre: Solutions  # The inner solution there.
+    centre: Solutions  # The inner solution at the mode of the outer density before ε₀.
     findings: Findings
 
     @property
@@ -65,11 +65,9 @@ class Nesting:
     @functools.cached_property
     def outer_target(self) -> tuple[Target, Mode]:
         """``log_outer`` as a target for profiles, and its mode."""
-        density = self.design.density
-        target = Differenced.scaled_at(
-            self.log_outer, self.mode.point, density.dim, Cost(density.cost)
-        )
-        return target, find_mode(Problem(target, 2.0), self.mode.point, density.labels, 1e-9)
+        density, start = self.design.density, self.centre.outer[0]
+        target = Differenced.scaled_at(self.log_outer, start, density.dim, Cost(density.cost))
+        return target, find_mode(Problem(target, 2.0), start, density.labels, 1e-9)
 
     @functools.cached_property
     def inner_errors(self) -> tuple[float, float]:
@@ -129,15 +127,17 @@ def _report_symmetry(posterior: Posterior, point: Array, findings: Findings) -> 
 
 
 def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:
-    findings = Findings()
-    _report_symmetry(
-        density.inner.posterior, density.inner.assemble(centre.modes[0], mode.point), findings
-    )
-    return Nesting(build_design(density, mode, request, findings), mode, centre, findings)
+    findings, inner = Findings(), density.inner
+    _report_symmetry(inner.posterior, inner.assemble(centre.modes, centre.outer)[0], findings)
+    return Nesting(build_design(density, mode, request, findings), centre, findings)
 
 
 def nest_by_quadrature(
-    posterior: Posterior, effects: Array, start: Array, request: Request
+    posterior: Posterior,
+    effects: Array,
+    start: Array,
+    request: Request,
+    budget: float = QUADRATURE_BUDGET,
 ) -> Nesting | None:
     """Coefficients couple the groups, so they move to the outer block. None if that cannot work."""
     n_outer = len(start) - len(effects)
@@ -148,10 +148,8 @@ def nest_by_quadrature(
         return None
     density = OuterDensity(inner, start, request)
     density.quadrature = Quadrature.plan(inner, density.known)
-    if (
-        density.quadrature is None
-        or 10 * (n_outer + 2) ** 2 * density.cost > QUADRATURE_BUDGET * request.generosity
-    ):
+    solves = 10 * (n_outer + 2) ** 2
+    if density.quadrature is None or solves * density.cost > budget * request.generosity:
         return None
     return _finish(density, *density.find_mode(), request)
 
@@ -162,9 +160,10 @@ def nest(posterior: Posterior, latent: Array, effects: Array, request: Request) 
     density = OuterDensity(inner, posterior.start, request)
     mode, centre = density.find_mode()
     if effects.size and not inner.structure.has_field:
-        corrections = corrections_at(inner, centre, affordable_classes(inner, 0.005))
-        if typical_size(corrections)[0] > POOR_EXPANSION:
-            start = inner.assemble(centre.modes[0], mode.point)
-            if (nesting := nest_by_quadrature(posterior, effects, start, request)) is not None:
+        size = typical_size(corrections_at(inner, centre, affordable_classes(inner, 0.005)))[0]
+        if size > POOR_EXPANSION:
+            start = inner.assemble(centre.modes, centre.outer)[0]
+            budget = QUADRATURE_BUDGET * (1 if size > 3 * POOR_EXPANSION else 0.1)
+            if nesting := nest_by_quadrature(posterior, effects, start, request, budget):
                 return nesting
     return _finish(density, mode, centre, request)

@@ -8,17 +8,19 @@ from scipy.interpolate import PchipInterpolator
 from ..differences import Differenced
 from ..errors import LaplaceError, NoModeError
 from ..margins import report_tails
-from ..mode import Mode, find_mode
+from ..mode import Mode, find_mode, other_modes
 from ..newton import Problem
 from ..problem import Findings, Request
 from ..profile import SAFE_DEPTH, End
 from ..quantiles import Quantiles, from_log_density
 from ..target import Array, Cost
+from .chart import Chart
 from .inner import Inner, Solutions
 from .quadrature import Quadrature
 
 EXACT = 1e-13  # Differences of the outer density need the inner mode to nearly full precision.
 ROUGH = 1e-5
+RESTART_BUDGET = 0.5  # Nominal seconds.
 FIRST_OFFSETS = np.array([0.7, 1.4, 2.2, 3.1, 4.2, 5.5])
 ADVICE = (
     "The latent variables may have a kink, a bound or a flat direction. Try other `latent` "
@@ -33,7 +35,10 @@ class OuterDensity:
         self.inner, self.dim, self._progress = inner, len(inner.outer), request.progress
         self.quadrature: Quadrature | None = None
         self.labels = [inner.posterior.labels[k] for k in inner.outer]
-        self.metric = np.eye(self.dim)
+        rows = [row for row in inner.posterior.cholesky_rows if np.isin(row, inner.outer).all()]
+        self.chart = Chart([np.searchsorted(inner.outer, row) for row in rows])
+        self._metric = np.eye(self.dim)
+        self._start = self.chart.from_model(start[None, inner.outer])[0][0]
         for _ in range(3):
             self.known = inner.solve(
                 start[None, inner.outer], start[None, inner.latent], EXACT, 200
@@ -50,28 +55,39 @@ class OuterDensity:
     def cost(self) -> float:
         return 3 * self.inner.cost + (self.quadrature.cost if self.quadrature else 0)
 
-    def solve(self, outer: Array, tolerance: float, guesses: Array | None = None) -> Solutions:
+    def solve(
+        self, outer: Array, tolerance: float, guesses: Array | None = None, max_steps: int = 40
+    ) -> Solutions:
         self._progress("Integrating out the latent variables")
         if guesses is None:
-            apart = (outer[:, None] - self.known.outer) @ self.metric.T
-            guesses = self.known.modes[np.square(apart).sum(axis=2).argmin(axis=1)]
-        return self.inner.solve(outer, guesses, tolerance, 40)
+            new, old = (
+                self.chart.from_model(x)[0] @ self._metric.T for x in (outer, self.known.outer)
+            )
+            guesses = self.known.modes[np.square(new[:, None] - old).sum(axis=2).argmin(axis=1)]
+        return self.inner.solve(outer, guesses, tolerance, max_steps)
 
     def values(self, solutions: Solutions) -> Array:
         return solutions.log_density + (self.quadrature(solutions)[0] if self.quadrature else 0)
 
     def remember(self, solutions: Solutions, most: int = 64) -> None:
-        self.known = Solutions.joined([self.known, solutions[np.isfinite(solutions.log_density)]])[
-            -most:
-        ]
+        solved = solutions[np.isfinite(solutions.log_density)]
+        self.known = Solutions.joined([self.known, solved])[-most:]
+
+    def on_chart(
+        self, charted: Array, tolerance: float, max_steps: int = 40
+    ) -> tuple[Solutions, Array]:
+        outer, log_volume = self.chart.to_model(charted)
+        solutions = self.solve(outer, tolerance, max_steps=max_steps)
+        return solutions, self.values(solutions) + log_volume
 
     def find_mode(self) -> tuple[Mode, Solutions]:
-        point = self.known.outer[-1]
+        """The mode on the chart, and the inner solution there."""
+        point = self.chart.from_model(self.known.outer[-1:])[0][0]
 
-        def searched(outer: Array) -> Array:
-            solutions = self.solve(outer, EXACT)
+        def searched(charted: Array) -> Array:
+            solutions, values = self.on_chart(charted, EXACT)
             self.remember(solutions[:1], most=6)
-            return self.values(solutions)
+            return values
 
         mode = Mode(point, float(searched(point[None])[0]), np.zeros((0, 0)), 0.0)
         if self.dim:
@@ -80,10 +96,10 @@ class OuterDensity:
                 Differenced.scaled_at(searched, point, self.dim, cost), longest_step=2.0
             )
             mode = find_mode(problem, point, self.labels, 1e-3)
-            self.metric = np.linalg.inv(mode.root)
-        centre = self.solve(mode.point[None], EXACT)
+            self._metric = np.linalg.inv(mode.root)
+        centre = self.on_chart(mode.point[None], EXACT)[0]
         if not self.inner.confirm_structure(centre):
-            self.known = self.solve(mode.point[None], EXACT)
+            self.known = self.solve(centre.outer, EXACT)
             if not self.inner.confirm_structure(self.known):
                 raise LaplaceError(
                     "The sparsity of the latent variables' Hessian changes from point to point, as "
@@ -94,8 +110,19 @@ class OuterDensity:
         self.known = centre
         return mode, centre
 
+    def other_modes(self, mode: Mode) -> list[Mode]:
+        """What restarts find on the chart, if inner solves are cheap enough to make any."""
+        if not self.dim or 30 * (self.dim + 2) ** 2 * self.cost > RESTART_BUDGET:
+            return []
+        # With the fixed cost of a batch spread over its points, few restarts are made.
+        cost = Cost(self.cost + self.inner.target.cost.call, call=np.inf)
+        steps = 0.03 / np.linalg.norm(self._metric, axis=0)
+        target = Differenced(lambda charted: self.on_chart(charted, 1e-10, 12)[1], steps, cost)
+        found = other_modes(Problem(target, 2.0), mode, self._start, [slice(0, self.dim)])
+        return [other for other, _ in found]
+
     def line_margins(self, mode: Mode, findings: Findings) -> Quantiles:
-        """Each margin as if the others followed their means under the Gaussian at the mode."""
+        """Each margin on the chart, as if the others followed their Gaussian conditional means."""
         sd = np.linalg.norm(mode.root, axis=1)
         lines = (mode.root @ mode.root.T) / sd[:, None]
         lines = np.stack([-lines, lines], axis=1).reshape(2 * self.dim, self.dim)
@@ -104,9 +131,10 @@ class OuterDensity:
         active, steps = list(range(len(lines))), FIRST_OFFSETS
         while active and steps[0] < 1000:
             points = mode.point + lines[active, None] * steps[:, None]
-            solutions = self.solve(points.reshape(-1, self.dim), ROUGH)
+            solutions, values = self.on_chart(points.reshape(-1, self.dim), ROUGH)
             self.remember(solutions)
-            found = mode.value - self.values(solutions).reshape(len(active), -1)
+            found = mode.value - values.reshape(len(active), -1)
+            points = solutions.outer.reshape(points.shape)
             for k, row, along in zip(list(active), found, points, strict=True):
                 for step, drop, point in zip(steps, row, along, strict=True):
                     if np.isfinite(drop):

@@ -1,0 +1,155 @@
+"""Places a design: by a copula where one can follow the outer density, or else by exploring."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..chunks import slices
+from ..copula import Copula, log_normal
+from ..empirical import smooth_quantiles
+from ..linalg.dense import cholesky
+from ..mixture import Mixture, adapt, tempered
+from ..mode import Mode
+from ..problem import Findings, Request, listing
+from ..scores import normal_scores
+from ..target import Array
+from ..weights import effective_size, normalised
+from .chart import ChartedCopula
+from .design import STORED_ELEMENTS, Design
+from .inner import Solutions
+from .outer import ROUGH, OuterDensity
+
+DESIGN_BUDGET = 1.0  # Nominal seconds.
+EXPLORATION_BUDGET = 8.0
+FEWEST_EXPLORED = 8000
+
+
+class ExploredDesign(Design):
+    """For a curved ridge or a funnel, as when two variances trade off against each other.
+
+    Outer points come from an adapted mixture, and each gets an inner solve of its own. The nodes
+    only supply its starting point, and ε₀.
+    """
+
+    is_interpolated = False
+
+    def __init__(
+        self,
+        copula: ChartedCopula,
+        solutions: Solutions,
+        density: OuterDensity,
+        mixture: Mixture,
+        request: Request,
+    ) -> None:
+        super().__init__(density, copula, solutions, request)
+        self._mixture, self._chart = mixture, copula.chart
+        self.largest_sample = max(_affordable_solves(density, request) // 3, 2048)
+
+    def log_outer(self, outer: Array, scores: Array) -> Array:
+        values = [
+            self.density.values(self.density.solve(outer[k], ROUGH, self.guesses(scores[k])))
+            for k in slices(len(outer), 1024)
+        ]
+        return np.concatenate(values) + self.epsilon(scores)
+
+    def log_ratio(self, scores: Array) -> Array:
+        outer, log_volume = self.copula.push(scores)
+        return self.log_outer(outer, scores) + log_volume - log_normal(scores)
+
+    def propose(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+        charted = self._mixture.sample(count, rng)[rng.permutation(count)]
+        outer, log_volume = self._chart.to_model(charted)
+        return outer, self.copula.pull(outer)[0], self._mixture.log_density(charted) - log_volume
+
+    @property
+    def error(self) -> float:
+        return 0.0
+
+
+def _affordable_solves(density: OuterDensity, request: Request) -> int:
+    return int(EXPLORATION_BUDGET * request.generosity / density.cost)
+
+
+def _refitted(copula: ChartedCopula, points: Array, weights: Array) -> ChartedCopula:
+    charted = copula.chart.from_model(points)[0]
+    margins = smooth_quantiles(charted.T, weights, open_tails=True)
+    lumpy = np.flatnonzero(np.isnan(margins.x[:, 0]))
+    margins = margins.replacing(lumpy, copula.margins[lumpy])
+    scores = Copula(margins, np.eye(len(margins))).margin_scores(charted)[0]
+    root = cholesky(np.atleast_2d(np.cov(scores.T, aweights=weights)))
+    return ChartedCopula(margins, root, copula.chart)
+
+
+def _explore(design: Design, copula: ChartedCopula, modes: list[Mode], request: Request) -> Design:
+    density, rng, chart = design.density, np.random.default_rng(0), copula.chart
+    outer, _, log_weights = design.weighted_sample(4096, rng)
+    charted, weights = chart.from_model(outer)[0], tempered(log_weights, 400)[0]
+    covariance = np.atleast_2d(np.cov(charted.T, aweights=weights))
+    centres = np.array([weights @ charted, *(mode.point for mode in modes)])
+    covariances = np.array([covariance, *(mode.root @ mode.root.T for mode in modes)])
+    start = Mixture.guarded(np.full(len(centres), 1 / len(centres)), centres, 1.5 * covariances)
+    density.remember(design.solutions)
+
+    def log_target(points: Array) -> Array:
+        solutions, values = density.on_chart(points, ROUGH)
+        density.remember(solutions[values > np.nanmax(values) - 15][:32])
+        return values
+
+    count = int(
+        np.clip(_affordable_solves(density, request) / 20, 400, 512 * (1 + density.dim // 2))
+    )
+    mixture = adapt(log_target, start, count, 12, rng, patience=5)[0]
+    charted = mixture.sample(max(count, 1024), rng)[rng.permutation(max(count, 1024))]
+    solutions, values = density.on_chart(charted, ROUGH)
+    weights = tempered(0.8 * (values - mixture.log_density(charted)), 200)[0]
+    typical = weights > 1e-4 * weights.mean()
+    nodes = solutions[typical][: max(64, 2 * (density.dim + 1) * (density.dim + 2))]
+    copula = _refitted(copula, solutions.outer, weights)
+    return ExploredDesign(copula, nodes, density, mixture, request)
+
+
+def _share(design: Design, rng: np.random.Generator) -> tuple[float, Array, Array]:
+    points, _, log_weights = design.weighted_sample(4096, rng)
+    return effective_size(normalised(log_weights)) / len(points), points, log_weights
+
+
+def build_design(density: OuterDensity, mode: Mode, request: Request, findings: Findings) -> Design:
+    """Refits the copula while it is far from the outer density, then adds nodes as needed."""
+    dim, inner, rng = density.dim, density.inner, np.random.default_rng(0)
+    copula = ChartedCopula(density.line_margins(mode, findings), mode.root, density.chart)
+    fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))
+    affordable = DESIGN_BUDGET * request.generosity / density.cost
+    most = min(affordable, STORED_ELEMENTS / inner.structure.n_parameters, 2048)
+    count = 2 * fewest if 0 < dim < 3 and 16 * fewest < most else fewest
+    can_explore = _affordable_solves(density, request) >= FEWEST_EXPLORED
+    for enough in (0.6, 0.45, 0.3, 0):
+        scores = Design.spread(dim) * normal_scores(4096, dim, rng)
+        solutions = density.solve(copula.push(scores[:count])[0], ROUGH)
+        design = Design(density, copula, solutions, request)
+        share, points, log_weights = _share(design, rng)
+        if share > enough:
+            break
+        density.remember(design.solutions)
+        copula = _refitted(copula, points, tempered(0.8 * log_weights, 400)[0])
+    # Interpolation that doubling the nodes twice cannot settle is not worth pursuing.
+    most = min(most, max(4 * count, 256), 1024) if can_explore else most
+    while design.error > request.aim / 3 and 2 * count <= most:
+        new = scores[count : 2 * count]
+        solutions = density.solve(copula.push(new)[0], ROUGH, design.guesses(new))
+        solutions, count = Solutions.joined([design.attempted, solutions]), 2 * count
+        design = Design(density, copula, solutions, request, design.corrections)
+        share = min(share, _share(design, rng)[0])
+    others = [m for m in density.other_modes(mode) if m.log_mass > mode.log_mass + np.log(1e-3)]
+    if others or (can_explore and (share < 0.4 or design.error > 1.5 * request.aim)):
+        design = _explore(design, copula, others, request)
+        if others:
+            names = listing(density.labels)
+            findings.notes.append(f"The posterior of {names} has at least {len(others) + 1} modes.")
+    elif share < 0.25:
+        findings.add_failure(
+            f"The joint posterior of {listing(density.labels)} is a curved ridge or a funnel, "
+            "which is too costly to explore for a model of this size. If two variances trade off, "
+            "give priors to their total and its split; otherwise use `pm.sample`."
+        )
+    design.report_failures(findings, request)
+    return design

@@ -1,0 +1,117 @@
+"""Sparsity is found from products alone, and every factor agrees with dense linear algebra."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+from pymc_laplace._core.linalg.dense import cholesky, invert_lower
+from pymc_laplace._core.linalg.pattern import constant_blocks, find_pattern, without_constant_blocks
+from pymc_laplace._core.linalg.structure import Structure
+
+
+def _gram(rng, *indices):
+    rows = len(indices[0])
+    design = np.hstack([np.eye(i.max() + 1)[i] * rng.uniform(1, 2, (rows, 1)) for i in indices])
+    return design.T @ design + np.eye(design.shape[1])
+
+
+def _lattice(side):
+    line = 2 * np.eye(side) - np.eye(side, k=1) - np.eye(side, k=-1)
+    return np.kron(line, np.eye(side)) + np.kron(np.eye(side), line)
+
+
+def _matrix(kind, rng):
+    rows = np.arange(600)
+    if kind == "one factor":
+        return _gram(rng, rows // 3, 0 * rows, 0 * rows)
+    if kind == "nested":
+        return _gram(rng, rows // 4, np.sqrt(rows // 4).astype(int), 0 * rows)
+    if kind == "crossed":
+        return _gram(rng, rows // 4, rng.integers(20, size=600))
+    if kind == "slopes":
+        return _gram(rng, rows // 10, rows // 10, rows // 10, 0 * rows)
+    if kind == "walk":
+        return 2.1 * np.eye(300) - np.eye(300, k=1) - np.eye(300, k=-1)
+    if kind == "lattice with a sum":
+        return _lattice(12) + 50
+    return _gram(rng, *(rng.integers(3, size=(8, 600))))
+
+
+def _structure(matrix, counter=None):
+    def multiply(directions):
+        if counter is not None:
+            counter.append(len(directions))
+        return -directions @ matrix
+
+    dim = len(matrix)
+    constants = constant_blocks(multiply, dim, [slice(0, dim)])
+    remainder = without_constant_blocks(multiply, dim, constants)
+    pattern = find_pattern(remainder, np.full(dim, dim), np.random.default_rng(0), 10**8)
+    return Structure(pattern, constants)
+
+
+KINDS = ["one factor", "nested", "crossed", "slopes", "walk", "lattice with a sum", "dense"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_factor_matches_dense_algebra(kind):
+    rng = np.random.default_rng(1)
+    matrix = _matrix(kind, rng)
+    structure, dim = _structure(matrix), len(matrix)
+    batch = np.stack([matrix, 3 * matrix])
+    entries = structure.entries(-structure.directions @ batch)
+    identity, vectors = np.stack([np.eye(dim)] * 2), rng.normal(size=(2, 3, dim))
+    direct = structure.factor(entries)
+    assert direct.parameters().shape == (2, structure.n_parameters)
+    for factor in (direct, structure.from_parameters(direct.parameters())):
+        np.testing.assert_allclose(factor.logdet, np.linalg.slogdet(batch)[1], rtol=1e-10)
+        np.testing.assert_allclose(factor.solve(vectors) @ batch, vectors, atol=1e-8)
+        columns = factor.root(identity)
+        np.testing.assert_allclose(columns @ batch @ columns.swapaxes(1, 2), identity, atol=1e-8)
+    expected = np.einsum("pi,pij,pj->p", vectors[:, 0], batch, vectors[:, 0])
+    np.testing.assert_allclose(structure.quadratic_form(entries, vectors[:, 0]), expected)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_indefinite_matrix_fails_alone(kind):
+    matrix = _matrix(kind, np.random.default_rng(1))
+    structure, broken = _structure(matrix), matrix.copy()
+    broken[5, 5] = -1
+    entries = structure.entries(-structure.directions @ np.stack([broken, matrix]))
+    factor, gradient = structure.factor(entries), np.ones((2, len(matrix)))
+    assert np.isnan(factor.logdet[0])
+    np.testing.assert_allclose(factor.solve(gradient[:, None])[1, 0] @ matrix, 1)
+    assert structure.ascent(entries[:1], gradient[:1])[0] @ gradient[0] > 0
+
+
+@pytest.mark.parametrize(
+    ("kind", "most"), [("one factor", 3), ("slopes", 4), ("walk", 3), ("lattice with a sum", 10)]
+)
+def test_few_products_reveal_a_sparse_matrix(kind, most):
+    assert len(_structure(_matrix(kind, np.random.default_rng(1))).directions) <= most
+
+
+def test_finding_a_pattern_does_not_cost_a_product_a_column():
+    counts = []
+    _structure(2.1 * np.eye(3000) - np.eye(3000, k=1) - np.eye(3000, k=-1), counts)
+    assert sum(counts) < 300
+
+
+def test_a_missing_entry_is_noticed():
+    matrix = _matrix("walk", None)
+    structure, wider, direction = _structure(matrix), matrix.copy(), np.linspace(1, 2, 300)
+    wider[3, 200] = wider[200, 3] = 0.1
+    for candidate, expected in ((matrix, True), (wider, False)):
+        entries = structure.entries(-(structure.directions @ candidate)[None])[0]
+        assert structure.explains(entries, direction, -candidate @ direction) is expected
+
+
+@pytest.mark.parametrize(("count", "order"), [(3, 1), (500, 2), (3, 5), (200, 6), (3, 40)])
+def test_batched_cholesky_and_inverse(count, order):
+    roots = np.random.default_rng(2).normal(size=(count, order, 2 * order))
+    matrices = roots @ roots.swapaxes(1, 2)
+    matrices[1, -1, -1] = -1
+    factors = cholesky(matrices)
+    assert np.isnan(factors[1, -1, -1])
+    np.testing.assert_allclose(factors[2], linalg.cholesky(matrices[2], lower=True), atol=1e-12)
+    np.testing.assert_allclose(invert_lower(factors)[0] @ factors[0], np.eye(order), atol=1e-10)

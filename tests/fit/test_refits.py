@@ -1,0 +1,128 @@
+"""New data without a rebuild, one data set at a time or many."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_laplace as pml
+from tests.fit.helpers import draws, fit, gap
+
+
+@pytest.fixture
+def builds(monkeypatch):
+    """Grows by one each time that a model's log-density graph is built."""
+    calls, original = [], pm.Model.logp
+    monkeypatch.setattr(pm.Model, "logp", lambda *a, **k: calls.append(1) or original(*a, **k))
+    return calls
+
+
+@pytest.fixture
+def model():
+    with pm.Model(coords={"row": [0, 1]}) as model:
+        rate = pm.Gamma("rate", pm.Data("shape", 2.0), 1)
+        pm.Poisson("y", rate, observed=pm.Data("counts", [3, 5], dims="row"), dims="row")
+    return model
+
+
+DATASETS = [
+    {"counts": [10, 12], "shape": 6.0},
+    {"counts": [-1, 2]},
+    ({"counts": [0, 1, 0]}, {"row": ["a", "b", "c"]}),
+    {"unknown": [1]},
+    {"counts": [4, 4]},
+]
+
+
+def test_refit_follows_new_rows_and_group_indices(builds):
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        group, y = pm.Data("group", np.arange(12) % 4), pm.Data("y_data", rng.normal(size=12))
+        effect = pm.Normal("effect", 0, pm.HalfNormal("sd"), shape=4)
+        pm.Normal("y", effect[group], 1, observed=y, shape=group.shape)
+        approx = pml.Laplace(random_seed=0)
+        before = approx.fit(progressbar=False)
+        pm.set_data({"group": rng.integers(4, size=30), "y_data": rng.normal(2, 1, 30)})
+    after = approx.fit(progressbar=False)
+    assert len(builds) == 1
+    assert draws(before, "effect").mean() < 1 < draws(after, "effect").mean()
+    np.testing.assert_array_equal(draws(after, "effect"), draws(fit(model), "effect"))
+
+
+def test_refit_sees_data_edited_in_place_and_new_variables(model):
+    approx = pml.Laplace(model)
+    approx.fit(10)
+    model["counts"].get_value(borrow=True)[0] = 23
+    assert gap(approx.fit(), "rate", stats.gamma(30, scale=1 / 3).cdf) < 0.005
+    with model:
+        pm.Poisson("more", model["rate"], observed=10)
+    assert gap(approx.fit(), "rate", stats.gamma(40, scale=1 / 4).cdf) < 0.005
+
+
+def test_pickling(model):
+    approx = pml.Laplace(model, random_seed=3)
+    expected = draws(approx.fit(), "rate")
+    copy = cloudpickle.loads(cloudpickle.dumps(approx))
+    np.testing.assert_array_equal(draws(copy.fit(), "rate"), expected)
+
+
+def test_map_keeps_order_and_loses_only_the_bad_data_sets(model, builds):
+    results = pml.Laplace(model).map(DATASETS, progressbar=False)
+    assert len(builds) == 1
+    assert [isinstance(r, pml.LaplaceError) for r in results] == [False, True, False, True, False]
+    assert "Data set 1" in str(results[1])
+    assert gap(results[0], "rate", stats.gamma(28, scale=1 / 3).cdf) < 0.005
+    assert gap(results[2], "rate", stats.gamma(3, scale=1 / 4).cdf) < 0.005
+    assert gap(results[4], "rate", stats.gamma(10, scale=1 / 3).cdf) < 0.005
+    assert list(results[2]["observed_data"]["row"]) == ["a", "b", "c"]
+    assert (model["counts"].get_value().tolist(), model.coords["row"]) == ([3, 5], (0, 1))
+
+
+def test_map_warns_once_and_checks_its_arguments(model):
+    approx = pml.Laplace(model)
+    with pytest.warns(pml.ApproximationWarning, match="2 of 2 data sets") as caught:
+        approx.map([{"counts": [0, 0]}] * 2, method="normal", progressbar=False)
+    assert len(caught) == 1
+    with pytest.raises(TypeError, match="Data set 1"):
+        approx.map([{}, 5])
+    with pytest.raises(TypeError, match="get_executor"):
+        approx.map([{}], executor=object())
+    with pytest.raises(TypeError, match="tune"):
+        approx.map([{}], tune=5)
+
+
+def _assert_same_as_serial(model, executor):
+    approx = pml.Laplace(model, random_seed=1)
+    options = {"draws": 50, "functions": {"wait": 1 / model["rate"]}, "progressbar": False}
+    serial, spread = (approx.map(DATASETS, executor=e, **options) for e in (None, executor))
+    for one, other in zip(serial, spread, strict=True):
+        if isinstance(one, pml.LaplaceError):
+            assert str(one) == str(other)
+        else:
+            np.testing.assert_array_equal(draws(one, "wait"), draws(other, "wait"))
+
+
+def test_map_on_threads(model):
+    with ThreadPoolExecutor(3) as executor:
+        _assert_same_as_serial(model, executor)
+
+
+def test_map_on_processes(model):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+        _assert_same_as_serial(model, executor)
+
+
+def test_map_on_a_dask_cluster(model):
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        _assert_same_as_serial(model, client.get_executor())
