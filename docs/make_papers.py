@@ -93,7 +93,7 @@ def lecture_notes():
         [m.name, *numbers([m.mean(), m.std(), *m.ppf(examples.QUANTILES)], ".5f")]
         for m in marginals
     ]
-    return f"""## Lecture notes on Bayesian computation, chapters 5 and 6
+    return f"""## The lecture notes, chapters 5 and 6
 
 Example 6.1:
 
@@ -131,7 +131,7 @@ def hsu():
     ]
     return f"""## Hsu (1995)
 
-The paper draws its densities. These are the largest CDF errors against four million exact draws.
+The largest CDF errors against four million exact draws.
 
 {table(header, rows)}
 
@@ -179,7 +179,7 @@ All by `cdf(..., center="mle")`.
 
 ### Examples 2.2.1 and 2.3.1: the inverse Gaussian
 
-The thesis draws these curves. Its density should have `(y - μ)²` in the exponent.
+The thesis's density should have `(y - μ)²` in the exponent.
 
 {table(["P(λ ≤ ·)", *at], first)}
 

@@ -49,8 +49,10 @@ class Law:
     @classmethod
     def of(cls, x: Array, scores: Array, slope: Array, error: Array | float = 0.0) -> Law:
         """Of nodes that rounding has merged, as it does near a bound, the innermost is kept."""
-        rising = (np.diff(x) > 0) & (np.diff(scores) > 0)
-        keep = np.where(scores < 0, np.append(rising, True), np.insert(rising, 0, True))
+        both = np.stack([x, scores])
+        below = (both[:, :-1] < np.fmin.accumulate(both[:, :0:-1], axis=1)[:, ::-1]).all(axis=0)
+        above = (both[:, 1:] > np.fmax.accumulate(both[:, :-1], axis=1)).all(axis=0)
+        keep = np.where(scores < 0, np.append(below, True), np.insert(above, 0, True))
         keep &= np.isfinite(x + scores + slope) & (slope > 0)
         return cls(x[keep], scores[keep], slope[keep], (error + np.zeros(len(x)))[keep])
 

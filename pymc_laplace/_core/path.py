@@ -14,6 +14,7 @@ from .chunks import slices
 from .densities import ProfileCurves
 from .law import Law, integrate
 from .profile import Effort, End, LevelSets, Nodes, Profile, Scalars, solve_nodes, trace
+from .quantiles import interpolate_increasing
 from .target import Array, Target
 
 DEPTH = 40.0  # Nats: tail areas of 1e-14 keep their relative accuracy.
@@ -42,7 +43,7 @@ def step_cost(target: Target) -> float:
 
 
 def _trimmed(profile: Profile, possible: Array) -> Profile:
-    """Without the last nodes of a walk that crept up on a trough, a bound of the prior or rounding."""
+    """Without end nodes that creep up on a trough, leave the prior or are lost in rounding."""
     steps, growth = (
         np.diff(profile.root),
         np.diff(profile.stretch) * np.sign(profile.root[1:] - 1e-300),
@@ -109,7 +110,7 @@ class Path:
             if not cells.size:
                 return
             middles = CELLS * cells + CELLS // 2
-            levels, expected = self.curves.level_at(self.grid[middles])
+            levels, expected = self.level_at(self.grid[middles])
             nodes = self.at(levels, 1e-12)
             root = np.sign(self.grid[middles]) * np.sqrt(2 * (self.peak - nodes.value))
             stretch = -root / nodes.slope
@@ -146,9 +147,17 @@ class Path:
         prior = self.density(points) - self.space.value(points)
         return prior[:-1] - prior[-1]
 
+    def level_at(self, root: Array) -> tuple[Array, Array]:
+        """g and ``dg/dr``. The curves measure from the mode, which would lose a g very near 0."""
+        profile = self.profile
+        direct = interpolate_increasing(root, profile.root, profile.level, profile.stretch)
+        near = np.abs(direct[0]) < 1e-6 * abs(profile.level[self.centre])
+        level, stretch = np.where(near, direct, self.curves.level_at(root))
+        return level, stretch
+
     def level_sets(self, levels: Array) -> tuple[LevelSets, Array]:
         """The problem at ``levels`` within the profile, and good starting points."""
-        arcs = np.interp(levels, self.curves.level_at(self.grid)[0], self._arcs)
+        arcs = np.interp(levels, self.level_at(self.grid)[0], self._arcs)
         which = np.zeros(len(levels), int)
         problem = LevelSets(self.space, self.scalar, which, levels, self._points(arcs, 1))
         return problem, self._points(arcs)
@@ -195,7 +204,7 @@ class Path:
             trough = middle + int(log_density[middle:].argmin())
             last = trough if trough > middle else last
         scores, slope, total = integrate(grid[first : last + 1], log_density[first : last + 1])
-        level, stretch = self.curves.level_at(grid[first + 1 : last])
+        level, stretch = self.level_at(grid[first + 1 : last])
         below = np.exp(log_density[first] - total) * (1 if first else self._room(0))
         above = np.exp(log_density[last] - total) * (1 if last < len(grid) - 1 else self._room(-1))
         error = below * special.ndtr(-scores) + above * special.ndtr(scores)

@@ -78,7 +78,7 @@ def refined_roots(path: Path, levels: Array) -> tuple[Array, Array]:
         values = np.where(nodes.found, values, np.nan).reshape(len(levels), -1)
         return values[:, 2], values @ FIRST / step, values @ SECOND / step**2
 
-    level, stretch = path.curves.level_at(path.grid)
+    level, stretch = path.level_at(path.grid)
     curve = path.log_density() - np.log(stretch)
     peaks = 1 + np.flatnonzero((curve[1:-1] > curve[:-2]) & (curve[1:-1] >= curve[2:]))
     undefined = np.full(len(levels), np.nan)

@@ -9,6 +9,7 @@ from .._core import tails
 from .._core.errors import LaplaceError
 from .._core.law import Law, tail_gap
 from .._core.lines import mix_lines
+from .._core.path import step_cost
 from .._core.problem import Margins, Route
 from .._core.target import Array
 from .._results.marginal import Marginal
@@ -21,6 +22,7 @@ TAIL_METHODS = ("auto", "rstar", "lugannani-rice", "refined")
 CENTERS = ("mode", "mle")
 # Two estimates agree if they are within their stated errors and this, the grain of a sampled one.
 GRAIN = 0.003
+PROFILE_BUDGET = 20.0  # Nominal seconds, for "auto". A named method takes what it needs.
 FAR_FROM_NORMAL = (
     "The posterior is far from normal there. Reparameterise, use more informative priors, or "
     "check with `pm.sample`."
@@ -57,6 +59,8 @@ def _best(study: Study, quantity: Quantity) -> Answer[Law]:
     try:
         if study.is_latent(quantity):
             law = _mixture(study, quantity)
+        elif 100 * step_cost(study.frame().target) > PROFILE_BUDGET * study.request.generosity:
+            law = None
         else:
             law = Profiled.of(study, quantity).checked
     except LaplaceError:
@@ -69,6 +73,8 @@ def _best(study: Study, quantity: Quantity) -> Answer[Law]:
         return Answer(sampled, reasons)
     if min(law.worst, gap) > study.request.aim and sampled.worst < law.worst:
         return Answer(sampled, reasons)
+    if gap > sampled.worst + law.worst:
+        law = law.shifted_by(gap - law.worst)
     return Answer(law.with_error(np.minimum(law.error, law.judged_by(sampled).error)), reasons)
 
 

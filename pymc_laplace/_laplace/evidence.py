@@ -15,7 +15,7 @@ from .._core.nested.nesting import typical_size
 from .._core.target import Array, Target
 from .._core.weights import Weights, normalised
 from .._model.normalisation import evidence_caveats
-from .study import RELATIVE_TOLERANCE, Answer, Study
+from .study import RELATIVE_TOLERANCE, Answer, InnerStep, Study
 
 EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
 AIM = 0.005  # The standard error at which "auto" stops.
@@ -73,9 +73,9 @@ def _expanded(study: Study, budget: float | None) -> Evidence:
     return Evidence(frame.mode.log_mass + epsilon, error)
 
 
-def _integrated(study: Study, method: str) -> Evidence:
+def _integrated(study: Study, method: str, step: InnerStep) -> Evidence:
     """Of a nested model. Fresh solves correct the design's own integral of the outer density."""
-    nesting = study.nesting(laplace=method != "auto")
+    nesting = study.nesting(step=step)
     design, inner = nesting.design, nesting.inner
     # The theory counts only the terms of ε₀ that belong to small groups.
     epsilon = 0.0 if design.corrections is None else np.abs(design.corrections.epsilon).mean()
@@ -86,7 +86,7 @@ def _integrated(study: Study, method: str) -> Evidence:
             classes = affordable_classes(inner, EXACT_BUDGET)
             value += float(corrections_at(inner, nesting.centre, classes).epsilon[0])
         return Evidence(value, inner_error)
-    sample = study.outer_sample(laplace=method != "auto")
+    sample = study.outer_sample(step)
     fresh = sample.log_weights + sample.correction * (method != "laplace")
     surrogate = Weights.of(design.weighted_sample(2**15, np.random.default_rng(0))[2])
     value = surrogate.log_mean + special.logsumexp(fresh) - special.logsumexp(sample.log_surrogate)
@@ -101,11 +101,17 @@ def _best(study: Study, *, thorough: bool) -> Evidence:
     """The expansion or importance sampling, whichever is the surer; sampling if they disagree."""
     estimate = study.estimate()
     sampled = Evidence(estimate.log_evidence, estimate.log_evidence_error)
+    expanded = Evidence(np.nan, np.inf)
     try:
-        expanded = _integrated(study, "auto") if study.is_nested else _expanded(study, CHEAP_BUDGET)
+        expanded = (
+            _integrated(study, "auto", "fit") if study.is_nested else _expanded(study, CHEAP_BUDGET)
+        )
+        if thorough and study.is_nested and min(sampled.error, expanded.error) > 2 * AIM:
+            by_groups = _integrated(study, "auto", "quadrature")
+            expanded = min(expanded, by_groups, key=lambda evidence: evidence.error)
     except LaplaceError:
-        # The fit found a route that needs no such expansion.
-        expanded = Evidence(np.nan, np.inf)
+        # The fit found a route that needs no such expansion, and has an error of its own.
+        pass
     worthwhile = sampled.error < 0.2 and study.posterior.target.dim <= LARGEST_RESAMPLED
     if thorough and worthwhile and min(sampled.error, expanded.error) > AIM:
         finer = study.estimate(tolerance=study.tolerance / 2.5)
@@ -124,7 +130,9 @@ def log_evidence(study: Study, method: str) -> Answer[float]:
         # With everything latent, the inner step is the whole expansion.
         whole = len(study.plan.latent) == study.posterior.target.dim <= LARGEST_RESAMPLED
         nested = study.is_nested and not whole
-        value = (_integrated(study, method) if nested else _expanded(study, budget)).value
+        value = (
+            _integrated(study, method, "laplace") if nested else _expanded(study, budget)
+        ).value
         best = _best(study, thorough=False)
         error = float(np.hypot(value - best.value, best.error))
     constant, caveats = evidence_caveats(study.binding)

@@ -60,10 +60,11 @@ class Profiled:
 
     def _is_monotone(self) -> bool:
         grid = self.path.grid
-        values = self.values_at(self.path.curves.level_at(grid)[0])
+        values = self.values_at(self.path.level_at(grid)[0])
         self.rising = bool(values[-1] > values[0])
         steps = np.diff(values) * (1 if self.rising else -1)
-        return bool((steps >= 0).all() and (steps[np.abs(grid[1:]) < 3] > 0).all())
+        rounding = 8 * np.spacing(np.abs(values[1:]))
+        return bool((steps >= -rounding).all() and (steps[np.abs(grid[1:]) < 3] > 0).all())
 
     @property
     def is_curved(self) -> bool:
@@ -80,8 +81,17 @@ class Profiled:
         if self._source is None:
             return np.ones(len(levels))
         step = 1e-4 * self.path.profile.stretch.clip(max=1)[self.path.centre]
-        ahead, behind = levels + step, levels - step
-        return (self.values_at(ahead) - self.values_at(behind)) / (ahead - behind)
+        values, derivatives = self.values_at(levels), np.full(len(levels), np.nan)
+        # Near a bound the change is lost in rounding, and the step must grow.
+        for length in step * np.array([1, 30, 1000]):
+            ahead, behind = levels + length, levels - length
+            change = self.values_at(ahead) - self.values_at(behind)
+            clear = np.abs(change) > (1e5 if length < 100 * step else 0) * np.spacing(
+                np.abs(values)
+            )
+            wanted = clear & np.isnan(derivatives)
+            derivatives[wanted] = (change / (ahead - behind))[wanted]
+        return derivatives
 
     def levels_at(self, values: Array) -> Array:
         """The inverse of ``values_at``, infinite beyond the profile."""

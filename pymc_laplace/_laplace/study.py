@@ -9,12 +9,12 @@ import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
 from .._core.empirical import margins_of
-from .._core.errors import LaplaceError
+from .._core.errors import LaplaceError, NoModeError
 from .._core.lines import OuterSample
 from .._core.nested.nesting import Nesting, nest, nest_by_quadrature
 from .._core.problem import Estimate, Margins, Posterior, Request, Route, listing
@@ -27,6 +27,7 @@ from .frames import Frame
 from .quantities import Quantity
 
 Value = TypeVar("Value")
+InnerStep = Literal["laplace", "fit", "quadrature"]  # "fit" is whichever the fit takes.
 
 DRAWS = 4096
 MOST_REMEMBERED = 24
@@ -55,7 +56,7 @@ class Reference:
 class Study:
     def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
         self.binding, self._rng = engine.bind(), rng
-        self.tolerance, self.plan = engine.options.tolerance, engine.plan(self.binding)
+        self.tolerance, self._plan = engine.options.tolerance, engine.plan(self.binding)
         self.request = Request(DRAWS, "auto", self.tolerance)
         self.posterior, self._free = self.binding.posterior_of_free_variables()
         self._memory: dict[Hashable, Any] = {}
@@ -81,7 +82,7 @@ class Study:
 
     def _fit(self, posterior: Posterior, **changes: Any) -> Estimate:
         request = dataclasses.replace(self.request, **changes)
-        return fit_posterior(posterior, self.plan, request, generator(self._rng))
+        return fit_posterior(posterior, self._plan, request, generator(self._rng))
 
     def estimate(self, **changes: Any) -> Estimate:
         """The fit of the free variables. ``changes`` are to its request."""
@@ -139,6 +140,17 @@ class Study:
 
         return self.remembered(("pair", first, second), work)
 
+    @functools.cached_property
+    def plan(self) -> Plan:
+        """The fit's first choice, or its reserve if the whole posterior has no mode."""
+        plan = self._plan
+        if plan.reserve.size and not plan.latent.size:
+            try:
+                self.dense_frame()
+            except NoModeError:
+                return dataclasses.replace(plan, latent=plan.reserve, effects=plan.reserve)
+        return plan
+
     @property
     def is_nested(self) -> bool:
         return bool(self.plan.latent.size)
@@ -150,28 +162,31 @@ class Study:
         latent = self.binding.layout.names_at(self.plan.latent)
         return [name for name in latent if any(name in q.variables for q in quantities)]
 
-    def nesting(self, promoted: tuple[str, ...] = (), *, laplace: bool = False) -> Nesting:
-        """Without the variables ``promoted``. With ``laplace``, never by quadrature."""
+    def nesting(self, promoted: tuple[str, ...] = (), step: InnerStep = "fit") -> Nesting:
+        """Without the variables ``promoted``. Quadrature is used only where it can be."""
 
         def work() -> Nesting:
             refuse_oversized(self.posterior, self.plan)
             out = self.binding.layout.indices(promoted)
             latent, effects = (np.setdiff1d(x, out) for x in (self.plan.latent, self.plan.effects))
-            found = nest(self.posterior, latent, effects[: 0 if laplace else None], self.request)
-            if (
-                laplace
-                or found.inner_step == "quadrature"
-                or found.inner_errors[0] < 1.5 * self.request.aim
-            ):
+            if step != "quadrature":
+                allowed = effects if step == "fit" else effects[:0]
+                found = nest(self.posterior, latent, allowed, self.request)
+                is_close = found.inner_errors[0] < self.request.aim
+                if step == "laplace" or is_close or self.estimate().inner_step != "quadrature":
+                    return found
+            else:
+                found = self.nesting(promoted)
+            if found.inner_step == "quadrature":
                 return found
-            start = found.inner.assemble(found.centre.modes[0], found.centre.outer[0])
+            start = found.inner.assemble(found.centre.modes, found.centre.outer)[0]
             return nest_by_quadrature(self.posterior, effects, start, self.request) or found
 
-        return self.remembered(("nesting", promoted, laplace), work)
+        return self.remembered(("nesting", promoted, step), work)
 
-    def outer_sample(self, *, laplace: bool = False) -> OuterSample:
-        nesting, generosity = self.nesting(laplace=laplace), self.request.generosity
-        return self.remembered(("sample", laplace), lambda: OuterSample.of(nesting, generosity))
+    def outer_sample(self, step: InnerStep = "fit") -> OuterSample:
+        nesting, generosity = self.nesting(step=step), self.request.generosity
+        return self.remembered(("sample", step), lambda: OuterSample.of(nesting, generosity))
 
     def frame(self, *quantities: Quantity, center: str = "mode") -> Frame:
         """The smallest density that holds every variable of the quantities."""

@@ -177,3 +177,30 @@ def test_a_scalar_question_names_a_row(approx):
         approx.marginal("beta[age]")
     with pytest.raises(ValueError, match="not in the model"):
         approx.expectation(build()["rate"])
+
+
+def test_tails_next_to_a_bound(approx):
+    areas, square = np.array([1e-9, 1e-4]), approx.model["beta"][0] ** 2
+    np.testing.assert_allclose(approx.cdf(square, stats.ncx2.ppf(areas, 1, 1)), areas, rtol=0.03)
+    with pm.Model():
+        pm.Uniform("x", 2, 5)
+        np.testing.assert_allclose(pml.Laplace().sf("x", 5 - 3 * areas), areas, rtol=1e-3)
+
+
+def test_a_prior_may_cut_the_likelihood_short():
+    with pm.Model():
+        mu = pm.Uniform("mu", -1, 1, default_transform=None)
+        pm.Normal("y", mu, 0.3, observed=0.2)
+        found = pml.Laplace().cdf("mu", 0, center="mle")
+    assert found == pytest.approx(stats.truncnorm.cdf(0, -4, 8 / 3, 0.2, 0.3), abs=0.003)
+
+
+def test_a_scale_with_no_joint_mode_is_nested():
+    with pm.Model():
+        signal, noise = pm.Normal("signal", shape=2), pm.HalfNormal("noise")
+        pm.Normal("y", signal, noise, observed=[1.0, 2.0])
+        approx = pml.Laplace(random_seed=1)
+    s = np.linspace(1e-4, 8, 80000)
+    density = stats.norm.pdf(s) * stats.norm.pdf([[1], [2]], 0, np.hypot(1, s)).prod(axis=0)
+    assert approx.mode["noise"] == pytest.approx(s[(s * density).argmax()], abs=1e-3)
+    assert approx.cdf("noise", 0.01) == pytest.approx(density[:100].sum() / density.sum(), 0.02)

@@ -110,26 +110,27 @@ def weibull_errors(n):
         pm.Weibull("y", pt.exp(u), pt.exp(v), observed=np.tile(y, n // 20))
         shape = pt.exp(u)
     approx = pml.Laplace(model, tolerance=0.2, random_seed=1)
-    a, b = (approx.mode[name] + np.linspace(-9, 9, 241) / np.sqrt(n) for name in "uv")
+    a, b = (approx.mode[name] + np.linspace(-9, 9, 601) / np.sqrt(n) for name in "uv")
     terms = stats.weibull_min.logpdf(y, np.exp(a)[:, None, None], scale=np.exp(b)[:, None])
     h = n // 20 * terms.sum(axis=2) + stats.norm.logpdf(a, 0.5)[:, None] + stats.norm.logpdf(b, -1)
     weights = special.softmax(h).sum(axis=1)
     mean, log_mean = weights @ np.exp(a), weights @ a
-    cdf = integrate.cumulative_simpson(weights, initial=0)
+    # The marginal of u is exact but for the prior, so that of v shows the order.
+    cdf = integrate.cumulative_simpson(special.softmax(h).sum(axis=0), initial=0)
     result = pml.fit(model=model, method="tierney-kadane", random_seed=1, progressbar=False)
     normal = pml.fit(model=model, method="normal", tolerance=0.2, random_seed=1, progressbar=False)
     return {
-        "evidence": approx.log_evidence("laplace") - special.logsumexp(h) - np.log(0.075**2 / n),
+        "evidence": approx.log_evidence("laplace") - special.logsumexp(h) - np.log(0.03**2 / n),
         "plug-in mean": np.exp(approx.mode["u"]) / mean - 1,
         "mean": approx.expectation(shape) / mean - 1,
         "variance": approx.variance(shape) / (weights @ (np.exp(a) - mean) ** 2) - 1,
         "mgf mean": approx.expectation("u") - log_mean,
         "mgf variance": approx.variance("u") / (weights @ (a - log_mean) ** 2) - 1,
-        "marginal": np.abs(approx.marginal("u", "tierney-kadane").cdf(a) - cdf).max(),
-        "normal": np.abs(approx.marginal("u", "normal").cdf(a) - cdf).max(),
+        "marginal": np.abs(approx.marginal("v", "tierney-kadane").cdf(b) - cdf).max(),
+        "normal": np.abs(approx.marginal("v", "normal").cdf(b) - cdf).max(),
         "fit mean": pml.marginal(result, "u").mean() - log_mean,
-        "fit marginal": np.abs(pml.marginal(result, "u").cdf(a) - cdf).max(),
-        "fit normal": np.abs(pml.marginal(normal, "u").cdf(a) - cdf).max(),
+        "fit marginal": np.abs(pml.marginal(result, "v").cdf(b) - cdf).max(),
+        "fit normal": np.abs(pml.marginal(normal, "v").cdf(b) - cdf).max(),
     }
 
 
