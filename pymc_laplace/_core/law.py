@@ -21,15 +21,17 @@ def tail_gap(first: Array, second: Array) -> Array:
     return np.abs(special.ndtr(side * first) - special.ndtr(side * second))
 
 
-def integrate(grid: Array, log_density: Array) -> tuple[Array, Array, float]:
+def integrate(grid: Array, log_density: Array, rest: Array) -> tuple[Array, Array, float]:
     """At the inner points of ``grid``, normal scores and ``d grid / d score``; and the log mass.
 
-    Unlike ``from_log_density`` it works in logarithms, so it reaches any depth.
+    Unlike ``from_log_density`` it works in logarithms, so it reaches any depth. The density
+    continues unchanged for the two lengths ``rest`` beyond the ends.
     """
     width, rise = np.diff(grid), np.diff(log_density)
     bend = np.gradient(rise / width, grid[:-1] + width / 2) * width**2
     higher = np.maximum(log_density[:-1], log_density[1:])
     cells = np.log(width * special.exprel(-np.abs(rise))) + higher - bend.clip(-1, 1) / 12
+    cells[[0, -1]] = np.logaddexp(cells[[0, -1]], np.log(rest) + log_density[[0, -1]])
     below, above = np.logaddexp.accumulate(cells), np.logaddexp.accumulate(cells[::-1])[::-1]
     total = below[-1]
     lower = below[:-1] < above[1:]

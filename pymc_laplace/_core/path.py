@@ -203,12 +203,22 @@ class Path:
         if log_density[-1] > log_density[-2] and log_density[-1] > log_density[middle:].min() + 1:
             trough = middle + int(log_density[middle:].argmin())
             last = trough if trough > middle else last
-        scores, slope, total = integrate(grid[first : last + 1], log_density[first : last + 1])
+        kept = slice(first, last + 1)
+        rest = np.array(
+            [self._to_bound(0) * (not first), self._to_bound(-1) * (kept.stop == len(grid))]
+        )
+        scores, slope, total = integrate(grid[kept], log_density[kept], rest)
         level, stretch = self.level_at(grid[first + 1 : last])
         below = np.exp(log_density[first] - total) * (1 if first else self._room(0))
         above = np.exp(log_density[last] - total) * (1 if last < len(grid) - 1 else self._room(-1))
         error = below * special.ndtr(-scores) + above * special.ndtr(scores)
         return Law.of(level, scores, stretch * slope, error)
+
+    def _to_bound(self, end: int) -> float:
+        """The signed root that is left before a bound of g, at which ``dg/dr`` falls to zero."""
+        nodes = [end, 3 if end == 0 else -4]
+        width, (near, far) = np.ptp(self.profile.root[nodes]), self.profile.stretch[nodes]
+        return float(width * near / (far - near)) if width < 1e-6 and far > 1.5 * near else 0.0
 
     def _room(self, end: int) -> float:
         """How far the signed root may run on past an end."""

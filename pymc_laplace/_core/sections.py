@@ -174,6 +174,8 @@ def sample_sections(path: Path, generosity: float, known: Array) -> Sections | N
         0, (np.exp(0.5 * (log_density - log_density.max()))[1:] * np.diff(grid)).cumsum()
     )
     spread = arc / arc[-1] + np.interp(profile.root, grid, mass / mass[-1])
+    # A node within rounding of a bound is not exactly on its level set.
+    spread[np.gradient(profile.root) < 1e-7] = np.inf
     chosen = np.unique(np.abs(spread - np.linspace(0, 2, levels)[:, None]).argmin(axis=1))
     draws, log_proposal = standard_draws(affordable_draws(budget, cost * len(chosen)), dim - 1)
 

@@ -56,7 +56,8 @@ def test_school_contrast(school):
     np.testing.assert_allclose(marginal.ppf(QUANTILES), quantiles, 1e-3)
     assert marginal.cdf(0) == pytest.approx(0.005024, abs=2e-5)
     assert school.cdf("eta_a", 0) == pytest.approx(0.005145, rel=0.01)
-    assert school.marginal("eta_a", "normal").cdf(0) == pytest.approx(0.00037, abs=1e-5)
+    normal = pml.Laplace(school.model, tolerance=0.05).marginal("eta_a", "normal")
+    assert normal.cdf(0) == pytest.approx(0.00037, abs=1e-5)
 
 
 def test_school_sum_of_squares(school):

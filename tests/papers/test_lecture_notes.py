@@ -94,7 +94,7 @@ def test_gamma_kernel_closed_forms():
 def test_dirichlet_kernel_closed_forms():
     counts = np.array([2, 1, 4, 3])
     with pm.Model() as model:
-        pm.Multinomial("y", 10, pm.Dirichlet("w", np.ones(4)), observed=counts)
+        pm.Multinomial("y", counts.sum(), pm.Dirichlet("w", np.ones(4)), observed=counts)
     approx, alpha = pml.Laplace(model, random_seed=1), counts + 1
     constant = special.gammaln(4) + special.gammaln(11) - special.gammaln(alpha).sum()
     np.testing.assert_allclose(approx.mode["w"], alpha / 14, atol=1e-9)
