@@ -114,10 +114,12 @@ def run_check(
     rows: Array,
     request: Request,
     largest: int = LARGEST_CHECK,
+    predicted: float = np.inf,
 ) -> Check:
     """Doubles the sample until the noise cannot hide an error that matters, or the budget is spent.
 
     ``propose`` gives further points at each call. ``rows`` picks the scalars that have ``edges``.
+    Less is spent if theory has ``predicted`` a small error.
     """
     cost = posterior.target.cost.value + 3e-8 * (len(rows) + posterior.target.dim)
     count = int(2 ** np.clip(np.log2(0.1 * CHECK_BUDGET / cost), 7, 11).round())
@@ -136,8 +138,9 @@ def run_check(
             return check
         if error > 2 * check.resolution and (request.adaptive or error > 2 * request.tolerance):
             return check
+        hidden = min(check.resolution, predicted)
         hopeless = check.weights.size < 20 and count >= 512
-        budget = CHECK_BUDGET * request.generosity * (10 if check.resolution > request.aim else 1)
-        unresolved = check.resolution > request.tolerance and count < 2048
+        budget = CHECK_BUDGET * request.generosity * (10 if hidden > request.aim else 1)
+        unresolved = hidden > request.tolerance and count < 2048
         if hopeless or (2 * count * cost > budget and not unresolved):
             return check

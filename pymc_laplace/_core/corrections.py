@@ -28,6 +28,7 @@ class Corrections:
 
     epsilon: Array
     shift: Array
+    latest_shift: Array  # The size of its last term, by which the next is judged.
     widening: Array  # The variance, less one.
     skewness: Array
     # An interior coordinate's share of the terms of ε₀, without their signs. The border has none:
@@ -81,6 +82,7 @@ def second_order(
     return Corrections(
         epsilon=(quartic / 8 + drift**2 / 8 + cubic / 12).sum(axis=1),
         shift=drift / 2,
+        latest_shift=drift / 2,
         widening=(quartic + own + dragged * signs) / 2,
         skewness=skewness,
         size=(np.abs(quartic) / 8 + drift**2 / 8 + cubic / 12) * in_block,

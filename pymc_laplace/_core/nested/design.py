@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import numpy as np
 
 from ..chunks import run_each, slices
@@ -10,12 +12,12 @@ from ..corrections import Corrections, second_order
 from ..errors import LaplaceError
 from ..problem import Findings, Request
 from ..scores import normal_scores
-from ..target import Array
+from ..target import Array, moved
 from ..weights import effective_size, normalised
 from .inner import Inner, Solutions
 from .interpolation import Interpolator
 from .outer import ADVICE, OuterDensity
-from .shapes import skew_parameters
+from .shapes import skew_parameters, skewed
 
 CORRECTION_BUDGET = 0.08  # Nominal seconds.
 STORED_ELEMENTS = 30_000_000
@@ -40,6 +42,30 @@ def corrections_at(inner: Inner, solutions: Solutions, most_classes: int) -> Cor
     size = 500_000 // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
     parts = map(run, slices(len(solutions.modes), size))
     return Corrections(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _recentred(inner: Inner, solutions: Solutions, corrections: Corrections) -> Corrections:
+    """Moves the border until its mean gradient is zero, as it is under the true conditional law.
+
+    The border's shift adds up over the blocks, so with thousands of them its second-order part
+    matters. Blocks do not interact, so a few points with exact low moments give that mean.
+    """
+    classes, n_interior = inner.structure.probe_classes(ALL_CLASSES)
+    on_border, count = classes >= n_interior, classes.max() + 1
+    if not on_border.any() or count > 16:
+        return corrections
+    half = normal_scores(16 if count < 8 else 32, count, np.random.default_rng(0))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    scores, step = np.vstack([half, -half])[:, classes], np.zeros(corrections.shift.shape)
+    for k, parameters in enumerate(skew_parameters(corrections)):
+        factor = inner.structure.factor(solutions.entries[[k]])
+        offsets = factor.root(skewed(parameters[None], scores)[0][None])[0]
+        gradient = inner.target.gradient(moved(solutions.points[k], offsets))[1].mean(axis=0)
+        step[k] = on_border * factor.root_transposed(gradient[None, None])[0, 0]
+    if not (np.abs(step) < 0.5).all():  # Too large to be a refinement: the series is poor.
+        return corrections
+    latest = np.where(on_border, 3 * step, corrections.shift)
+    return dataclasses.replace(corrections, shift=corrections.shift + step, latest_shift=latest)
 
 
 def affordable_classes(inner: Inner, budget: float) -> int:
@@ -109,7 +135,8 @@ class Design:
             np.clip(budget / correction_cost(self.inner, most), fewest, max(plenty, fewest))
         )
         request.progress("Integrating out the latent variables")
-        return corrections_at(self.inner, self.solutions[:count], most)
+        corrections = corrections_at(self.inner, self.solutions[:count], most)
+        return _recentred(self.inner, self.solutions[:count], corrections)
 
     def epsilon(self, scores: Array) -> Array:
         low, high = self._epsilon_range

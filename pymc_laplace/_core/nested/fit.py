@@ -8,7 +8,7 @@ from ..check import Check, compare, cumulative, run_check
 from ..copula import Copula, Proposal
 from ..empirical import margins_of
 from ..margins import coordinate_margins, mapped_margins
-from ..pool import Assessed, Pool, largest_pool, pool_size, wanted_points
+from ..pool import MOST_BALANCED, Assessed, Pool, largest_pool, pool_size, wanted_points
 from ..problem import Estimate, Findings, Margins, Request, Route
 from ..target import Array
 from ..thinning import balanced_choice
@@ -81,8 +81,9 @@ def _check(nesting: Nesting, pool: Pool, log_density: Array, request: Request) -
         rows, used = slice(used, used + count), used + count
         return Proposal(pool.points[rows], log_density[rows], log_density[rows])
 
+    posterior, predicted = nesting.inner.posterior, nesting.inner_errors[0]
     return run_check(
-        nesting.inner.posterior, propose, pool.edges, pool.rows, request, len(log_density)
+        posterior, propose, pool.edges, pool.rows, request, len(log_density), predicted
     )
 
 
@@ -148,7 +149,9 @@ def fit_nested(nesting: Nesting, request: Request, rng: np.random.Generator) -> 
             pool, np.fmax(error, seen).clip(max=1), assessed.gap, assessed.noise, check.weights
         )
     assessed = assessed.at_least(max(findings.unseen, law.error))
-    if request.adaptive and assessed.worst > request.aim:
+    # Reweighting undoes the stratification of the draws, which thinning restores for only so many.
+    worthwhile = request.aim * (1 if len(pool.rows) <= MOST_BALANCED else 2)
+    if request.adaptive and assessed.worst > np.hypot(worthwhile, pool.noise):
         share = check.weights.share * law.evidence.share
         repaired = _repair(nesting, conditional, assessed, share, request, rng)
         if repaired and repaired.worst < assessed.worst:

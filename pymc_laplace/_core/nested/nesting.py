@@ -94,7 +94,7 @@ class Nesting:
         change = normalised(log_weights) - normalised(log_weights - design.epsilon(scores))
         moved = np.abs(cumulative(binned_ranks(points), change)).max(initial=0)
         by_coordinate = (
-            0.4 * ratio * np.abs(corrections.shift)
+            0.4 * ratio * np.abs(corrections.latest_shift)
             + 0.03 * corrections.skewness**2
             + 0.12 * corrections.widening**2
             + 0.066 * corrections.entanglement
