@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import os
 import time
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,69 +13,23 @@ from pymc.backends.arviz import find_constants, find_observations
 
 from ._core.chunks import slices
 from ._core.empirical import margins_of
-from ._core.errors import ApproximationWarning, LaplaceError
-from ._core.problem import Estimate, Findings, Margins, Posterior, Request, Route, listing
+from ._core.errors import LaplaceError
+from ._core.problem import Estimate, Posterior, Request, Route
 from ._core.strategy import Plan, fit_posterior
 from ._core.target import Array
 from ._model.functions import Outputs
 from ._model.graphs import symbolic_work
 from ._model.layout import Layout
-from ._model.model import Binding, ModelGraphs
+from ._model.model import Binding
 from ._model.normalisation import evidence_caveats
-from ._options import FitOptions, ModelOptions
+from ._options import FitOptions
 from ._results.building import CURVES, DIAGNOSTICS, FORMAT_VERSION, MOMENTS, Labeller
-from ._runtime import numerical_work, progress_bar
 from ._stacks import container
+from ._verdict import error_reason, existing_moments
 
 MOST_TRACKED = 1000  # Elements of Deterministics that go through the importance check.
 LARGEST_MARGINALS = 5000  # A larger Deterministic is left out of the ``marginals`` group.
 MEMORY_SHARE = 0.25
-
-
-class Engine:
-    """One model's graphs, and their binding to its present data."""
-
-    def __init__(self, options: ModelOptions) -> None:
-        self.options, self.model = options, options.model
-        self._graphs: ModelGraphs | None = None
-        self._binding: Binding | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Engine, (self.options,)
-
-    @property
-    def graphs(self) -> ModelGraphs:
-        if self._graphs is None or not self._graphs.is_current():
-            self._graphs, self._binding = ModelGraphs(self.model, self.options.initvals), None
-        return self._graphs
-
-    def bind(self) -> Binding:
-        """The same object for as long as the model and its data stay the same."""
-        graphs = self.graphs
-        if self._binding is None or not self._binding.is_current():
-            self._binding = None
-            binding = Binding(graphs, self.options.backend)
-            binding.refuse_bad_start()
-            self._binding = binding
-        return self._binding
-
-    def plan(self, binding: Binding) -> Plan:
-        layout, chosen = binding.layout, self.options.latent
-        split = binding.graphs.hierarchy.split({block.name: block.size for block in layout})
-        if chosen is not None:
-            return Plan(layout.indices(chosen), layout.indices(chosen), layout.indices(()), False)
-        latent, effects, reserve = map(layout.indices, (split.inner, split.effects, split.reserve))
-        return Plan(latent, effects, reserve, True)
-
-    def fit(self, options: FitOptions, rng: np.random.Generator) -> Any:
-        """The result. Warning about its verdict is left to the caller."""
-        with numerical_work(), progress_bar(options.progressbar) as progress:
-            return _Fit(self, options, progress).run(rng)
-
-
-def warn_if_unreliable(reasons: list[str], stacklevel: int) -> None:
-    if reasons:
-        warnings.warn(" ".join(reasons), ApproximationWarning, stacklevel=stacklevel + 1)
 
 
 def _memory_limit() -> float:
@@ -96,49 +49,6 @@ def _refuse_oversized(sizes: Mapping[str, int], count: int) -> None:
         )
 
 
-def error_reason(
-    errors: Array, labels: list[str], request: Request, estimate: Estimate
-) -> list[str]:
-    """Words for the scalars whose estimated error exceeds the tolerance, if there are any."""
-    order = np.argsort(-errors, kind="stable")[: np.count_nonzero(errors > request.tolerance)]
-    if not order.size:
-        return []
-    if estimate.findings.reasons:
-        advice = ""
-    elif not request.adaptive:
-        advice = f' method="{request.method}" does not suit this posterior; try method="auto".'
-    elif errors.max() < 0.015:
-        advice = " That is as far as the work budget reaches; accept a larger `tolerance`."
-    elif estimate.latent.size:
-        advice = (
-            " The latent variables are far from normal given the rest, as when each has few "
-            "observations. Use more informative priors on their scales, or `pm.sample`."
-        )
-    else:
-        advice = (
-            " The posterior is far from normal (a funnel, a curved ridge or very heavy tails), and "
-            "reweighting could not repair that. Reparameterise, use more informative priors, name "
-            "any random effects in `latent`, or use `pm.sample`."
-        )
-    return [
-        f"The estimated CDF error of {listing([labels[k] for k in order])} is up to "
-        f"{errors.max():.2g}, above the tolerance of {request.tolerance:g}.{advice}"
-    ]
-
-
-def existing_moments(margins: Margins, labels: list[str], findings: Findings) -> Array:
-    """The moments, with NaN and a note for those that do not exist."""
-    moments = margins.moments.copy()
-    moments[:, :3][np.arange(3) >= margins.finite_moments[:, None]] = np.nan
-    for count, missing in enumerate(("a mean or sd", "an sd")):
-        if names := [labels[k] for k in np.flatnonzero(margins.finite_moments == count)]:
-            findings.notes.append(
-                f"The tails of {listing(names)} are too heavy for {missing} to exist or be "
-                "computed, so that is NaN. Use quantiles."
-            )
-    return moments
-
-
 def _from_draws(name: str, draws: Array, estimate: Estimate) -> dict[str, Array]:
     """Describes a large Deterministic, which inherits the largest error of what was checked."""
     dense = draws.shape[1] <= LARGEST_MARGINALS
@@ -147,8 +57,7 @@ def _from_draws(name: str, draws: Array, estimate: Estimate) -> dict[str, Array]
         values = np.ascontiguousarray(draws[:, columns].T)
         margins = margins_of(values, None, Route.DRAWS, densities=dense)
         diagnostics = np.full((len(values), len(DIAGNOSTICS)), np.nan)
-        error = np.hypot(estimate.worst, 0.3 / np.sqrt(len(draws)))
-        diagnostics[:, 0] = np.where(margins.route == Route.CONSTANT, 0, error)
+        diagnostics[:, 0] = np.where(margins.route == Route.CONSTANT, 0, estimate.worst)
         diagnostics[:, 1] = margins.route
         moments = existing_moments(margins, [name] * len(values), estimate.findings)
         parts.append((moments, diagnostics, margins.table.curves())[: 2 + dense])
@@ -156,12 +65,14 @@ def _from_draws(name: str, draws: Array, estimate: Estimate) -> dict[str, Array]
     return dict(zip(("moments", "diagnostics", "marginals"), joined, strict=False))
 
 
-class _Fit:
+class Fit:
+    """One fit. Building it refuses a request too large for memory."""
+
     def __init__(
-        self, engine: Engine, options: FitOptions, progress: Callable[[str], None]
+        self, binding: Binding, options: FitOptions, progress: Callable[[str], None], started: float
     ) -> None:
-        self.started, self.engine, self.options = time.perf_counter(), engine, options
-        self.binding, self.model = engine.bind(), engine.model
+        self.binding, self.model = binding, binding.model
+        self.options, self.started = options, started
         self.binding.counts.clear()
         self.request = Request(
             options.draws * options.chains, options.method, options.tolerance, progress
@@ -170,8 +81,8 @@ class _Fit:
             self.request = dataclasses.replace(self.request, joint_tolerance=0.02)
         self.outputs = self.binding.values(list(options.reported.values()))
         self.layout = Layout(zip(options.reported, self.outputs.shapes, strict=True))
-        self.dims = {**self.model.named_vars_to_dims, **options.dims}
-        self.labeller = Labeller(self.dims, {**self.model.coords, **options.coords})
+        dims = {**self.model.named_vars_to_dims, **options.dims}
+        self.labeller = Labeller(dims, {**self.model.coords, **options.coords})
         sizes = {block.name: block.size for block in self.layout}
         sizes["the parameters"] = self.binding.layout.size
         if options.log_likelihood:
@@ -192,9 +103,9 @@ class _Fit:
             return self.binding.posterior_of_free_variables()
         return self.binding.posterior(tracked, self.outputs, which)
 
-    def run(self, rng: np.random.Generator) -> Any:
+    def run(self, plan: Plan, rng: np.random.Generator) -> Any:
         posterior, scalars = self._tracked()
-        estimate = fit_posterior(posterior, self.engine.plan(self.binding), self.request, rng)
+        estimate = fit_posterior(posterior, plan, self.request, rng)
         findings, labels = estimate.findings, list(posterior.scalar_labels)
         findings.reasons += error_reason(estimate.cdf_error, labels, self.request, estimate)
         evidence = (estimate.importance_gap, estimate.importance_noise, estimate.margins.spread)

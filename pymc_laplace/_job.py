@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from . import _bambi
-from ._fitting import Engine, warn_if_unreliable
+from ._engine import Engine
 from ._options import FitOptions, ModelOptions
+from ._verdict import warn_if_unreliable
 
 
 @dataclasses.dataclass(frozen=True)

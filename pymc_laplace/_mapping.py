@@ -16,7 +16,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 
 from ._core.errors import LaplaceError
 from ._core.problem import listing
-from ._fitting import Engine
+from ._engine import Engine
 from ._options import FitOptions
 from ._runtime import numerical_work, progress_bar
 

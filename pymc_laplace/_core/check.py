@@ -54,7 +54,10 @@ def standard_errors(bins: Array, weights: Array, levels: Array) -> Array:
     """Of ``Σ weight * (below the edge - level)``, were the points independent."""
     squares = np.square(weights)
     variance = (1 - 2 * levels) * cumulative(bins, squares) + levels**2 * squares.sum()
-    return np.sqrt(np.maximum(variance, 0))
+    # A tail bin holds too few points to estimate its own variance, so the pooled one is a floor.
+    return np.sqrt(
+        np.maximum(variance, levels * (1 - levels) * squares.sum() * (len(squares) < 2000))
+    )
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 
 from .._core.problem import listing
 from .._core.target import Array
-from .._fitting import Engine, warn_if_unreliable
+from .._engine import Engine
 from .._mapping import fit_each, summarise
 from .._options import FitOptions, ModelOptions, choice, generator
 from .._results.marginal import Marginal
 from .._runtime import numerical_work
+from .._verdict import warn_if_unreliable
 from . import distributions, evidence, joint, moments
 from .quantities import check_quantity, real_array
 from .study import Answer, Study

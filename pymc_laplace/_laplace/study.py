@@ -20,7 +20,8 @@ from .._core.nested.nesting import Nesting, nest, nest_by_quadrature
 from .._core.problem import Estimate, Margins, Posterior, Request, Route, listing
 from .._core.strategy import Plan, fit_posterior, refuse_oversized
 from .._core.target import Array, Target
-from .._fitting import MOST_TRACKED, Engine
+from .._engine import Engine
+from .._fitting import MOST_TRACKED
 from .._model.likelihood import likelihood_target
 from .._options import generator
 from .frames import Frame
