@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .quantiles import SCORES, Quantiles, interpolate_increasing
-from .scores import normal_scores
+from .scores import normal_scores, unpaired_stride
 from .target import LOG_2PI, Array
 
 
@@ -62,7 +62,8 @@ class Copula:
 
     def defensive_sample(self, count: int, rng: np.random.Generator) -> Proposal:
         """A quarter of the points are spread wider, to find mass that the copula hardly visits."""
-        scores, scale = normal_scores(count, self.dim, rng), np.sqrt(1 + 3 / np.sqrt(self.dim))
+        stride, scale = unpaired_stride(self.dim), np.sqrt(1 + 3 / np.sqrt(self.dim))
+        scores = normal_scores(stride * count, self.dim, rng)[::stride]
         scores[count - count // 4 :] *= scale
         points, log_volume = self.push(scores)
         own = log_normal(scores)

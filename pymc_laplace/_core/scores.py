@@ -19,6 +19,14 @@ def uniforms(count: int, dim: int, rng: np.random.Generator) -> Array:
     return sobol.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count] + 2.0**-31
 
 
+def unpaired_stride(dim: int) -> int:
+    """Every this many rows of ``normal_scores`` are free of opposite pairs.
+
+    A pair's terms in an importance check agree, which its standard errors do not allow for.
+    """
+    return 1 if dim <= LARGEST_SOBOL else 2
+
+
 def normal_scores(count: int, dim: int, rng: np.random.Generator) -> Array:
     """In many dimensions, a Latin hypercube in opposite pairs: as good there, and cheaper."""
     if dim <= LARGEST_SOBOL:

@@ -10,6 +10,7 @@ from ..empirical import margins_of
 from ..margins import coordinate_margins, mapped_margins
 from ..pool import MOST_BALANCED, Assessed, Pool, largest_pool, pool_size, wanted_points
 from ..problem import Estimate, Findings, Margins, Request, Route
+from ..scores import unpaired_stride
 from ..target import Array
 from ..thinning import balanced_choice
 from ..weights import Weights
@@ -74,17 +75,16 @@ class _OuterLaw:
 
 
 def _check(nesting: Nesting, pool: Pool, log_density: Array, request: Request) -> Check:
-    used = 0
+    used, stride = 0, unpaired_stride(nesting.inner.dim)
+    points, log_density = pool.points[::stride], log_density[::stride]
 
     def propose(count: int) -> Proposal:
         nonlocal used
         rows, used = slice(used, used + count), used + count
-        return Proposal(pool.points[rows], log_density[rows], log_density[rows])
+        return Proposal(points[rows], log_density[rows], log_density[rows])
 
     posterior, predicted = nesting.inner.posterior, nesting.inner_errors[0]
-    return run_check(
-        posterior, propose, pool.edges, pool.rows, request, len(log_density), predicted
-    )
+    return run_check(posterior, propose, pool.edges, pool.rows, request, len(points), predicted)
 
 
 def _repair(
