@@ -31,8 +31,8 @@ class Corrections:
     latest_shift: Array  # The size of its last term, by which the next is judged.
     widening: Array  # The variance, less one.
     skewness: Array
-    # An interior coordinate's share of the terms of ε₀, without their signs. The border has none:
-    # its terms add up over all the blocks, and are large without the series being poor.
+    # The coordinate's share of the terms of ε₀, without their signs. On the border it leaves out
+    # those that add up over all the blocks, which are large without the series being poor.
     size: Array
     entanglement: Array  # The norm of its third derivatives with other coordinates.
 
@@ -85,6 +85,6 @@ def second_order(
         latest_shift=drift / 2,
         widening=(quartic + own + dragged * signs) / 2,
         skewness=skewness,
-        size=(np.abs(quartic) / 8 + drift**2 / 8 + cubic / 12) * in_block,
+        size=in_block * (np.abs(quartic) + drift**2) / 8 + cubic / 12,
         entanglement=np.sqrt(np.maximum(own - skewness**2, 0)),
     )

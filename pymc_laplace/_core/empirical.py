@@ -87,11 +87,13 @@ def _smoothed(raw: Array, size: float, extremes: Array | None) -> Array:
 def _land_tails(curve: Array, extremes: Array, reach: int) -> None:
     start = CENTRE + max(reach - 5, 1)
     fading = np.minimum(1, NORMAL_DENSITY[start + 1 :] / NORMAL_DENSITY[CENTRE + reach + 4])
+    last_nodes = (NORMAL_DENSITY[-1] / NORMAL_DENSITY[start + 1 :]) ** 0.5
     for side, extreme in ((curve, extremes[:, 1:]), (curve[:, ::-1], extremes[:, :1])):
         path = np.cumsum(np.diff(side[:, start:], axis=1) * fading, axis=1)
-        side[:, start + 1 :] = (
-            side[:, start, None] + path * (extreme - side[:, [start]]) / path[:, -1:]
-        )
+        room = extreme - side[:, [start]]
+        path *= np.minimum(room / path[:, -1:], 1)
+        # An extreme draw that lies further out is reached by the last nodes, which weigh nothing.
+        side[:, start + 1 :] = side[:, start, None] + path + (room - path[:, -1:]) * last_nodes
 
 
 def smooth_quantiles(
@@ -142,7 +144,7 @@ def curves_across_gaps(values: Array, weights: Array) -> Array | None:
     return curves if gaps.size and np.isfinite(curves).all() else None
 
 
-def _finite_moments(table: Quantiles, size: float) -> Array:
+def sampled_finite_moments(table: Quantiles, size: float) -> Array:
     """From the power with which the last well-sampled quantiles grow."""
     far = int(np.clip(-special.ndtri(min(8 / max(size, 1), 0.05)) / SPACING, 16, 40))
     distance = np.abs(table.x - table.x[:, CENTRE, None])
@@ -175,5 +177,5 @@ def margins_of(
     margins.moments = np.column_stack([mean, sd, (powers @ mass) / sd**3, mode])
     margins.moments[constant] = values[constant, :1] * [1, 0, np.nan, 1]
     margins.route = np.where(constant, Route.CONSTANT, route)
-    margins.finite_moments = _finite_moments(margins.table, effective_size(mass))
+    margins.finite_moments = sampled_finite_moments(margins.table, effective_size(mass))
     return margins

@@ -8,6 +8,7 @@ import numpy as np
 
 from .densities import ProfileCurves
 from .dependence import sole_groups
+from .empirical import sampled_finite_moments
 from .errors import LaplaceError
 from .expansion import expand
 from .mode import Mode
@@ -158,6 +159,9 @@ def mapped_margins(
     )
     mapped = Margins.of(Quantiles(x, slope), own.route)
     mapped.spread = own.spread
+    # A margin from a sample ends too soon for its remote tails to tell.
+    sampled = own.route == Route.NESTED
+    mapped.finite_moments[sampled] = sampled_finite_moments(mapped.table[sampled], 2**14)
     keep = rising & np.isfinite(x + slope).all(axis=1)
     margins[rows[keep]] = mapped[keep]
     return margins, source

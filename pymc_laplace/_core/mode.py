@@ -49,6 +49,17 @@ def _mode_at(maxima: Maxima, k: int) -> Mode:
     return Mode(maxima.points[k], float(maxima.value[k]), root, float(maxima.logdet[k]))
 
 
+def _sharpened(target: Target, mode: Mode, tolerance: float) -> Mode:
+    """Rounding blurs a nearly singular Hessian, but not its products with the rough root."""
+    space = mode.whiten(target)
+    maxima = maximise(Problem(space), np.zeros((1, target.dim)), tolerance)
+    if not maxima.converged[0]:
+        return mode
+    inner = _mode_at(maxima, 0)
+    logdet = mode.logdet + inner.logdet
+    return Mode(space.original(inner.point), inner.value, mode.root @ inner.root, logdet)
+
+
 def _movers(direction: Array, labels: Sequence[str]) -> list[str]:
     size = np.nan_to_num(np.abs(direction), posinf=1e300)
     return [labels[k] for k in np.argsort(-size) if size[k] >= 0.2 * size.max()]
@@ -62,12 +73,13 @@ def _refuse_if_flat(target: Target, maxima: Maxima, k: int, labels: Sequence[str
     values, vectors = np.linalg.eigh((curvature / scale / scale[:, None]).clip(-1e100, 1e100))
     weakest = np.abs(values).argmin()
     if abs(values[weakest]) < 1e-10:
-        ends = point + np.outer([-1e3, -30, 30, 1e3], vectors[:, weakest] / scale)
+        reach = min(3 / np.sqrt(np.abs(values[weakest])), 1e7)
+        ends = point + np.outer([-reach, -30, 30, reach], vectors[:, weakest] / scale)
         if (np.abs(target.value(ends) - maxima.value[k]) < 1e-2).all():
             raise NoModeError(
                 f"The posterior is flat along {listing(_movers(vectors[:, weakest], labels))}, so "
                 "it has no mode and is probably improper: the data do not identify these "
-                "separately. Give them proper priors, or remove one of them."
+                "separately. Give them proper priors, centre the predictors, or remove one."
             )
     step = maxima.steps[k]
     length = np.sqrt(np.abs(step @ curvature @ step))
@@ -119,6 +131,8 @@ def find_mode(problem: Problem, start: Array, labels: Sequence[str], tolerance: 
         best = int(np.where(maxima.converged, value, -np.inf).argmax())
         _refuse_if_flat(target, maxima, best, labels)
         mode = _mode_at(maxima, best)
+        if (np.square(mode.root).sum(axis=1) * np.diag(maxima.curvature[best])).max() > 1e8:
+            mode = _sharpened(target, mode, tolerance)
         around = mode.whiten(target).value(np.vstack([np.eye(target.dim), -np.eye(target.dim)]))
         # A curvature that says nothing of the width, as on a plateau or at a quartic peak.
         if (np.fmax(*around.reshape(2, -1)) > mode.value - 50).all():
@@ -172,13 +186,15 @@ def _dispersed(mode: Mode, start: Array, spans: Sequence[slice], count: int) -> 
 def _beyond_dips(target: Target, mode: Mode, most: int) -> Array:
     """Points on the axes through the mode at which the density has begun to rise again."""
     dim = target.dim
-    if 2 * SCAN_POINTS * dim * target.cost.value > RESTART_BUDGET / 4:
+    affordable = RESTART_BUDGET / (8 * dim * (target.cost.value + 1e-7 * dim))
+    if affordable < SCAN_POINTS:
         return np.zeros((0, dim))
+    count = int(max(min(affordable / 4, 2000 / dim**2), SCAN_POINTS))
     sd = np.linalg.norm(mode.root, axis=1)
-    offsets = np.geomspace(2 * sd, np.maximum(60 * sd, 3 * np.abs(mode.point)), SCAN_POINTS)
+    offsets = np.geomspace(2 * sd, np.maximum(60 * sd, 3 * np.abs(mode.point) + 4), count)
     axes = np.stack([offsets, -offsets], axis=1)[..., None] * np.eye(dim)
-    points = (mode.point + axes).reshape(SCAN_POINTS, -1, dim)
-    values = target.value(points.reshape(-1, dim)).reshape(SCAN_POINTS, -1)
+    points = (mode.point + axes).reshape(count, -1, dim)
+    values = target.value(points.reshape(-1, dim)).reshape(count, -1)
     rising = np.diff(values, axis=0) > 1e-3
     best = np.where(rising, values[1:], -np.inf).argmax(axis=0)
     return points[best + 1, np.arange(2 * dim)][rising.any(axis=0)][:most]

@@ -174,6 +174,11 @@ class Assessed:
     def worst(self) -> float:
         return float(self.error.max(initial=0))
 
+    @property
+    def is_sound(self) -> bool:
+        """Whether enough weighted points count for a repair to mean anything."""
+        return self.weights.size > 100
+
     def at_least(self, error: Array | float) -> Assessed:
         bounded = np.fmax(self.error, error).clip(max=1)
         return Assessed(self.pool, bounded, self.gap, self.noise, self.weights)

@@ -196,7 +196,11 @@ def fit_regular(posterior: Posterior, request: Request, rng: np.random.Generator
     doubtful |= check.distance > request.joint_tolerance and check.weights.share > 0.3
     if request.adaptive and (doubtful or findings.troughs or not mode.smooth):
         repaired = _repair(posterior, modes, assessed, check, request, rng)
-    if repaired and repaired.worst < max(assessed.worst, check.resolution, request.aim):
+    if (
+        repaired
+        and repaired.is_sound
+        and repaired.worst < max(assessed.worst, check.resolution, request.aim)
+    ):
         assessed, elsewhere = repaired, 0.0 if modes.exhaustive else elsewhere
     _report_troughs(posterior, assessed.pool.points if assessed is repaired else None, findings)
     if len(modes.all) > 1 and max(elsewhere, assessed.worst) > request.tolerance:

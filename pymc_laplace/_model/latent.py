@@ -111,9 +111,14 @@ class Hierarchy:
         """Outer are the constrained variables, and any that scale an effect."""
         effects = self._effects(sizes)
         if not effects:
-            plain = tuple(name for name in self._names if name in self._plain)
-            n_scales = sum(sizes.values()) - sum(sizes[name] for name in plain)
-            return Split((), (), plain if 0 < n_scales <= MOST_RESERVED_SCALES else ())
+            reserve = tuple(
+                name
+                for name in self._names
+                if name in self._plain or sizes[name] > MOST_RESERVED_SCALES
+            )
+            n_scales = sum(sizes.values()) - sum(sizes[name] for name in reserve)
+            is_split = n_scales > 0 or max(sizes.values()) > MOST_RESERVED_SCALES
+            return Split((), (), reserve if is_split and n_scales <= MOST_RESERVED_SCALES else ())
         sources = dict(zip(self._density.inputs, self._names, strict=True))
         depends, nodes = _trace(self._density.outputs, sources)
         scales: set[str] = set()

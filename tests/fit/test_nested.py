@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_laplace as pml
-from tests.fit.helpers import attrs, draws, fit, gap, grid_cdf, grid_cdfs, notes
+from tests.fit.helpers import attrs, draws, fit, gap, grid_cdf, grid_cdfs, moments, notes
 
 ERRORS = np.linspace(0.8, 1.6, 9)
 OBSERVED = np.array([0.3, -1.1, 0.9, 2.2, 0.1, -0.4, 1.5, 0.6, -0.8])
@@ -284,3 +284,40 @@ def test_a_second_mode_of_the_scale_is_found():
     result = fit(model)
     assert "2 modes" in notes(result)
     assert gap(result, "log_sd", grid_cdf(grid, prior * likelihood)) < 0.015
+
+
+def test_a_noise_scale_whose_lower_tail_bends_away():
+    rng = np.random.default_rng(6)
+    y = np.cumsum(rng.normal(0, 0.5, 60)) + rng.normal(0, 0.35, 60)
+    with pm.Model() as model:
+        step, noise = pm.HalfNormal("step"), pm.HalfNormal("noise")
+        level = pm.GaussianRandomWalk("level", sigma=step, init_dist=pm.Flat.dist(), steps=59)
+        pm.Normal("y", level, noise, observed=y)
+    # The differences of y have the covariance step² I + noise² D Dᵀ.
+    spectrum, vectors = np.linalg.eigh(2 * np.eye(59) - np.eye(59, k=1) - np.eye(59, k=-1))
+    grid = np.linspace(1e-4, 1.3, 400)
+    variances = grid[:, None, None] ** 2 + grid[:, None] ** 2 * spectrum
+    log_density = -0.5 * (np.log(variances) + (np.diff(y) @ vectors) ** 2 / variances).sum(axis=2)
+    truth = grid_cdfs([grid, grid], log_density - (grid[:, None] ** 2 + grid**2) / 2)[1]
+    result = fit(model)
+    assert gap(result, "noise", truth) < 0.015
+    assert moments(result, "noise")[0] == pytest.approx(
+        np.trapezoid(1 - truth(grid), grid), rel=0.02
+    )
+
+
+def test_an_effect_with_two_conditional_modes_is_reported():
+    rng = np.random.default_rng(7)
+    y = rng.normal(0, 2, (50, 1)) + rng.normal(0, 0.2, (50, 4))
+    y[3] = [-2, -2.1, 2.2, 2.05]
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, pm.HalfNormal("sd", 3), shape=50)
+        pm.StudentT("y", nu=3, mu=effect[:, None], sigma=0.2, observed=y)
+    with pytest.warns(pml.ApproximationWarning, match=r"effect\[3\] has more than one mode"):
+        fit(model, 50)
+
+
+def test_many_independent_skewed_parameters_fall_back_on_quadrature():
+    with pm.Model() as model:
+        pm.Binomial("y", 20, pm.Beta("p", 0.7, 1, shape=200), observed=np.arange(200) % 2)
+    assert gap(fit(model), "p", stats.beta(0.7, 21).cdf, 0) < 0.015

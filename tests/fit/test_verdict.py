@@ -187,3 +187,19 @@ def test_a_probability_that_rounds_to_one_is_no_sign_of_trouble():
 def test_a_start_just_outside_the_support_is_jittered():
     result = fit(_density(lambda x: 4 * pt.log(x - 0.5) - x))
     assert gap(result, "x", stats.gamma(5, 0.5).cdf) < 0.005
+
+
+def test_the_highest_of_many_narrow_modes_is_found():
+    x = np.linspace(0, 30, 200)
+    with pm.Model() as model:
+        pm.Normal("y", pt.sin(pm.Uniform("w", 0, 5) * x), 0.3, observed=np.sin(0.9 * x))
+    assert moments(fit(model), "w")[0] == pytest.approx(0.9, abs=1e-3)
+
+
+def test_a_nearly_singular_posterior_is_not_taken_for_a_flat_one():
+    design = np.vander(np.arange(1990.0, 2020), 3, increasing=True)
+    centred = np.vander(np.arange(30.0), 3, increasing=True)
+    with pm.Model() as model:
+        pm.Normal("y", design @ pm.Flat("b", shape=3), 1, observed=centred @ [1, 0.2, 0.01])
+    sd = np.sqrt(np.linalg.inv(centred.T @ centred)[2, 2])
+    assert gap(fit(model), "b", stats.norm(0.01, sd).cdf, 2) < 0.01

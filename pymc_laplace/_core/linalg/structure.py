@@ -131,6 +131,10 @@ class Structure:
             size[span] += abs(entries[len(stored) + k]) * np.abs(direction[span]).sum()
         return bool((np.abs(predicted + product) <= 1e-5 * size).all())
 
+    def diagonal(self, entries: Array) -> Array:
+        """Without any constant block."""
+        return entries[:, self._diagonal]
+
     def quadratic_form(self, entries: Array, vectors: Array) -> Array:
         """``vᵀ H v`` for each matrix and its vector."""
         terms = entries[:, : len(self._keys)] * vectors[:, self._rows] * vectors[:, self._columns]
@@ -177,12 +181,12 @@ class Structure:
 
     def ascent(self, entries: Array, gradient: Array) -> Array:
         """Levenberg-Marquardt steps, for matrices that are not positive definite."""
-        diagonal = np.abs(entries[:, self._diagonal])
+        diagonal = np.abs(self.diagonal(entries))
         diagonal[diagonal == 0] = 1
         steps, todo = gradient / diagonal, np.arange(len(entries))
         for damping in DAMPINGS:
             damped = entries[todo]
-            damped[:, self._diagonal] += damping * diagonal[todo]
+            damped[:, self._diagonal] = (1 + damping) * diagonal[todo]
             factor = self.factor(damped)
             definite = np.isfinite(factor.logdet)
             steps[todo[definite]] = factor.solve(gradient[todo, None])[definite, 0]

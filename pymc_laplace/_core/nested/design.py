@@ -187,6 +187,7 @@ class Design:
 
     def report_failures(self, findings: Findings, request: Request) -> None:
         failed = self.attempted.outer[np.isnan(self.attempted.log_density)]
+        failed = failed[np.array([self.density.is_possible(point) for point in failed], bool)]
         if not len(failed):
             return
         scores = self.copula.pull(failed)[0]

@@ -39,9 +39,12 @@ class _OuterLaw:
         self.error = self.evidence.log_mean_error * (
             self.evidence.doubt > 1 or self.evidence.size < count
         )
+        self.error = max(self.error, 0.3 / np.sqrt(max(self.evidence.size, 1)))
         self.margins = Margins.empty(0)
         if dim and request.adaptive:
-            self.margins = margins_of(self._points.T, self.evidence.raw, Route.NESTED)
+            keep = self.evidence.raw > 1e-4 / len(self._points)
+            weights = self.evidence.raw[keep] / self.evidence.raw[keep].sum()
+            self.margins = margins_of(self._points[keep].T, weights, Route.NESTED)
         elif dim:
             target, mode = nesting.outer_target
             angles = np.flatnonzero(np.isin(nesting.inner.outer, nesting.inner.posterior.angles))
@@ -154,7 +157,7 @@ def fit_nested(nesting: Nesting, request: Request, rng: np.random.Generator) -> 
     if request.adaptive and assessed.worst > np.hypot(worthwhile, pool.noise):
         share = check.weights.share * law.evidence.share
         repaired = _repair(nesting, conditional, assessed, share, request, rng)
-        if repaired and repaired.worst < assessed.worst:
+        if repaired and repaired.is_sound and repaired.worst < assessed.worst:
             assessed = repaired
     estimate = assessed.estimate(request, findings, rng)
     evidence_error = float(np.linalg.norm([evidence_error, 2.5 * design.error, law.error]))

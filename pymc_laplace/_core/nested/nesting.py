@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..corrections import Corrections
 from ..differences import Differenced
 from ..mode import Mode, find_mode
 from ..newton import Problem
-from ..problem import Findings, Posterior, Request, listing
+from ..problem import Findings, Posterior, Request
 from ..target import Array, Cost, Target
 from ..weights import normalised
 from .design import Design, affordable_classes, corrections_at
@@ -21,6 +20,7 @@ from .inner import Inner, Solutions
 from .outer import EXACT, OuterDensity
 from .placement import build_design
 from .quadrature import Quadrature, group_dimension
+from .rivals import report_rival_modes, report_symmetry
 
 MOST_OUTER = 20
 QUADRATURE_BUDGET = 20.0  # Nominal seconds.
@@ -105,30 +105,10 @@ class Nesting:
         )
 
 
-def _report_symmetry(posterior: Posterior, point: Array, findings: Findings) -> None:
-    """Looks for a mirror mode among sign changes and reversals of whole variables."""
-    spans = sorted(posterior.spans, key=lambda span: span.start - span.stop)[:10]
-    subsets = [*itertools.combinations(spans, 1), *itertools.combinations(spans, 2), spans]
-    candidates = np.tile(point, (2, len(subsets), 1))
-    for k, subset in enumerate(subsets):
-        for span in subset:
-            candidates[0, k, span], candidates[1, k, span] = -point[span], point[span][::-1]
-    candidates = candidates.reshape(-1, len(point))
-    values = posterior.target.value(np.vstack([point, candidates, (candidates + point) / 2]))
-    there, halfway = (values[1:] - values[0]).reshape(2, -1)
-    if (mirrored := np.flatnonzero((np.abs(there) < 0.5) & (halfway < -5))).size:
-        names = [
-            posterior.labels[k] for k in np.argsort(-np.abs(candidates[mirrored[0]] - point))[:3]
-        ]
-        findings.reasons.append(
-            f"The posterior has a mirror mode, with the signs or labels of {listing(names)} "
-            "changed, and the result describes only one. Add an ordering or a sign constraint."
-        )
-
-
 def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:
     findings, inner = Findings(), density.inner
-    _report_symmetry(inner.posterior, inner.assemble(centre.modes, centre.outer)[0], findings)
+    report_symmetry(inner.posterior, inner.assemble(centre.modes, centre.outer)[0], findings)
+    report_rival_modes(inner, centre, findings)
     return Nesting(build_design(density, mode, request, findings), centre, findings)
 
 

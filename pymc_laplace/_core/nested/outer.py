@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
+from scipy.linalg import null_space
 
 from ..differences import Differenced
 from ..errors import LaplaceError, NoModeError
@@ -20,6 +21,7 @@ from .quadrature import Quadrature
 
 EXACT = 1e-13  # Differences of the outer density need the inner mode to nearly full precision.
 ROUGH = 1e-5
+ARM_SCORE = 4.0
 RESTART_BUDGET = 0.5  # Nominal seconds.
 FIRST_OFFSETS = np.array([0.7, 1.4, 2.2, 3.1, 4.2, 5.5])
 ADVICE = (
@@ -143,7 +145,7 @@ class OuterDensity:
                     ends[k] = (End.LEVELLED if np.isfinite(drop) else End.BLOCKED, max(drops[k]))
                     if drop > SAFE_DEPTH:
                         ends[k] = (End.DIED, drop)
-                    elif np.isnan(drop) and max(drops[k]) < 2 and self._is_possible(point):
+                    elif np.isnan(drop) and max(drops[k]) < 2 and self.is_possible(point):
                         findings.add_failure(
                             f"{self.inner.failure(point, self.known.modes[0])} {ADVICE}"
                         )
@@ -158,7 +160,22 @@ class OuterDensity:
             x[j], slope[j] = _line_quantiles(offsets[2 * j : 2 * j + 2], drops[2 * j : 2 * j + 2])
         return Quantiles(mode.point[:, None] + sd[:, None] * x, sd[:, None] * slope)
 
-    def _is_possible(self, outer: Array) -> bool:
+    def shallowest_arm(self, mode: Mode, margins: Quantiles) -> float:
+        """The least drop in density to either side of where each margin's line has all but died.
+
+        It is about ``ARM_SCORE² / 2`` unless a ridge bends away from a line, and carries mass on.
+        """
+        if self.dim < 2:
+            return np.inf
+        sd, probes = np.linalg.norm(mode.root, axis=1), []
+        ends = margins.at(np.outer([-ARM_SCORE, ARM_SCORE], np.ones(self.dim)))[0]
+        for j, unit in enumerate(mode.root / sd[:, None]):
+            sideways = np.kron([[-3], [-1.5], [1.5], [3]], null_space(unit[None]).T)
+            probes += [unit * (end - mode.point[j]) / sd[j] + sideways for end in ends[:, j]]
+        values = self.on_chart(mode.point + np.vstack(probes) @ mode.root.T, ROUGH, 15)[1]
+        return float(mode.value - np.nan_to_num(values, nan=-np.inf).max())
+
+    def is_possible(self, outer: Array) -> bool:
         """A solve that fails because the point is outside the support is no failure."""
         return bool(
             np.isfinite(self.inner.target.value(np.append(self.known.modes[0], outer)[None])[0])

@@ -22,6 +22,7 @@ from .outer import ROUGH, OuterDensity
 DESIGN_BUDGET = 1.0  # Nominal seconds.
 EXPLORATION_BUDGET = 8.0
 FEWEST_EXPLORED = 8000
+SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
 
 
 class ExploredDesign(Design):
@@ -117,6 +118,7 @@ def build_design(density: OuterDensity, mode: Mode, request: Request, findings: 
     """Refits the copula while it is far from the outer density, then adds nodes as needed."""
     dim, inner, rng = density.dim, density.inner, np.random.default_rng(0)
     copula = ChartedCopula(density.line_margins(mode, findings), mode.root, density.chart)
+    arm = density.shallowest_arm(mode, copula.margins)
     fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))
     affordable = DESIGN_BUDGET * request.generosity / density.cost
     most = min(affordable, STORED_ELEMENTS / inner.structure.n_parameters, 2048)
@@ -133,19 +135,24 @@ def build_design(density: OuterDensity, mode: Mode, request: Request, findings: 
         copula = _refitted(copula, points, tempered(0.8 * log_weights, 400)[0])
     # Interpolation that doubling the nodes twice cannot settle is not worth pursuing.
     most = min(most, max(4 * count, 256), 1024) if can_explore else most
-    while design.error > request.aim / 3 and 2 * count <= most:
+    while (
+        not (can_explore and arm < SHALLOW_ARM)
+        and design.error > request.aim / 3
+        and 2 * count <= most
+    ):
         new = scores[count : 2 * count]
         solutions = density.solve(copula.push(new)[0], ROUGH, design.guesses(new))
         solutions, count = Solutions.joined([design.attempted, solutions]), 2 * count
         design = Design(density, copula, solutions, request, design.corrections)
         share = min(share, _share(design, rng)[0])
     others = [m for m in density.other_modes(mode) if m.log_mass > mode.log_mass + np.log(1e-3)]
-    if others or (can_explore and (share < 0.4 or design.error > 1.5 * request.aim)):
+    is_awkward = share < 0.4 or arm < SHALLOW_ARM or design.error > 1.5 * request.aim
+    if others or (can_explore and is_awkward):
         design = _explore(design, copula, others, request)
         if others:
             names = listing(density.labels)
             findings.notes.append(f"The posterior of {names} has at least {len(others) + 1} modes.")
-    elif share < 0.25:
+    elif share < 0.25 or arm < SHALLOW_ARM - 1:
         findings.add_failure(
             f"The joint posterior of {listing(density.labels)} is a curved ridge or a funnel, "
             "which is too costly to explore for a model of this size. If two variances trade off, "
