@@ -38,6 +38,9 @@ def skewed(parameters: Array, scores: Array) -> tuple[Array, Array]:
 
 def knot_parameters(quantiles: Array) -> Array:
     """From quantiles (points, dim, knots): the median, and the logs of the steps between them."""
+    # A chord misses a curve by a twelfth of the second difference on average. That happens twice:
+    # between the nodes of the quadrature, and between these knots.
+    quantiles = quantiles - np.pad(np.diff(quantiles, 2), ((0, 0), (0, 0), (1, 1)), "edge") / 6
     steps = np.log(np.maximum(np.diff(quantiles, axis=2), 1e-3))
     packed = np.concatenate([quantiles[..., len(KNOTS) // 2, None], steps], axis=2)
     return packed.swapaxes(1, 2).reshape(len(quantiles), -1)
