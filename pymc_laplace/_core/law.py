@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .quantiles import SCORES, Quantiles, interpolate_increasing
+from .quantiles import SCORES, Quantiles, interpolate_increasing, scores_of
 from .target import LOG_2PI, Array
 
 TINY = 1e-300
@@ -59,12 +59,14 @@ class Law:
         return cls(x[keep], scores[keep], slope[keep], (error + np.zeros(len(x)))[keep])
 
     @classmethod
-    def sampled(cls, table: Quantiles, worst: float) -> Law:
-        """A marginal that draws have checked to within ``worst``, and hardly in its tails."""
-        tail = special.ndtr(-np.abs(SCORES))
-        grain = max(worst, SAMPLING_GRAIN)
+    def sampled(cls, curves: Array, worst: float) -> Law:
+        """From the x, pdf and cdf of a marginal that draws have checked to within ``worst``, and
+        hardly in its tails."""
+        x, pdf, cdf = curves
+        scores = scores_of(cdf)
+        tail, grain = special.ndtr(-np.abs(scores)), max(worst, SAMPLING_GRAIN)
         error = np.minimum(worst, np.maximum(2 * grain * np.sqrt(tail), 0.02 * grain))
-        return cls.of(table.x[0], SCORES, table.slope[0], error)
+        return cls.of(x, scores, np.exp(-0.5 * (scores**2 + LOG_2PI)) / pdf, error)
 
     @property
     def worst(self) -> float:

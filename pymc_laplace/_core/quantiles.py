@@ -22,6 +22,11 @@ NORMAL_DENSITY = np.exp(-0.5 * (SCORES**2 + LOG_2PI))
 CENTRE = len(SCORES) // 2
 
 
+def scores_of(cdf: Array) -> Array:
+    """The normal scores of a stored curve's nodes. The usual ones need no lossy inversion."""
+    return SCORES if np.allclose(cdf, LEVELS) else special.ndtri(cdf)
+
+
 def hermite(values: Array, slopes: Array, widths: Array | float) -> Array:
     """Coefficients (4, ..., intervals) of increasing cubics in t on [0, 1].
 

@@ -41,8 +41,8 @@ def _mixture(study: Study, quantity: Quantity) -> Law | None:
 
 def _sampled(study: Study, quantity: Quantity, **changes: str) -> Law:
     reference = study.reference(quantity, **changes)
-    if reference.margins.known[0]:
-        return Law.sampled(reference.margins.table, reference.error[0])
+    if reference.curves is not None and reference.margins.known[0]:
+        return Law.sampled(reference.curves[0], reference.error[0])
     if reference.margins.route[0] == Route.CONSTANT:
         trouble = "is constant"
     else:

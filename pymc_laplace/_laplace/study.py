@@ -52,6 +52,7 @@ class Reference:
     error: Array
     draws: Array
     reasons: list[str]
+    curves: Array | None = None  # As stored, where a gap makes them differ from the margins' table.
 
 
 class Study:
@@ -109,8 +110,9 @@ class Study:
                     binding.posterior(tracked, binding.values([expression]), [0])[0], **changes
                 ),
             )
+        margins, error = estimate.margins[rows], estimate.cdf_error[rows]
         reasons = estimate.findings.reasons
-        return Reference(estimate.margins[rows], estimate.cdf_error[rows], estimate.draws, reasons)
+        return Reference(margins, error, estimate.draws, reasons, estimate.curves[rows])
 
     def combinations(self, first: Quantity, second: Quantity) -> tuple[Reference, Array]:
         """For two scalars, and the sum and difference of them in the units that are returned."""

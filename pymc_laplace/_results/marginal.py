@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._core.quantiles import LEVELS, SCORES, cubic, hermite
+from .._core.quantiles import SCORES, cubic, hermite, scores_of
 from .._core.target import LOG_2PI, Array
 from .._options import fraction
 from . import intervals
@@ -62,7 +62,7 @@ class Marginal:
         cls, name: str, curves: Array, mean: float, sd: float, error: float
     ) -> Marginal:
         x, pdf, cdf = curves
-        scores = SCORES if np.allclose(cdf, LEVELS) else special.ndtri(cdf)
+        scores = scores_of(cdf)
         return cls(name, x, pdf, mean, sd, error, scores)
 
     def _score(self, x: ArrayLike) -> tuple[Array, Array]:

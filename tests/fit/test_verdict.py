@@ -203,3 +203,11 @@ def test_a_nearly_singular_posterior_is_not_taken_for_a_flat_one():
         pm.Normal("y", design @ pm.Flat("b", shape=3), 1, observed=centred @ [1, 0.2, 0.01])
     sd = np.sqrt(np.linalg.inv(centred.T @ centred)[2, 2])
     assert gap(fit(model), "b", stats.norm(0.01, sd).cdf, 2) < 0.01
+
+
+def test_laplace_gives_the_marginal_across_a_gap():
+    with pm.Model() as model:
+        pm.NormalMixture("x", [0.5, 0.5], [-3, 3], sigma=0.3, initval=2.5)
+    x = np.linspace(-4, 4, 81)
+    truth = stats.norm.cdf(x[:, None], [-3, 3], 0.3).mean(axis=1)
+    assert np.abs(pml.Laplace(model, random_seed=0).marginal("x").cdf(x) - truth).max() < 0.01
