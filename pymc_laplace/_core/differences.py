@@ -38,6 +38,17 @@ def products_from_gradient(
     return value, slope, products.reshape(len(points), count, dim)
 
 
+def _step_changes(value: float, second_differences: Array) -> Array:
+    """Factors that bring steps to about 0.02 conditional sds, or 1 where they are near enough.
+
+    Far from the mode the value is so large that rounding would swallow such a step.
+    """
+    aim = max(0.02, 1e-4 * np.sqrt(abs(value)))
+    ratio = aim / np.sqrt(np.abs(second_differences))
+    factor = np.where(np.isfinite(second_differences), ratio.clip(0.01, 5), 0.01)
+    return np.where((ratio > 1 / 3) & (ratio < 20), 1, factor)
+
+
 class Differenced(Target):
     """A function known by its values alone, with a fixed step for each coordinate.
 
@@ -56,17 +67,15 @@ class Differenced(Target):
     def scaled_at(
         cls, function: Callable[[Array], Array], point: Array, dim: int, cost: Cost
     ) -> Differenced:
-        """With steps of about 0.02 conditional standard deviations at ``point``."""
+        """With steps that suit the curvature at ``point``."""
         steps = np.full(dim, 0.01)
         for _ in range(RESCALINGS):
             offsets = np.concatenate([np.zeros((1, dim)), np.diag(steps), -np.diag(steps)])
             values = function(moved(point, offsets))
-            length = np.sqrt(np.abs(values[1 : dim + 1] + values[dim + 1 :] - 2 * values[0]))
-            wrong = ~((length > 1e-3) & (length < 0.06))
-            if not wrong.any():
+            changes = _step_changes(values[0], values[1:].reshape(2, dim).sum(0) - 2 * values[0])
+            if (changes == 1).all():
                 break
-            factor = np.where(np.isfinite(length), np.clip(0.02 / length, 0.01, 5), 0.01)
-            steps = np.where(wrong, steps * factor, steps)
+            steps = steps * changes
         return cls(function, steps, cost)
 
     def value(self, points: Array) -> Array:
@@ -96,3 +105,18 @@ class Differenced(Target):
         hessian += hessian.swapaxes(1, 2)
         hessian[:, range(self.dim), range(self.dim)] = (16 * near - far) / 12
         return value, gradient, directions @ (hessian / np.outer(self.steps, self.steps))
+
+
+class Rescaling(Differenced):
+    """For one search, whose start may be far more or less curved than its end.
+
+    After each Hessian, the steps move towards those that suit the highest point of the batch.
+    """
+
+    def products(self, points: Array, directions: Array) -> tuple[Array, Array, Array]:
+        value, gradient, hessian = super().products(points, np.eye(self.dim)[None])
+        best = np.nan_to_num(value, nan=-np.inf).argmax()
+        if np.isfinite(value[best]):
+            bends = np.diag(hessian[best]) * self.steps**2
+            self.steps = self.steps * _step_changes(value[best], bends)
+        return value, gradient, directions @ hessian

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .problem import Trough
-from .profile import SAFE_DEPTH, LevelSets, Profile, Scalars, solve_nodes
+from .profile import SAFE_DEPTH, Effort, LevelSets, Profile, Scalars, solve_nodes
 from .target import Whitened
 
 STEPS = 40
@@ -19,22 +19,27 @@ def support_ends(space: Whitened, profile: Profile, side: int) -> bool:
 def look_beyond(
     space: Whitened, peak: float, coordinate: int, profile: Profile, side: int
 ) -> Trough | None:
-    """Carries a stalled walk on in growing steps. None unless the density dies further out."""
+    """Carries a stalled walk on in growing steps. None unless the density dies further out.
+
+    A walk that loses its way, as when a mixture's component empties, is judged where it last was.
+    """
     scalars, which = Scalars.coordinates(space, np.array([coordinate])), np.zeros(1, int)
     sign, origin = 2 * side - 1, space.centre[coordinate]
     point, level = profile.points[None, -side], profile.level[-side]
     sd = float(np.linalg.norm(scalars.normals))
-    path, summit, failures = scalars.normals / sd, (-np.inf, level), 0
+    path, summit, failures, depth = scalars.normals / sd, (-np.inf, level), 0, 0.0
     for _ in range(STEPS):
         level += sign * (0.3 * sd + 0.2 * abs(level - origin))
         nodes = solve_nodes(LevelSets(space, scalars, which, np.array([level]), path), point, 1e-4)
-        if np.isfinite(nodes.value[0]):
-            point = nodes.points if nodes.found[0] else point
-            height = nodes.value[0] - peak
+        if np.isfinite(height := space.value(nodes.points)[0] - peak):
             summit = max(summit, (height, level))
-            if height + np.log(abs(level - origin) / sd) < -2 * SAFE_DEPTH and nodes.found[0]:
-                return Trough(coordinate, summit[1], -summit[0])
+        if nodes.found[0]:
+            # Of the Laplace density, times the distance over which it might stay so high.
+            point, depth = nodes.points, nodes.logdet[0] / 2 - height - np.log(abs(level - origin))
         failures += not nodes.found[0]
-        if failures > STEPS // 4:
+        is_lost = failures > (2 if depth > SAFE_DEPTH else STEPS // 4)
+        if depth > (SAFE_DEPTH if is_lost else Effort.depth):
+            return Trough(coordinate, summit[1], -summit[0])
+        if is_lost:
             break
     return None

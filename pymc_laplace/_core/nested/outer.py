@@ -6,7 +6,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import null_space
 
-from ..differences import Differenced
+from ..differences import Differenced, Rescaling
 from ..errors import LaplaceError, NoModeError
 from ..margins import report_tails
 from ..mode import Mode, find_mode, other_modes
@@ -94,9 +94,8 @@ class OuterDensity:
         mode = Mode(point, float(searched(point[None])[0]), np.zeros((0, 0)), 0.0)
         if self.dim:
             cost = Cost(self.cost, call=3 * self.inner.target.cost.call)
-            problem = Problem(
-                Differenced.scaled_at(searched, point, self.dim, cost), longest_step=2.0
-            )
+            target = Rescaling.scaled_at(searched, point, self.dim, cost)
+            problem = Problem(target, longest_step=2.0)
             mode = find_mode(problem, point, self.labels, 1e-3)
             self._metric = np.linalg.inv(mode.root)
         centre = self.on_chart(mode.point[None], EXACT)[0]
@@ -186,7 +185,7 @@ def _line_quantiles(offsets: list[list[float]], drops: list[list[float]]) -> tup
     """Interpolates the signed root, which is nearly straight, and continues it into both tails."""
     sides = []
     for t, drop in zip(offsets, drops, strict=True):
-        root = np.maximum.accumulate(np.sqrt(2 * np.maximum(drop, 0))) + 1e-3 * np.arange(len(t))
+        root = np.maximum.accumulate(np.sqrt(2 * np.clip(drop, 0, 1e8))) + 1e-3 * np.arange(len(t))
         rate = (
             max((root[-1] - root[-2]) / (t[-1] - t[-2]), 0.5 * root[-1] / t[-1], 0.02)
             if len(t) > 1
