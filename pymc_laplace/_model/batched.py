@@ -96,17 +96,19 @@ def _chunk(width: float, work: float, calls: int) -> int:
 def _isolating(run: Callable[[slice], None], results: list[Array]) -> Callable[[slice], None]:
     """Halves a chunk that fails, until its bad points stand alone and can be given NaN."""
 
-    def attempt(rows: slice) -> None:
-        try:
-            run(rows)
-        except BadMemberError:
-            middle = (rows.start + rows.stop) // 2
-            if middle > rows.start:
-                attempt(slice(rows.start, middle))
-                attempt(slice(middle, rows.stop))
-            else:
-                for result in results:
-                    result[rows] = np.nan
+    # Not recursive: a closure that calls itself is a cycle, and would keep the results alive.
+    def attempt(whole: slice) -> None:
+        pending = [whole]
+        while pending:
+            try:
+                run(rows := pending.pop())
+            except BadMemberError:
+                middle = (rows.start + rows.stop) // 2
+                if middle > rows.start:
+                    pending += [slice(rows.start, middle), slice(middle, rows.stop)]
+                else:
+                    for result in results:
+                        result[rows] = np.nan
 
     return attempt
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from ..chunks import slices
 from ..dependence import SEVERAL, sole_groups
+from ..linalg.groups import GroupSums
 from ..target import Array
 from .inner import Inner, Solutions
 from .shapes import KNOTS, knot_parameters
@@ -43,7 +44,7 @@ def group_dimension(inner: Inner) -> int | None:
 class Quadrature:
     """Centres and scales each group's rule by its conditional mode and curvature."""
 
-    def __init__(self, inner: Inner, order: int, sums: sparse.csr_array, groups: Array) -> None:
+    def __init__(self, inner: Inner, order: int, sums: GroupSums, groups: Array) -> None:
         self._inner, self._order, self._sums = inner, order, sums
         self._axis = inner.structure.probe_classes(order)[0]
         self._owner, self._sizes = groups, np.bincount(groups)
@@ -65,14 +66,9 @@ class Quadrature:
         of_term = sole_groups(inner.posterior.terms, base, other, groups)
         if (of_term == SEVERAL).any():
             return None
-        terms = np.flatnonzero(of_term >= 0)
-        shape = (len(members), len(of_term))
-        return cls(
-            inner,
-            order,
-            sparse.csr_array((np.ones(len(terms)), (of_term[terms], terms)), shape),
-            owner,
-        )
+        # One more group takes the terms of the outer parameters alone.
+        sums = GroupSums(np.where(of_term >= 0, of_term, len(members)), len(members) + 1)
+        return cls(inner, order, sums, owner)
 
     def _masses(self, solutions: Solutions, count: int) -> Array:
         """(points, nodes, groups): the log of each node's mass, over its group's Laplace value."""
@@ -89,7 +85,7 @@ class Quadrature:
         )
         points = self._inner.assemble(latent, outer)
         terms = self._inner.posterior.terms(points.reshape(-1, points.shape[2]))
-        values = (self._sums @ terms.T).T.reshape(len(points), len(grid), -1)
+        values = self._sums(terms)[:, :-1].reshape(len(points), len(grid), -1)
         values = np.where(values < np.inf, values, -np.inf) - values[:, len(grid) // 2, None]
         squares = np.cumsum(nodes[grid] ** 2, axis=1)[:, self._sizes - 1]
         return values + (squares / 2 + log_weights[grid].sum(axis=1)[:, None])
@@ -124,6 +120,6 @@ class Quadrature:
                 return gain, np.zeros((len(gain), 0))
             return gain, knot_parameters(self._quantiles(masses / totals, count))
 
-        size = BATCH_ELEMENTS // (count**self._order * self._sums.shape[1])
+        size = BATCH_ELEMENTS // (count**self._order * len(self._sums.groups))
         gains, parameters = zip(*map(run, slices(len(solutions.modes), size)), strict=True)
         return np.concatenate(gains), np.concatenate(parameters)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 from pytensor.tensor.subtensor import indices_from_subtensor
-from scipy import sparse
 
+from ..._core.linalg.groups import GroupSums
 from .algebra import apply, cast, guarded
 from .program import probed
 from .values import DTYPES, STATIC, Builder, DynamicShapeError, Shape, Value, batch_shape, kind_of
@@ -200,17 +200,15 @@ def lower_subtensor(builder: Builder, node: Any, inputs: list[Value]) -> list[Va
     return [guarded(builder, valid, gather(builder, value, positions))]
 
 
-def _scatter_add(builder: Builder, update: Value, positions: np.ndarray, shape: Shape) -> Value:
-    """Sums of ``update`` by position, as one product with an indicator matrix."""
-    size, count = math.prod(shape), positions.size
-    indicator = sparse.csc_array(
-        (np.ones(count), positions.ravel(), np.arange(count + 1)), shape=(size, count)
-    )
+def scatter_add(builder: Builder, update: Value, positions: np.ndarray, shape: Shape) -> Value:
+    """Sums of ``update`` by flat position."""
+    sums, count = GroupSums(positions.ravel(), math.prod(shape)), positions.size
 
     def scattered(y: np.ndarray) -> np.ndarray:
-        return (indicator @ y.reshape(-1, count).T).T.reshape(y.shape[:2] + shape)
+        return sums(y.reshape(-1, count)).reshape(y.shape[:2] + shape)
 
-    return builder.emit("scatter", scattered, [update], shape, detail=object(), work=2 * count)
+    update, work = builder.broadcast(update, positions.shape), 1.5 * count + 0.5 * sums.size
+    return builder.emit("group sums", scattered, [update], shape, detail=(sums, shape), work=work)
 
 
 def scatter(builder: Builder, base: Value, update: Value, positions: Value, mode: str) -> Value:
@@ -254,8 +252,7 @@ def lower_inc_subtensor(builder: Builder, node: Any, inputs: list[Value]) -> lis
     if overwrite or once or not fixed or base.kind != "f":
         mode = "set" if overwrite else "add once" if once else "add"
         return [guarded(builder, valid, scatter(builder, base, update, positions, mode))]
-    update = builder.broadcast(update, positions.shape)
-    sums = _scatter_add(builder, update, positions.static, base.shape)
+    sums = scatter_add(builder, update, positions.static, base.shape)
     return [apply(builder, "Add", base, sums)]
 
 

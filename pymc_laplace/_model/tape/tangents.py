@@ -22,7 +22,7 @@ from .values import STATIC, Builder, Value
 Tangent = Value | None  # None is zero.
 NO_DERIVATIVE = (NotImplementedError, MethodNotDefined, NullTypeGradError)
 REARRANGEMENTS = frozenset(
-    ("transpose", "view", "gather", "scatter", "join", "write", "sparse dot")
+    ("transpose", "view", "gather", "scatter", "group sums", "join", "write", "sparse dot")
 )
 
 

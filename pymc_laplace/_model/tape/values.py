@@ -16,7 +16,8 @@ DTYPES = {"f": np.float64, "i": np.int64, "b": np.bool_, "c": np.complex128}
 # Ops without a restricted domain, which give NaN only after an overflow.
 DEFINED_EVERYWHERE = frozenset((
     "broadcast", "reshape", "transpose", "view", "gather", "join", "write", "scatter", "reduce",
-    "accumulate", "matmul", "Add", "Sub", "Mul", "Neg", "Sqr", "Exp", "Sigmoid", "Softplus",
+    "group sums", "accumulate", "matmul", "Add", "Sub", "Mul", "Neg", "Sqr", "Exp", "Sigmoid",
+    "Softplus",
 ))  # fmt: skip
 
 
