@@ -59,8 +59,6 @@ class OuterSample:
         correction[solved] = density.values(solutions[solved]) - solutions.log_density[solved]
         log_weights = np.where(solved, solutions.log_density - log_proposal, -np.inf)
         correction += design.epsilon(scores)
-        if not design.is_interpolated:
-            return cls(solutions, log_weights, correction, log_weights + correction)
         surrogate = design.log_outer(outer, scores) - log_proposal
         return cls(solutions, log_weights, correction, surrogate)
 
@@ -68,7 +66,7 @@ class OuterSample:
 def _propose(design: Design, count: int) -> tuple[Array, Array, Array]:
     """As the design's own ``propose``, but with the heavy tails that a copula lacks."""
     rng, dim = np.random.default_rng(0), design.density.dim
-    if not design.is_interpolated:
+    if design.is_explored:
         return design.propose(count, rng)
     spreads, scores = 1 + (SPREADS - 1) / max(dim, 1) ** 0.25, np.empty((count, dim))
     for spread in np.unique(spreads):

@@ -92,7 +92,7 @@ def _integrated(study: Study, method: str, step: InnerStep) -> Evidence:
     value = surrogate.log_mean + special.logsumexp(fresh) - special.logsumexp(sample.log_surrogate)
     noise = np.linalg.norm(normalised(fresh) - normalised(sample.log_surrogate))
     # Sobol points on a smooth interpolant do far better than independent ones.
-    gain = 0.3 if design.is_interpolated else 1.0
+    gain = 1.0 if design.is_explored else 0.3
     errors = np.array([noise, gain * surrogate.log_mean_error, inner_error])
     return Evidence(float(value), float(np.linalg.norm(errors)))
 

@@ -39,8 +39,10 @@ class Conditional:
         self._misfit = self._structure.quadratic_form(
             solutions.entries, nodes.left_out_errors(solutions.modes)
         )
-        if not design.is_interpolated:
-            self._misfit[:] = np.inf
+        if design.is_explored:
+            self._misfit = self._misfit[nodes.neighbours].max(axis=1)
+            # A factor borrowed from another node would not follow a ridge.
+            self._misfit[:] = np.inf if self._shared else self._misfit
         self._shape = piecewise if design.density.quadrature else skewed
         self.error = 0.0  # What interpolation may add to the error of a distribution function.
 
@@ -49,9 +51,9 @@ class Conditional:
         """Nominal seconds for one draw."""
         numbers = self._design.inner.dim + self._structure.n_parameters
         shapes = self._design.shape_coefficients.size
-        solve = 0 if self._design.is_interpolated else 3 * self._design.inner.cost
+        solve = 3 * self._design.inner.cost * np.mean(self._misfit > POOR_FIT)
         return (
-            solve
+            solve * self._design.is_explored
             + 6e-8 * self._design.inner.dim
             + 2e-8 * len(self._modes)
             + 5e-9 * numbers
@@ -63,12 +65,11 @@ class Conditional:
         design, inner = self._design, self._design.inner
         scores = design.copula.pull(outer)[0]
         normal = normal_scores(len(outer), inner.dim, rng)
-        nearest = np.concatenate(
-            [design.nodes.nearest(scores[rows]) for rows in slices(len(outer), 1024)]
-        )
+        nearest = design.nodes.nearest(scores)
         misfit = self._misfit[nearest]
         affordable = int(POLISH_BUDGET * self._request.generosity / (2.5 * inner.cost))
-        affordable = affordable if design.is_interpolated else len(outer)
+        if design.is_explored:
+            misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(outer)
         polished = np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
         points, log_density = (
             np.empty((len(outer), inner.dim + outer.shape[1])),

@@ -80,7 +80,7 @@ class Design:
     slowly, so the leading nodes serve for them.
     """
 
-    is_interpolated = True
+    is_explored = False
     largest_sample = 2**21
 
     def __init__(
@@ -99,13 +99,11 @@ class Design:
         scores, log_volume = copula.pull(self.solutions.outer)
         self.nodes, self.corrections = Interpolator(scores), None
         if density.quadrature:
-            gain, shapes = density.quadrature(self.solutions, shapes=True)
-            self.shape_nodes, epsilon = self.nodes, np.zeros(len(gain))
+            self.gain, shapes, self.dependence = density.quadrature.describe(self.solutions)
+            self.shape_nodes, epsilon = self.nodes, np.zeros(len(scores))
         else:
-            gain, self.corrections = (
-                np.zeros(len(scores)),
-                corrections or self._corrections(request),
-            )
+            self.gain = np.zeros(len(scores))
+            self.corrections = corrections or self._corrections(request)
             epsilon, shapes = self.corrections.epsilon, skew_parameters(self.corrections)
             self.shape_nodes = Interpolator(scores[: len(epsilon)])
             if not np.isfinite(epsilon + shapes.sum(axis=1)).all():
@@ -116,7 +114,7 @@ class Design:
             self.shape_nodes.coefficients(epsilon),
             (epsilon.min(), epsilon.max()),
         )
-        residual = self.solutions.log_density + gain + log_volume - log_normal(scores)
+        residual = self.solutions.log_density + self.gain + log_volume - log_normal(scores)
         # How far a node lies below the rest does not matter, and would disturb the interpolation.
         self._residual = np.maximum(residual, np.median(residual) + LOWEST_RESIDUAL)
         self._coefficients = self.nodes.coefficients(self._residual)
@@ -180,8 +178,15 @@ class Design:
 
     @property
     def error(self) -> float:
-        """Of an outer distribution function, from interpolation. Errors at nodes mostly cancel."""
-        left_out = self.nodes.left_out_errors(self._residual).clip(-3, 3)
+        """Of an outer distribution function, from interpolation."""
+        return self._error_from(self.left_out_errors.clip(-3, 3))
+
+    @property
+    def left_out_errors(self) -> Array:
+        return self.nodes.left_out_errors(self._residual)
+
+    def _error_from(self, left_out: Array) -> float:
+        """Errors at nodes mostly cancel."""
         rms = np.sqrt(self.node_weights @ left_out**2)
         return float(rms * (0.004 + 0.3 / np.sqrt(effective_size(self.node_weights))))
 

@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
+from ..chunks import slices
 from ..target import Array
+
+NEIGHBOURS = 3
 
 
 class Interpolator:
@@ -46,7 +51,18 @@ class Interpolator:
         return points.clip(self._low, self._high)
 
     def nearest(self, points: Array) -> Array:
-        return self._squares(points).argmin(axis=1)
+        parts = slices(len(points), 2**17 // len(self.nodes))
+        return np.concatenate([self._squares(points[rows]).argmin(axis=1) for rows in parts])
+
+    @functools.cached_property
+    def neighbours(self) -> Array:
+        """(nodes, a few): each node, then those nearest to it."""
+        return np.argsort(self._squares(self.nodes), axis=1)[:, :NEIGHBOURS]
+
+    def is_remote(self, points: Array, nearest: Array) -> Array:
+        """Whether a point is further from its ``nearest`` node than that is from its neighbours."""
+        spacing = np.square(self.nodes - self.nodes[self.neighbours[:, -1]]).sum(axis=1)
+        return np.square(points - self.nodes[nearest]).sum(axis=1) > spacing[nearest]
 
     def left_out_errors(self, values: Array) -> Array:
         """How far each node's value is from that predicted without it (Rippa, 1999)."""

@@ -79,14 +79,13 @@ class Nesting:
         design, corrections = self.design, self.design.corrections
         if corrections is None:
             assert design.density.quadrature is not None
-            sample = design.solutions[:32]
-            change = (
-                design.density.quadrature(sample)[0]
-                - design.density.quadrature(sample, coarse=True)[0]
-            )
+            coarse = design.density.quadrature.gain(design.solutions[:32], coarse=True)
+            change = design.gain[:32] - coarse
             weights = design.node_weights[:32] / design.node_weights[:32].sum()
             spread = np.sqrt(weights @ (change - weights @ change) ** 2)
-            return 0.003 + 0.4 * float(spread), float(weights @ np.abs(change))
+            # Draws take a group's axes to be independent. Margins suffer about this share of that.
+            joint = 0.25 * design.node_weights @ design.dependence
+            return 0.003 + float(np.hypot(0.4 * spread, joint)), float(weights @ np.abs(change))
         weights = design.node_weights[: len(corrections.epsilon)] + 1e-12
         weights = weights / weights.sum()
         ratio = min(float(weights @ typical_size(corrections)) * 3, 1)

@@ -21,7 +21,9 @@ from .quadrature import Quadrature
 
 EXACT = 1e-13  # Differences of the outer density need the inner mode to nearly full precision.
 ROUGH = 1e-5
+CRUDE = 1e-2
 ARM_SCORE = 4.0
+NORMAL_LINE = 0.08  # How far that score's quantile may be from the normal one.
 RESTART_BUDGET = 0.5  # Nominal seconds.
 FIRST_OFFSETS = np.array([0.7, 1.4, 2.2, 3.1, 4.2, 5.5])
 ADVICE = (
@@ -68,8 +70,9 @@ class OuterDensity:
             guesses = self.known.modes[np.square(new[:, None] - old).sum(axis=2).argmin(axis=1)]
         return self.inner.solve(outer, guesses, tolerance, max_steps)
 
-    def values(self, solutions: Solutions) -> Array:
-        return solutions.log_density + (self.quadrature(solutions)[0] if self.quadrature else 0)
+    def values(self, solutions: Solutions, *, coarse: bool = False) -> Array:
+        gain = self.quadrature.gain(solutions, coarse=coarse) if self.quadrature else 0
+        return solutions.log_density + gain
 
     def remember(self, solutions: Solutions, most: int = 64) -> None:
         solved = solutions[np.isfinite(solutions.log_density)]
@@ -78,9 +81,10 @@ class OuterDensity:
     def on_chart(
         self, charted: Array, tolerance: float, max_steps: int = 40
     ) -> tuple[Solutions, Array]:
+        """Solutions and log-densities that are good enough to search and to place points by."""
         outer, log_volume = self.chart.to_model(charted)
         solutions = self.solve(outer, tolerance, max_steps=max_steps)
-        return solutions, self.values(solutions) + log_volume
+        return solutions, self.values(solutions, coarse=True) + log_volume
 
     def find_mode(self) -> tuple[Mode, Solutions]:
         """The mode on the chart, and the inner solution there."""
@@ -163,15 +167,17 @@ class OuterDensity:
         """The least drop in density to either side of where each margin's line has all but died.
 
         It is about ``ARM_SCORE² / 2`` unless a ridge bends away from a line, and carries mass on.
+        The line would then have left the ridge, so one that is plainly normal needs no probe.
         """
-        if self.dim < 2:
-            return np.inf
         sd, probes = np.linalg.norm(mode.root, axis=1), []
         ends = margins.at(np.outer([-ARM_SCORE, ARM_SCORE], np.ones(self.dim)))[0]
-        for j, unit in enumerate(mode.root / sd[:, None]):
-            sideways = np.kron([[-3], [-1.5], [1.5], [3]], null_space(unit[None]).T)
-            probes += [unit * (end - mode.point[j]) / sd[j] + sideways for end in ends[:, j]]
-        values = self.on_chart(mode.point + np.vstack(probes) @ mode.root.T, ROUGH, 15)[1]
+        for unit, reaches in zip(mode.root / sd[:, None], ((ends - mode.point) / sd).T, strict=True):
+            if self.dim > 1 and np.abs(np.abs(reaches) / ARM_SCORE - 1).max() > NORMAL_LINE:
+                sideways = np.kron([[-3], [-1.5], [1.5], [3]], null_space(unit[None]).T)
+                probes += [unit * reach + sideways for reach in reaches]
+        if not probes:
+            return np.inf
+        values = self.on_chart(mode.point + np.vstack(probes) @ mode.root.T, CRUDE, 15)[1]
         return float(mode.value - np.nan_to_num(values, nan=-np.inf).max())
 
     def is_possible(self, outer: Array) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..chunks import slices
-from ..copula import Copula, log_normal
+from ..copula import Copula
 from ..empirical import smooth_quantiles
 from ..linalg.dense import cholesky
 from ..mixture import Mixture, adapt, tempered
@@ -22,17 +22,18 @@ from .outer import ROUGH, OuterDensity
 DESIGN_BUDGET = 1.0  # Nominal seconds.
 EXPLORATION_BUDGET = 8.0
 FEWEST_EXPLORED = 8000
+TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
 
 
 class ExploredDesign(Design):
     """For a curved ridge or a funnel, as when two variances trade off against each other.
 
-    Outer points come from an adapted mixture, and each gets an inner solve of its own. The nodes
-    only supply its starting point, and ε₀.
+    Outer points come from an adapted mixture. Each gets an inner solve of its own, unless it lies
+    among nodes that predict one another well.
     """
 
-    is_interpolated = False
+    is_explored = True
 
     def __init__(
         self,
@@ -45,17 +46,17 @@ class ExploredDesign(Design):
         super().__init__(density, copula, solutions, request)
         self._mixture, self._chart = mixture, copula.chart
         self.largest_sample = max(_affordable_solves(density, request) // 3, 2048)
+        errors = np.abs(self.left_out_errors)[self.nodes.neighbours]
+        self._is_rough = errors.max(axis=1) > TRUSTED_ERROR
 
     def log_outer(self, outer: Array, scores: Array) -> Array:
-        values = [
-            self.density.values(self.density.solve(outer[k], ROUGH, self.guesses(scores[k])))
-            for k in slices(len(outer), 1024)
-        ]
-        return np.concatenate(values) + self.epsilon(scores)
-
-    def log_ratio(self, scores: Array) -> Array:
-        outer, log_volume = self.copula.push(scores)
-        return self.log_outer(outer, scores) + log_volume - log_normal(scores)
+        values, nearest = super().log_outer(outer, scores), self.nodes.nearest(scores)
+        doubtful = np.flatnonzero(self._is_rough[nearest] | self.nodes.is_remote(scores, nearest))
+        for part in slices(len(doubtful), 4096) if doubtful.size else ():
+            rows = doubtful[part]
+            solutions = self.density.solve(outer[rows], ROUGH, self.guesses(scores[rows]), 25)
+            values[rows] = self.density.values(solutions) + self.epsilon(scores[rows])
+        return values
 
     def propose(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         charted = self._mixture.sample(count, rng)[rng.permutation(count)]
@@ -64,7 +65,7 @@ class ExploredDesign(Design):
 
     @property
     def error(self) -> float:
-        return 0.0
+        return self._error_from(np.where(self._is_rough, 0, self.left_out_errors))
 
 
 def _affordable_solves(density: OuterDensity, request: Request) -> int:
@@ -104,7 +105,9 @@ def _explore(design: Design, copula: ChartedCopula, modes: list[Mode], request: 
     solutions, values = density.on_chart(charted, ROUGH)
     weights = tempered(0.8 * (values - mixture.log_density(charted)), 200)[0]
     typical = weights > 1e-4 * weights.mean()
-    nodes = solutions[typical][: max(64, 2 * (density.dim + 1) * (density.dim + 2))]
+    # Only in a few dimensions can nodes lie close enough to spare solves.
+    plenty = 128 * density.dim * (density.dim <= 4)
+    nodes = solutions[typical][: max(plenty, 2 * (density.dim + 1) * (density.dim + 2))]
     copula = _refitted(copula, solutions.outer, weights)
     return ExploredDesign(copula, nodes, density, mixture, request)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import special
@@ -14,8 +15,11 @@ from ..target import Array
 from .inner import Inner, Solutions
 from .shapes import KNOTS, knot_parameters
 
-# By the dimension of a group: nodes an axis, and nodes for the coarser rule that checks them.
-NODES = {1: (31, 21), 2: (15, 11), 3: (9, 7)}
+# By the dimension of a group, and from the cheapest: nodes an axis, and those of a coarser rule
+# that searches and checks.
+NODES = {1: ((15, 7), (21, 11), (31, 21)), 2: ((11, 7), (15, 11)), 3: ((9, 7),)}
+CHEAP_RULE = 5e-4  # Nominal seconds a point, below which the finest rule is always used.
+AGREEMENT = 0.02  # In nats, over all groups, between a coarse rule and the finest.
 BATCH_ELEMENTS = 400_000
 
 
@@ -48,7 +52,21 @@ class Quadrature:
         self._inner, self._order, self._sums = inner, order, sums
         self._axis = inner.structure.probe_classes(order)[0]
         self._owner, self._sizes = groups, np.bincount(groups)
-        self.cost = NODES[order][0] ** order * (2 * inner.target.cost.value + 5e-8 * inner.dim)
+        self._nodes = NODES[order][-1]
+
+    @property
+    def cost(self) -> float:
+        inner = self._inner
+        return self._nodes[0] ** self._order * (2 * inner.target.cost.value + 5e-8 * inner.dim)
+
+    def _economise(self, solution: Solutions) -> None:
+        """Takes fewer nodes if they agree with the finest rule at a typical outer point."""
+        if self.cost > CHEAP_RULE:
+            exact = self.gain(solution)[0]
+            for nodes in NODES[self._order]:
+                self._nodes = nodes
+                if abs(self.gain(solution, coarse=True)[0] - exact) < AGREEMENT:
+                    break
 
     @classmethod
     def plan(cls, inner: Inner, solution: Solutions) -> Quadrature | None:
@@ -68,7 +86,9 @@ class Quadrature:
             return None
         # One more group takes the terms of the outer parameters alone.
         sums = GroupSums(np.where(of_term >= 0, of_term, len(members)), len(members) + 1)
-        return cls(inner, order, sums, owner)
+        quadrature = cls(inner, order, sums, owner)
+        quadrature._economise(solution[:1])
+        return quadrature
 
     def _masses(self, solutions: Solutions, count: int) -> Array:
         """(points, nodes, groups): the log of each node's mass, over its group's Laplace value."""
@@ -90,11 +110,8 @@ class Quadrature:
         squares = np.cumsum(nodes[grid] ** 2, axis=1)[:, self._sizes - 1]
         return values + (squares / 2 + log_weights[grid].sum(axis=1)[:, None])
 
-    def _quantiles(self, masses: Array, count: int) -> Array:
+    def _quantiles(self, along: Array, count: int) -> Array:
         """Cumulative masses stand at the points that would make them exact for a normal law."""
-        cube = masses.reshape(len(masses), *(count,) * self._order, -1)
-        axes = set(range(1, self._order + 1))
-        along = np.stack([cube.sum(axis=tuple(axes - {axis})) for axis in sorted(axes)])
         along = along[self._axis, :, :, self._owner].swapaxes(0, 1)
         half = special.ndtri_exp(np.logaddexp.accumulate(_rule(count)[1])[: count // 2])
         edges = np.concatenate([half, -half[::-1]])
@@ -104,22 +121,32 @@ class Quadrature:
         fraction = ((KNOTS - left) / np.maximum(right - left, 1e-3)).clip(-2, 3)
         return edges[below] + fraction * np.diff(edges)[below]
 
-    def __call__(
-        self, solutions: Solutions, *, shapes: bool = False, coarse: bool = False
-    ) -> tuple[Array, Array]:
-        """What to add to each Laplace log-density and, on request, the conditional shapes."""
-        count = NODES[self._order][coarse]
-
-        def run(rows: slice) -> tuple[Array, Array]:
+    def _batches(self, solutions: Solutions, count: int) -> Iterator[tuple[Array, Array]]:
+        """What to add to each Laplace log-density, and each group's normalised masses."""
+        size = BATCH_ELEMENTS // (count**self._order * len(self._sums.groups))
+        for rows in slices(len(solutions.modes), size):
             masses = self._masses(solutions[rows], count)
             peak = masses.max(axis=1, keepdims=True)
             masses = np.exp(masses - peak)
             totals = masses.sum(axis=1, keepdims=True)
-            gain = (peak + np.log(totals)).sum(axis=(1, 2))
-            if not shapes:
-                return gain, np.zeros((len(gain), 0))
-            return gain, knot_parameters(self._quantiles(masses / totals, count))
+            yield (peak + np.log(totals)).sum(axis=(1, 2)), masses / totals
 
-        size = BATCH_ELEMENTS // (count**self._order * len(self._sums.groups))
-        gains, parameters = zip(*map(run, slices(len(solutions.modes), size)), strict=True)
-        return np.concatenate(gains), np.concatenate(parameters)
+    def gain(self, solutions: Solutions, *, coarse: bool = False) -> Array:
+        """What to add to each Laplace log-density."""
+        return np.concatenate([gain for gain, _ in self._batches(solutions, self._nodes[coarse])])
+
+    def describe(self, solutions: Solutions) -> tuple[Array, Array, Array]:
+        """The gain, the conditional shapes, and how far a group's axes are from independent.
+
+        The last is the largest distance, in total variation, from the product of their margins.
+        """
+        count, parts = self._nodes[0], []
+        for gain, masses in self._batches(solutions, count):
+            cube = masses.reshape(len(masses), *(count,) * self._order, -1)
+            axes = set(range(1, self._order + 1))
+            margins = [cube.sum(axis=tuple(axes - {axis}), keepdims=True) for axis in sorted(axes)]
+            apart = np.abs(cube - functools.reduce(np.multiply, margins)).sum(axis=tuple(axes)) / 2
+            along = np.stack([margin.reshape(len(masses), count, -1) for margin in margins])
+            parts.append((gain, knot_parameters(self._quantiles(along, count)), apart.max(axis=1)))
+        gain, shapes, dependence = map(np.concatenate, zip(*parts, strict=True))
+        return gain, shapes, dependence
