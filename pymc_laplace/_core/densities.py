@@ -12,6 +12,7 @@ from .quantiles import SCORES, Quantiles, from_log_density, interpolate_increasi
 from .target import LOG_2PI, Array
 
 CELLS_PER_NODE = 12
+CLOSEST_NODES = 1e-4
 
 
 def _without_level_ends(profile: Profile) -> Profile:
@@ -37,8 +38,11 @@ class ProfileCurves:
         root = profile.root
         fractions = np.arange(CELLS_PER_NODE) / CELLS_PER_NODE
         self.grid = np.append(root[:-1, None] + np.diff(root)[:, None] * fractions, root[-1])
-        self._spline = CubicSpline(root, profile.log_ratio)
         centre = int(np.abs(root).argmin())
+        # Nodes crowd where r levels off, as near a pole of g. Their rounding would swing a spline.
+        apart = np.insert(np.diff(root) > CLOSEST_NODES, centre, True)
+        apart = apart if apart.sum() > 3 else np.ones(len(root), bool)
+        self._spline = CubicSpline(root[apart], profile.log_ratio[apart])
         self._origin, self._sd = profile.level[centre], profile.stretch[centre]
 
     def level_at(self, root: Array) -> tuple[Array, Array]:

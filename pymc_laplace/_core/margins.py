@@ -15,7 +15,7 @@ from .mode import Mode
 from .moments import positive_on_support, tierney_kadane_moments
 from .problem import Findings, Margins, Posterior, Request, Route, listing
 from .profile import SAFE_DEPTH, CurvedScalars, Effort, End, Profile, Scalars, trace
-from .quantiles import CENTRE, SCORES, Quantiles
+from .quantiles import CENTRE, REMOTE, SCORES, Quantiles
 from .target import Array, Target
 from .troughs import look_beyond, support_ends
 
@@ -185,6 +185,23 @@ def add_curved_margins(
     for row, profile in zip(rows, profiles, strict=True):
         if min(profile.end_depths) > 7 and (read := _read(profile, request, Route.HSU)) is not None:
             margins[np.array([row])] = read[0]
+
+
+def admit_bulk_moments(posterior: Posterior, margins: Margins, findings: Findings) -> None:
+    """Gives moments to scalars whose tails look heavy only in a remote part that the prior ends.
+
+    Those moments exist. They are taken without that part, if the bulk settles them.
+    """
+    rows = posterior.light_tailed[margins.finite_moments[posterior.light_tailed] < 2]
+    bulk, core = (margins.table[rows].moments(reach) for reach in (REMOTE, REMOTE - 1))
+    settled = bulk[:, 1] < 1.05 * core[:, 1]
+    if (rows := rows[settled]).size:
+        margins.moments[rows], margins.finite_moments[rows] = bulk[settled], 2
+        findings.notes.append(
+            f"The posterior of {listing([posterior.scalar_labels[k] for k in rows])} has a remote "
+            "tail that only the prior ends. The mean and sd are those of the central 99.999%; with "
+            "that tail, the sd could be much larger."
+        )
 
 
 def use_tierney_kadane_moments(posterior: Posterior, mode: Mode, margins: Margins) -> None:

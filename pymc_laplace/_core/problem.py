@@ -26,6 +26,7 @@ class Posterior:
     report: Callable[[Array], Array]  # (points, dim) to (points, scalars).
     scalar_labels: Sequence[str]
     scalar_spans: Sequence[slice]  # The scalars of each reported variable.
+    light_tailed: Array  # The scalars whose prior has every moment, so that their posterior does.
     # Given scalars, the target w · g(x) and a selector w for each of them.
     differentiate: Callable[[Array], tuple[Target, Array]]
     # The target as a function of some whole variables; the other coordinates follow in each point.

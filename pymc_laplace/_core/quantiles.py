@@ -20,6 +20,7 @@ SCORES = SPACING * np.arange(-64, 65)
 LEVELS = special.ndtr(SCORES)
 NORMAL_DENSITY = np.exp(-0.5 * (SCORES**2 + LOG_2PI))
 CENTRE = len(SCORES) // 2
+REMOTE = 4.45  # The tails beyond this score hold 1e-5 of the mass.
 
 
 def scores_of(cdf: Array) -> Array:
@@ -105,9 +106,13 @@ class Quantiles:
             [np.abs(special.ndtr(np.interp(a, b, SCORES)) - LEVELS).max() for a, b in pairs]
         )
 
-    def moments(self) -> Array:
-        """Mean, sd, skewness and mode, of shape (scalars, 4), whether or not they exist."""
-        weights = NORMAL_DENSITY / NORMAL_DENSITY.sum()
+    def moments(self, reach: float = np.inf) -> Array:
+        """Mean, sd, skewness and mode, of shape (scalars, 4), whether or not they exist.
+
+        They leave out the tails beyond the normal score ``reach``.
+        """
+        weights = NORMAL_DENSITY * (np.abs(SCORES) < reach)
+        weights /= weights.sum()
         offsets = self.x - self.x[:, CENTRE, None]
         shift = offsets @ weights
         offsets -= shift[:, None]
@@ -132,7 +137,7 @@ class Quantiles:
         """
         distance = np.abs(self.x - self.x[:, CENTRE, None])
         near, far = CENTRE + np.array([[-48, -44, 44, 48], [-54, -50, 50, 54]])
-        integrand, remote = NORMAL_DENSITY * np.ones(distance.shape), np.abs(SCORES) > 4.45
+        integrand, remote = NORMAL_DENSITY * np.ones(distance.shape), np.abs(SCORES) > REMOTE
         share, level = np.empty((2, len(self), 3))
         for power in range(3):
             integrand *= distance

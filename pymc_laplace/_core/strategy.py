@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .errors import LaplaceError
+from .margins import admit_bulk_moments
 from .nested.fit import fit_nested
 from .nested.nesting import MOST_OUTER, nest, nest_by_quadrature
 from .problem import Estimate, Posterior, Request, listing
@@ -15,9 +16,8 @@ from .regular import fit_regular
 from .target import Array
 
 LARGEST_DENSE = 3000
-LARGEST_UNNESTED = (
-    40  # Importance sampling can hope to repair a hierarchy of this many coordinates.
-)
+# Importance sampling can hope to repair a hierarchy of this many coordinates.
+LARGEST_UNNESTED = 40
 
 
 @dataclass(frozen=True)
@@ -99,6 +99,7 @@ def fit_posterior(
             best = estimate
     if best is None:
         raise errors[0]
+    admit_bulk_moments(posterior, best.margins, best.findings)
     best.findings.notes += [f"Another route was tried and failed: {error}" for error in errors]
     return best
 

@@ -134,6 +134,7 @@ class Study:
                 report=lambda points: np.hstack([q.values(points) for q in pair]) @ matrix.T,
                 scalar_labels=[first.label, second.label, "their sum", "their difference"],
                 scalar_spans=[slice(k, k + 1) for k in range(4)],
+                light_tailed=np.zeros(0, int),
                 differentiate=differentiate,
             )
             found = self._fit(posterior, draws=4 * DRAWS if posterior.target.dim < 300 else DRAWS)
@@ -161,8 +162,14 @@ class Study:
     def is_latent(self, *quantities: Quantity) -> bool:
         return bool(self._latent_variables(quantities))
 
+    @property
+    def _latent(self) -> Array:
+        """The coordinates integrated out: under quadrature, the plan's effects alone."""
+        has_coefficients = len(self.plan.effects) < len(self.plan.latent)
+        return self.nesting().inner.latent if has_coefficients else self.plan.latent
+
     def _latent_variables(self, quantities: Sequence[Quantity]) -> list[str]:
-        latent = self.binding.layout.names_at(self.plan.latent)
+        latent = self.binding.layout.names_at(self._latent)
         return [name for name in latent if any(name in q.variables for q in quantities)]
 
     def nesting(self, promoted: tuple[str, ...] = (), step: InnerStep = "fit") -> Nesting:
@@ -193,10 +200,10 @@ class Study:
 
     def frame(self, *quantities: Quantity, center: str = "mode") -> Frame:
         """The smallest density that holds every variable of the quantities."""
-        promoted = tuple(self._latent_variables(quantities))
-        left = np.setdiff1d(self.plan.latent, self.binding.layout.indices(promoted))
         if center == "mle":
             return self.remembered("mle", functools.partial(self._dense, likelihood=True))
+        promoted = tuple(self._latent_variables(quantities))
+        left = np.setdiff1d(self._latent, self.binding.layout.indices(promoted))
         if promoted and self.posterior.target.dim - len(left) > MOST_PROMOTED:
             raise LaplaceError(
                 f"{listing([q.label for q in quantities])} depends on {listing(promoted)}, which "

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
+from pytensor.scan.op import Scan
 
 from .._core.differences import Differenced, products_from_gradient
 from .._core.target import Array, Cost, Target
@@ -21,7 +23,6 @@ from .tape.values import DynamicShapeError, kind_of
 # Numba takes about this many seconds over a scan and its gradient, and a fit makes this many calls.
 COMPILE_SECONDS = 15.0
 CALLS_PER_FIT = 40
-COMPILED_CALL = 2e-5
 INTERPRETED = Cost(2e-4, 5e-4, 1e-3, 0.0)
 
 
@@ -79,6 +80,11 @@ class GraphTarget(Target):
         return products_from_gradient(self.gradient, points, directions)
 
 
+def _has_scan(graph: Graph) -> bool:
+    """A scan's second derivative takes far longer to compile than to difference."""
+    return any(x.owner and isinstance(x.owner.op, Scan) for x in ancestors(graph.outputs))
+
+
 def bind_target(
     function: Differentiable,
     data: Sequence[Any],
@@ -93,8 +99,8 @@ def bind_target(
     if backend == "numba" and not has_numba():
         raise ImportError('backend="numba" needs Numba: `pip install "pymc-laplace[numba]"`.')
 
-    def pointwise(name: str, cost: Cost = INTERPRETED) -> PointwiseDerivatives:
-        return PointwiseDerivatives(name, function, data, examples, order, len(active), cost)
+    def pointwise(name: str, cost: Cost = INTERPRETED, exact: bool = False) -> PointwiseDerivatives:
+        return PointwiseDerivatives(name, function, data, examples, order, len(active), cost, exact)
 
     evaluator: Any
     try:
@@ -107,10 +113,9 @@ def bind_target(
         # Compiled code would work in single precision, which is too coarse for Newton's method.
         is_double = all(variable.type.dtype == "float64" for variable in graph.inputs)
         if is_double and (backend == "numba" or (backend == "auto" and slow and has_numba())):
-            value, slope = (
-                COMPILED_CALL + x for x in (evaluator.cost.value, evaluator.cost.gradient)
-            )
-            evaluator = pointwise("numba", Cost(value, slope, 2 * slope, 0.0))
+            # Costs steer budgets, so only equal costs give equal answers.
+            exact = evaluator.n_orders == 3 and not _has_scan(graph)
+            evaluator = pointwise("numba", evaluator.cost, exact)
     dim = sum(np.size(examples[k]) for k in active)
     example = np.concatenate([np.ravel(examples[k]) for k in order])
     return GraphTarget(evaluator, functools.partial(pointwise, "python"), dim, example, counts)

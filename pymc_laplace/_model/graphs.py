@@ -102,3 +102,17 @@ class Differentiable:
                 return pt.grad(self.value, self._free, disconnected_inputs="ignore")
             except NO_DERIVATIVE:
                 return None
+
+    @functools.cached_property
+    def product(self) -> tuple[list[Any], list[Any]] | None:
+        """Inputs for a direction, and the Hessian times it. Only a compiled backend needs this."""
+        if self.gradient is None:
+            return None
+        with symbolic_work():
+            direction = [x.type() for x in self._free]
+            pairs = zip(self.gradient, direction, strict=True)
+            slope = pt.add(*((part * along).sum() for part, along in pairs), 0.0)
+            try:
+                return direction, pt.grad(slope, self._free, disconnected_inputs="ignore")
+            except NO_DERIVATIVE:
+                return None

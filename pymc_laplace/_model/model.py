@@ -21,6 +21,7 @@ from .functions import GraphTarget, Outputs, bind_target
 from .graphs import Differentiable, Graph, as_plain, is_random, symbolic_work
 from .latent import Hierarchy
 from .layout import Layout
+from .priors import has_light_tails
 from .start import evaluate_start, start_graph
 
 
@@ -287,6 +288,7 @@ class Binding:
             report=functools.partial(outputs.flat, which=which),
             scalar_labels=scalars.labels(self.model.named_vars_to_dims, self.model.coords),
             scalar_spans=scalars.spans,
+            light_tailed=scalars.indices(n for n, x in tracked.items() if has_light_tails(x)),
             differentiate=differentiate,
             condition=self.conditional,
             terms=lambda points: self.outputs(self.graphs.terms).flat(points),

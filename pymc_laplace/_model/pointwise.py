@@ -20,6 +20,7 @@ from pytensor.scalar.basic import Add, Mul
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
+from .._core.differences import products_from_gradient
 from .._core.target import Array, Cost
 from .graphs import Differentiable, symbolic_work
 from .tape.perform import with_own_op
@@ -55,7 +56,7 @@ def compile_function(inputs: Sequence[Any], outputs: Sequence[Any], backend: str
             (in2out(_pair_operands, _own_scan, ignore_newtrees=True), LAST_REWRITE)
         )
     with symbolic_work(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
+        warnings.filterwarnings("ignore", "Numba will use object mode|Loop fusion failed")
         function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
     function.trust_input = True
     return function
@@ -76,7 +77,10 @@ def split(
 
 
 class PointwiseDerivatives:
-    """Evaluates a scalar (order 0) and its gradient (1). What is compiled outlives the data."""
+    """Evaluates a scalar (order 0), its gradient (1) and, if ``exact``, its Hessian products (2).
+
+    What is compiled outlives the data.
+    """
 
     def __init__(
         self,
@@ -87,8 +91,10 @@ class PointwiseDerivatives:
         order: Sequence[int],
         n_active: int,
         cost: Cost,
+        exact: bool,
     ) -> None:
-        self.name, self.cost, self.n_orders = name, cost, 1 if function.gradient is None else 2
+        self.name, self.cost = name, cost
+        self.n_orders = 1 if function.gradient is None else 3 if exact and function.product else 2
         self._function, self._data, self._examples = function, list(data), examples
         self._order, self._active = order, order[:n_active]
         self._dim = sum(np.size(examples[k]) for k in self._active)
@@ -99,27 +105,49 @@ class PointwiseDerivatives:
         if key not in function.compiled:
             outputs = [function.value, *((function.gradient or ()) if order else ())]
             inputs = [*function.graph.inputs, *function.graph.data]
+            if order == 2 and function.product:
+                inputs, outputs[1:] = inputs + function.product[0], function.product[1]
             function.compiled[key] = compile_function(inputs, outputs, self.name)
         return function.compiled[key]
 
-    def _at(self, order: int, arguments: Sequence[Array]) -> list[Array]:
-        with self._function.lock:
-            return self._compiled(order)(*arguments, *self._data)
-
-    def __call__(self, order: int, points: Array) -> list[Array]:
+    def _at(self, order: int, point: Array, direction: Array | None) -> list[Array]:
         variables = self._function.graph.inputs
+        arguments = [*split(point, variables, self._examples, self._order), *self._data]
+        if direction is not None and self._function.product:
+            arguments += split(direction, self._function.product[0], self._examples, self._active)
+        with self._function.lock:
+            return self._compiled(order)(*arguments)
+
+    def _each(self, order: int, points: Array, directions: Array | None = None) -> list[Array]:
+        """The value, and the derivative of this order. Each point has one direction, if any."""
         if order not in self._checked:
             # An error at the starting point, or in the compiler, is for the user to see.
-            pairs = zip(self._examples, variables, strict=True)
-            self._at(order, [np.array(x, variable.type.dtype) for x, variable in pairs])
+            start = np.concatenate([np.ravel(self._examples[k]) for k in self._order])
+            self._at(order, start, np.ones(self._dim) if order == 2 else None)
             self._checked.add(order)
-        values, gradients = np.full(len(points), np.nan), np.full((len(points), self._dim), np.nan)
+        values, slopes = np.full(len(points), np.nan), np.full((len(points), self._dim), np.nan)
         for i, point in enumerate(points):
             try:
-                outputs = self._at(order, split(point, variables, self._examples, self._order))
+                outputs = self._at(order, point, None if directions is None else directions[i])
             except Exception:  # The NaN stays, and marks the point as bad.
                 continue
             values[i] = outputs[0]
             if order:
-                gradients[i] = np.concatenate([outputs[1 + k].ravel() for k in self._active])
-        return [values, gradients][: order + 1]
+                slopes[i] = np.concatenate([outputs[1 + k].ravel() for k in self._active])
+        return [values, slopes]
+
+    def _gradient(self, points: Array) -> tuple[Array, Array]:
+        value, gradient = self._each(1, points)
+        return value, gradient
+
+    def __call__(self, order: int, points: Array, directions: Array | None = None) -> list[Array]:
+        if directions is None:
+            return self._each(order, points)[: order + 1]
+        along = np.broadcast_to(directions, (len(points), *directions.shape[1:]))
+        centres, flat = np.repeat(points, along.shape[1], axis=0), along.reshape(-1, self._dim)
+        values, products = self._each(2, centres, flat)
+        # PyTensor's second derivative can meet 0 * inf in the branch that a switch did not take.
+        if (broken := np.isfinite(values) & np.isnan(products).any(axis=1)).any():
+            differenced = products_from_gradient(self._gradient, centres[broken], flat[broken, None])
+            products[broken] = differenced[2][:, 0]
+        return [*self._gradient(points), products.reshape(along.shape)]
