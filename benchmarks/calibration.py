@@ -13,11 +13,12 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
+from benchmarks import fields, recipes
 from benchmarks.accuracy import Reference, worst_cdf_error
 from benchmarks.methods import run_pml
-from benchmarks.recipes import PROBLEMS
 from benchmarks.report import Row, describe, make_parser, new_figure, number, print_table, save_rows
 
+PROBLEMS = recipes.PROBLEMS | {field.name: field for field in fields.FIELDS}
 METHODS = ("auto", "normal", "rstar")
 WRONG, SOUND = 0.045, 0.015
 MAX_DRIFT = 0.004  # a truth that moves more than this with its grid is named in the report

@@ -44,6 +44,11 @@ def binned(values: Array, edges: Array) -> Array:
     return bins
 
 
+def binned_ranks(points: Array) -> Array:
+    """(coordinates, points): bins of equal count."""
+    return (np.argsort(np.argsort(points.T, axis=1), axis=1) * BINS // len(points)).astype(np.uint8)
+
+
 def cumulative(bins: Array, weights: Array) -> Array:
     """(scalars, BINS - 1): the weight at or below each edge."""
     sums = np.array([np.bincount(row, weights, BINS) for row in bins]).reshape(-1, BINS)

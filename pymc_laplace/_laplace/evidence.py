@@ -11,7 +11,7 @@ from .._core.corrections import second_order
 from .._core.errors import LaplaceError
 from .._core.linalg.factor import dense_factor
 from .._core.nested.design import affordable_classes, corrections_at
-from .._core.nested.nesting import typical_size
+from .._core.nested.validity import typical_size
 from .._core.target import Array, Target
 from .._core.weights import Weights, normalised
 from .._model.normalisation import evidence_caveats

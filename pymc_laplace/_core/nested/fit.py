@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..check import Check, compare, cumulative, run_check
+from ..check import Check, binned_ranks, compare, cumulative, run_check
 from ..copula import Copula, Proposal
 from ..empirical import margins_of
 from ..margins import coordinate_margins, mapped_margins
@@ -15,7 +15,7 @@ from ..target import Array
 from ..thinning import balanced_choice
 from ..weights import Weights
 from .conditional import Conditional
-from .nesting import Nesting, binned_ranks
+from .nesting import Nesting
 
 REPAIR_BUDGET = 0.6  # Nominal seconds; ten times that if the result would be unreliable without.
 

@@ -7,37 +7,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..check import BINS, cumulative
-from ..corrections import Corrections
 from ..differences import Differenced
 from ..mode import Mode, find_mode
 from ..newton import Problem
 from ..problem import Findings, Posterior, Request
 from ..target import Array, Cost, Target
-from ..weights import normalised
 from .design import Design, affordable_classes, corrections_at
 from .inner import Inner, Solutions
 from .outer import EXACT, OuterDensity
 from .placement import build_design
 from .quadrature import Quadrature, group_dimension
 from .rivals import report_rival_modes, report_symmetry
+from .validity import inner_errors, typical_size
 
 MOST_OUTER = 20
 QUADRATURE_BUDGET = 20.0  # Nominal seconds.
 # Above this typical share of ε₀ a coordinate, the next term of the series is no longer small.
 POOR_EXPANSION = 0.02
-
-
-def typical_size(corrections: Corrections) -> Array:
-    """At each point, the size of the terms of ε₀ for the coordinates that contribute most."""
-    return np.square(corrections.size).sum(axis=1) / np.maximum(
-        corrections.size.sum(axis=1), 1e-300
-    )
-
-
-def binned_ranks(points: Array) -> Array:
-    """(coordinates, points): bins of equal count."""
-    return (np.argsort(np.argsort(points.T, axis=1), axis=1) * BINS // len(points)).astype(np.uint8)
 
 
 @dataclass
@@ -71,37 +57,8 @@ class Nesting:
 
     @functools.cached_property
     def inner_errors(self) -> tuple[float, float]:
-        """What the inner step may cost a distribution function, and the log evidence.
-
-        The series of Shun and McCullagh runs in powers of each effect's own share of ε₀, so the
-        first term left out is about that share times the effect of ε₀ itself.
-        """
-        design, corrections = self.design, self.design.corrections
-        if corrections is None:
-            assert design.density.quadrature is not None
-            coarse = design.density.quadrature.gain(design.solutions[:32], coarse=True)
-            change = design.gain[:32] - coarse
-            weights = design.node_weights[:32] / design.node_weights[:32].sum()
-            spread = np.sqrt(weights @ (change - weights @ change) ** 2)
-            # Draws take a group's axes to be independent. Margins suffer about this share of that.
-            joint = 0.25 * design.node_weights @ design.dependence
-            return 0.003 + float(np.hypot(0.4 * spread, joint)), float(weights @ np.abs(change))
-        weights = design.node_weights[: len(corrections.epsilon)] + 1e-12
-        weights = weights / weights.sum()
-        ratio = min(float(weights @ typical_size(corrections)) * 3, 1)
-        points, scores, log_weights = design.weighted_sample(2048, np.random.default_rng(0))
-        change = normalised(log_weights) - normalised(log_weights - design.epsilon(scores))
-        moved = np.abs(cumulative(binned_ranks(points), change)).max(initial=0)
-        by_coordinate = (
-            0.4 * ratio * np.abs(corrections.latest_shift)
-            + 0.03 * corrections.skewness**2
-            + 0.12 * corrections.widening**2
-            + 0.066 * corrections.entanglement
-        )
-        latent = float((weights @ by_coordinate).max())
-        return float(np.hypot(ratio * moved, latent)), ratio * float(
-            weights @ corrections.size.sum(axis=1)
-        )
+        """What the inner step may cost a distribution function, and the log evidence."""
+        return inner_errors(self.design)
 
 
 def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:

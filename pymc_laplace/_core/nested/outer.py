@@ -30,6 +30,10 @@ ADVICE = (
     "The latent variables may have a kink, a bound or a flat direction. Try other `latent` "
     "variables, more informative priors, or `pm.sample`."
 )
+JUMPS = (
+    "If the priors are proper, the latent variables may instead have several modes, as with very "
+    "heavy-tailed errors. That breaks the inner Laplace step: use `pm.sample`."
+)
 
 
 class OuterDensity:
@@ -99,8 +103,10 @@ class OuterDensity:
         if self.dim:
             cost = Cost(self.cost, call=3 * self.inner.target.cost.call)
             target = Rescaling.scaled_at(searched, point, self.dim, cost)
-            problem = Problem(target, longest_step=2.0)
-            mode = find_mode(problem, point, self.labels, 1e-3)
+            try:
+                mode = find_mode(Problem(target, longest_step=2.0), point, self.labels, 1e-3)
+            except NoModeError as error:
+                raise NoModeError(f"{error} {JUMPS}") from None
             self._metric = np.linalg.inv(mode.root)
         centre = self.on_chart(mode.point[None], EXACT)[0]
         if not self.inner.confirm_structure(centre):

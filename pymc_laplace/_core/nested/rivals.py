@@ -13,11 +13,12 @@ from .outer import ROUGH
 
 DISTANCES = np.geomspace(2, 100, 14)  # In conditional standard deviations.
 MOST_CANDIDATES = 16
+MOST_VARIABLES = 4
 NEGLIGIBLE_DROP = 3.5
 
 
-def report_rival_modes(inner: Inner, centre: Solutions, findings: Findings) -> None:
-    """Moves all effects outwards at once, and solves again from any whose gradient has turned."""
+def _beyond_turns(inner: Inner, centre: Solutions) -> Array:
+    """Moves all effects outwards at once. Each start moves one whose gradient has turned."""
     sd = inner.structure.diagonal(centre.entries)[0] ** -0.5
     sd[inner.structure.border] = 0
     offsets = np.concatenate([DISTANCES, -DISTANCES])[:, None] * sd
@@ -25,21 +26,49 @@ def report_rival_modes(inner: Inner, centre: Solutions, findings: Findings) -> N
     coordinates = np.flatnonzero(turned.any(axis=0))
     # The furthest point at which it has turned is the nearest to the other mode.
     reach = np.tile(np.arange(1, len(DISTANCES) + 1), 2)[:, None] * turned[:, coordinates]
-    furthest = reach.argmax(axis=0)
     chosen = np.argsort(reach.max(axis=0), kind="stable")[:MOST_CANDIDATES]
-    if not chosen.size:
+    coordinates, starts = coordinates[chosen], np.tile(centre.modes, (len(chosen), 1))
+    starts[range(len(chosen)), coordinates] += offsets[reach.argmax(axis=0)[chosen], coordinates]
+    return starts
+
+
+def _beyond_dips(inner: Inner, centre: Solutions) -> Array:
+    """Starts where the density rises again on a line along which many effects move together.
+
+    The lines run through the origin, shift a whole variable, or follow the conditional covariance.
+    """
+    (mode,), factor = centre.modes, inner.structure.factor(centre.entries)
+    lines = np.zeros((1 + len(inner.spans[:MOST_VARIABLES]), inner.dim))
+    lines[0] = mode
+    for line, span in zip(lines[1:], inner.spans, strict=False):
+        line[span] = 1
+    lines = np.vstack([lines, factor.solve(lines[None])[0]])
+    entries = np.broadcast_to(centre.entries, (len(lines), centre.entries.shape[1]))
+    lines /= np.sqrt(inner.structure.quadratic_form(entries, lines))[:, None]
+    offsets = np.vstack([lines, -lines])[:, None] * DISTANCES[:, None]
+    values = inner.target.value(moved(centre.points, offsets.reshape(-1, inner.dim)))
+    values = values.reshape(offsets.shape[:2])
+    heights = np.where(np.diff(values, axis=1) > 1e-3, values[:, 1:], -np.inf)
+    rising = np.flatnonzero(heights.max(axis=1) > -np.inf)
+    return mode + offsets[rising, 1 + heights[rising].argmax(axis=1)]
+
+
+def report_rival_modes(inner: Inner, centre: Solutions, findings: Findings) -> None:
+    """Solves again from wherever a scan suggests another mode."""
+    starts = np.vstack([_beyond_turns(inner, centre), _beyond_dips(inner, centre)])
+    if not len(starts):
         return
-    coordinates, guesses = coordinates[chosen], np.tile(centre.modes, (len(chosen), 1))
-    guesses[range(len(chosen)), coordinates] += offsets[furthest[chosen], coordinates]
-    found = inner.solve(np.tile(centre.outer, (len(chosen), 1)), guesses, ROUGH)
-    apart = inner.structure.quadratic_form(centre.entries, found.modes - centre.modes) > 1
-    rivals = coordinates[apart & (found.log_density > centre.log_density - NEGLIGIBLE_DROP)]
-    if rivals.size:
-        names = listing([inner.posterior.labels[k] for k in inner.latent[rivals]])
+    found = inner.solve(np.tile(centre.outer, (len(starts), 1)), starts, ROUGH)
+    changes = found.modes - centre.modes
+    apart = inner.structure.quadratic_form(centre.entries, changes) > 1
+    rivals = changes[apart & (found.log_density > centre.log_density - NEGLIGIBLE_DROP)]
+    if len(rivals):
+        movers = (np.square(rivals) * inner.structure.diagonal(centre.entries)).argmax(axis=1)
+        names = listing([inner.posterior.labels[k] for k in inner.latent[movers]])
         findings.add_failure(
-            f"Given the other variables, {names} has more than one mode, and the result describes "
-            "only one. Heavy tails with conflicting data, or a mixture, can do this. Use "
-            "`pm.sample`."
+            f"Given the other variables, {names} has more than one mode, and Laplace's method "
+            "describes only one. Heavy tails with conflicting data, a mixture, or a sign that the "
+            "data cannot tell can do this. Use `pm.sample`."
         )
 
 
