@@ -15,7 +15,7 @@ from ._core.chunks import slices
 from ._core.empirical import margins_of
 from ._core.errors import LaplaceError
 from ._core.problem import Estimate, Posterior, Request, Route
-from ._core.strategy import Plan, fit_posterior
+from ._core.strategy import Plan, fit_posterior, refuse_oversized
 from ._core.target import Array
 from ._model.functions import Outputs
 from ._model.graphs import symbolic_work
@@ -38,7 +38,7 @@ def _memory_limit() -> float:
     return MEMORY_SHARE * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
-def _refuse_oversized(sizes: Mapping[str, int], count: int) -> None:
+def _refuse_too_many_draws(sizes: Mapping[str, int], count: int) -> None:
     needed, limit = 8 * count * sum(sizes.values()), _memory_limit()
     if needed > limit:
         largest = max(sizes, key=sizes.__getitem__)
@@ -66,7 +66,7 @@ def _from_draws(name: str, draws: Array, estimate: Estimate) -> dict[str, Array]
 
 
 class Fit:
-    """One fit. Building it refuses a request too large for memory."""
+    """One fit. A request too large for memory is refused before the work."""
 
     def __init__(
         self, binding: Binding, options: FitOptions, progress: Callable[[str], None], started: float
@@ -83,11 +83,13 @@ class Fit:
         self.layout = Layout(zip(options.reported, self.outputs.shapes, strict=True))
         dims = {**self.model.named_vars_to_dims, **options.dims}
         self.labeller = Labeller(dims, {**self.model.coords, **options.coords})
+
+    def _values_in_a_draw(self) -> dict[str, int]:
         sizes = {block.name: block.size for block in self.layout}
         sizes["the parameters"] = self.binding.layout.size
-        if options.log_likelihood:
+        if self.options.log_likelihood:
             sizes["`log_likelihood`"] = sum(int(np.prod(s)) for s in self._log_likelihood().shapes)
-        _refuse_oversized(sizes, self.request.draws)
+        return sizes
 
     def _log_likelihood(self) -> Outputs:
         return self.binding.outputs(self.binding.graphs.log_likelihood)
@@ -105,6 +107,8 @@ class Fit:
 
     def run(self, plan: Plan, rng: np.random.Generator) -> Any:
         posterior, scalars = self._tracked()
+        refuse_oversized(posterior, plan)
+        _refuse_too_many_draws(self._values_in_a_draw(), self.request.draws)
         estimate = fit_posterior(posterior, plan, self.request, rng)
         findings, labels = estimate.findings, list(posterior.scalar_labels)
         findings.reasons += error_reason(estimate.cdf_error, labels, self.request, estimate)

@@ -12,6 +12,9 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from ._results.building import RESERVED_DIMS
+
+TAKEN_NAMES = ("chain", "draw", *RESERVED_DIMS)
 METHODS = ("auto", "rstar", "tierney-kadane", "normal")
 BACKENDS = ("auto", "numpy", "numba")
 IDATA_KEYWORDS = ("log_likelihood", "include_transformed", "coords", "dims", "save_warmup")
@@ -159,12 +162,7 @@ class FitOptions:
                     "functions must map names to PyTensor expressions, "
                     f"not {name!r} to {expression!r}."
                 )
-            if (
-                name in model.named_vars
-                or name in model.coords
-                or name in ("chain", "draw", "")
-                or "/" in name
-            ):
+            if name in model.named_vars or name in model.coords or not name or "/" in name:
                 raise ValueError(
                     f"{name!r} cannot name a function: it is taken, empty or holds a '/'."
                 )
@@ -178,6 +176,11 @@ class FitOptions:
             reported = {name: v for name, v in reported.items() if name in wanted}
             if not reported and not functions:
                 raise ValueError("var_names is empty, so there is nothing to report.")
+        if taken := [name for name in reported | functions if name in TAKEN_NAMES]:
+            raise ValueError(
+                f"The result uses the name {taken[0]!r} for a dimension. Rename that variable, or "
+                "leave it out with `var_names`."
+            )
         observed, asked = [v.name for v in model.observed_RVs], extras.get("log_likelihood", False)
         if asked is None or isinstance(asked, bool | np.bool_):
             asked = observed if asked else []

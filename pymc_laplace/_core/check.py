@@ -65,6 +65,11 @@ def standard_errors(bins: Array, weights: Array, levels: Array) -> Array:
     )
 
 
+def chance_multiplier(scalars: int) -> float:
+    """How many standard errors the largest gap of so many scalars reaches by chance."""
+    return float(np.sqrt(2 * np.log(4 * max(scalars, 2))))
+
+
 @dataclass(frozen=True)
 class Check:
     """``gap`` is the true less the approximate distribution function, at the edges of the bins."""
@@ -78,8 +83,7 @@ class Check:
 
     @property
     def multiplier(self) -> float:
-        """How many standard errors the largest of so many gaps reaches by chance."""
-        return float(np.sqrt(2 * np.log(4 * max(len(self.gap), 2))))
+        return chance_multiplier(len(self.gap))
 
     @property
     def resolution(self) -> float:

@@ -80,16 +80,12 @@ def pair_log_density(space: Target, scalars: Sequence[Scalars], levels: Array) -
                 found = space.value(starts) - 0.5 * np.log(_dual(jacobian)[1])
             else:
                 maxima = maximise(problem, starts, 1e-8, max_steps=25)
-                starts, found = (
-                    maxima.points,
-                    maxima.peak - 0.5 * (maxima.logdet + np.log(problem.gram)),
-                )
+                starts = maxima.points
+                found = maxima.peak - 0.5 * (maxima.logdet + np.log(problem.gram))
                 found[~maxima.converged] = np.nan
             log_density[rows], points[rows] = np.where(np.isfinite(found), found, np.nan), starts
-        solved, failed = (
-            np.flatnonzero(np.isfinite(log_density)),
-            np.flatnonzero(np.isnan(log_density)),
-        )
+        solved = np.flatnonzero(np.isfinite(log_density))
+        failed = np.flatnonzero(np.isnan(log_density))
         if not solved.size or not failed.size or len(failed) == len(todo):
             break
         nearest = solved[KDTree(standard[solved]).query(standard[failed])[1]]

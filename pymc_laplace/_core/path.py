@@ -44,10 +44,8 @@ def step_cost(target: Target) -> float:
 
 def _trimmed(profile: Profile, possible: Array) -> Profile:
     """Without end nodes that creep up on a trough, leave the prior or are lost in rounding."""
-    steps, growth = (
-        np.diff(profile.root),
-        np.diff(profile.stretch) * np.sign(profile.root[1:] - 1e-300),
-    )
+    steps = np.diff(profile.root)
+    growth = np.diff(profile.stretch) * np.sign(profile.root[1:] - 1e-300)
     sound = np.flatnonzero(
         (steps > np.where(growth > 0, 1e-3, 1e-10)) & possible[1:] & possible[:-1]
     )

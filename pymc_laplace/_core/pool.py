@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .check import CUTS, Check, bin_edges, binned, cumulative, standard_errors
+from .check import CUTS, Check, bin_edges, binned, chance_multiplier, cumulative, standard_errors
+from .chunks import Result, run_each, slices
 from .empirical import curves_across_gaps, margins_of
 from .problem import Estimate, Findings, Margins, Posterior, Request, Route
 from .target import Array
@@ -15,6 +17,7 @@ from .weights import Weights, effective_size
 
 SMALLEST_POOL = 8192
 MOST_BALANCED = 600
+CHUNK_ELEMENTS = 2**18
 POOL_ELEMENTS = 25_000_000  # Bounds the memory of points times coordinates or scalars.
 
 
@@ -29,6 +32,14 @@ def pool_size(posterior: Posterior, request: Request) -> int:
     if posterior.target.dim > MOST_BALANCED:
         wanted /= 2
     return min(int(2 ** np.ceil(np.log2(wanted))), largest_pool(posterior, request))
+
+
+def _by_scalar(posterior: Posterior, points: Array) -> Array:
+    """(scalars, points). In chunks, since a large transpose runs out of cache."""
+    values = np.empty((len(posterior.scalar_labels), len(points)))
+    for rows in slices(len(points), max(4 * CHUNK_ELEMENTS // max(len(values), 1), 64)):
+        values[:, rows] = posterior.report(points[rows]).T
+    return values
 
 
 class Pool:
@@ -46,7 +57,7 @@ class Pool:
         route: int,
     ) -> None:
         self.points, self.weights, self.margins, self.route = points, weights, margins, route
-        self._values = np.ascontiguousarray(posterior.report(points).T)
+        self._values = _by_scalar(posterior, points)
         self._mass = np.full(len(points), 1 / len(points)) if weights is None else weights
         self._balanced = posterior.smallest_variables(
             np.ones(len(self._values), bool), MOST_BALANCED
@@ -60,10 +71,16 @@ class Pool:
         self.offset = np.empty(self.edges.shape)
         self._measure(np.arange(len(self.rows)))
 
+    def _in_chunks(self, work: Callable[[Array], Result], scalars: Array) -> list[Result]:
+        parts = slices(len(scalars), max(CHUNK_ELEMENTS // len(self.points), 8))
+        chunks = [scalars[part] for part in parts if scalars.size]
+        return run_each(work, chunks, 20 * len(scalars) * len(self.points))
+
     def _estimate(self, scalars: Array) -> None:
-        for start in range(0, len(scalars), 256):
-            rows = scalars[start : start + 256]
-            estimated = margins_of(self._values[rows], self.weights, self.route)
+        def estimate(rows: Array) -> tuple[Array, Margins]:
+            return rows, margins_of(self._values[rows], self.weights, self.route)
+
+        for rows, estimated in self._in_chunks(estimate, scalars):
             # A profile has seen further into the tails than any sample can.
             profiled = self.margins.known[rows] & (self.margins.route[rows] > Route.EXPANSION)
             estimated.finite_moments[profiled] = self.margins.finite_moments[rows[profiled]]
@@ -76,21 +93,22 @@ class Pool:
         edges, lumpy = bin_edges(self.margins.table[scalars]), ~self.margins.known[scalars]
         if lumpy.any():
             edges[lumpy] = np.quantile(self._values[scalars[lumpy]], CUTS, axis=1, method="lower").T
-        self.edges[which], self.bins[which] = edges, binned(self._values[scalars], edges)
-        self.offset[which] = np.where(
-            lumpy[:, None], 0, cumulative(self.bins[which], self._mass) - CUTS
-        )
+        self.edges[which] = edges
+
+        def count(some: Array) -> None:
+            self.bins[some] = bins = binned(self._values[self.rows[some]], self.edges[some])
+            self.offset[some] = cumulative(bins, self._mass) - CUTS
+
+        self._in_chunks(count, which)
+        self.offset[which[lumpy]] = 0
         smeared = np.abs(self.offset[which]).max(axis=1, initial=0) > 0.003 + self.noise
         for k in which[smeared & self.sampled[scalars] & (self.noise < 0.02)]:
             values = self._values[self.rows[k]]
             if (curves := curves_across_gaps(values, self._mass)) is None:
                 continue
-            self._gapped[self.rows[k]], self.edges[k] = (
-                curves,
-                np.interp(CUTS, curves[2], curves[0]),
-            )
-            self.bins[k] = self.edges[k].searchsorted(values)
-            self.offset[k] = cumulative(self.bins[[k]], self._mass)[0] - CUTS
+            self._gapped[self.rows[k]] = curves
+            self.edges[k] = np.interp(CUTS, curves[2], curves[0])
+            count(np.array([k]))
 
     def take_over(self, which: Array) -> None:
         """Replaces the stored marginals at positions ``which`` of ``rows`` by the pool's own."""
@@ -166,7 +184,7 @@ class Assessed:
         noise = weights.doubt * standard_errors(pool.bins, mass, CUTS).max(axis=1)
         noise = np.maximum(noise, 0.5 / np.sqrt(max(weights.size, 1)) * (weights.size < 100))
         smoothing = np.abs(cumulative(pool.bins, weights.raw[keep] - mass)).max(axis=1)
-        luck = max(1.5, 0.65 * np.sqrt(2 * np.log(4 * len(pool.rows))))
+        luck = max(1.5, 0.65 * chance_multiplier(len(pool.rows)))
         error = np.hypot(luck * noise + smoothing, np.abs(pool.offset).max(axis=1)).clip(max=1)
         return cls(pool, error, gap[pool.rows], noise, weights)
 

@@ -54,7 +54,6 @@ def fit_posterior(
     posterior: Posterior, plan: Plan, request: Request, rng: np.random.Generator
 ) -> Estimate:
     """The first attempt's error is raised if no attempt gives a reliable answer in its place."""
-    refuse_oversized(posterior, plan)
     best: Estimate | None = None
 
     def regular() -> Estimate:

@@ -9,6 +9,7 @@ from .profile import SAFE_DEPTH, Effort, LevelSets, Profile, Scalars, solve_node
 from .target import Whitened
 
 STEPS = 40
+NEGLIGIBLE_MASS = 1e-4
 
 
 def support_ends(space: Whitened, profile: Profile, side: int) -> bool:
@@ -27,19 +28,21 @@ def look_beyond(
     sign, origin = 2 * side - 1, space.centre[coordinate]
     point, level = profile.points[None, -side], profile.level[-side]
     sd = float(np.linalg.norm(scalars.normals))
-    path, summit, failures, depth = scalars.normals / sd, (-np.inf, level), 0, 0.0
+    path, summit, failures = scalars.normals / sd, (-np.inf, level), 0
+    depth = log_mass = 0.0
     for _ in range(STEPS):
         level += sign * (0.3 * sd + 0.2 * abs(level - origin))
         nodes = solve_nodes(LevelSets(space, scalars, which, np.array([level]), path), point, 1e-4)
         if np.isfinite(height := space.value(nodes.points)[0] - peak):
             summit = max(summit, (height, level))
         if nodes.found[0]:
-            # Of the Laplace density, times the distance over which it might stay so high.
-            point, depth = nodes.points, nodes.logdet[0] / 2 - height - np.log(abs(level - origin))
+            point, depth = nodes.points, nodes.logdet[0] / 2 - np.log(sd) - height
+            # The mass beyond, were the density to stay level for as far again.
+            log_mass = np.log(abs(level - origin) / sd) - depth
         failures += not nodes.found[0]
-        is_lost = failures > (2 if depth > SAFE_DEPTH else STEPS // 4)
-        if depth > (SAFE_DEPTH if is_lost else Effort.depth):
+        is_safe = depth > SAFE_DEPTH and log_mass < np.log(NEGLIGIBLE_MASS)
+        if log_mass < -Effort.depth or (is_safe and failures > 2):
             return Trough(coordinate, summit[1], -summit[0])
-        if is_lost:
+        if failures > STEPS // 4:
             break
     return None

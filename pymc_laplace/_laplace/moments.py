@@ -209,10 +209,8 @@ def predictive(study: Study, expression: Any) -> tuple[Array, Array]:
             error < np.maximum(noise, 2 * study.tolerance)
         )
         better &= np.isfinite(ratio + applied)
-        log_mean, noise = (
-            np.where(better, ratio + applied, log_mean),
-            np.where(better, error, noise),
-        )
+        log_mean = np.where(better, ratio + applied, log_mean)
+        noise = np.where(better, error, noise)
     return np.exp(log_mean).reshape(quantity.shape), noise.reshape(quantity.shape)
 
 

@@ -83,6 +83,7 @@ class Study:
         )
 
     def _fit(self, posterior: Posterior, **changes: Any) -> Estimate:
+        refuse_oversized(posterior, self._plan)
         request = dataclasses.replace(self.request, **changes)
         return fit_posterior(posterior, self._plan, request, generator(self._rng))
 

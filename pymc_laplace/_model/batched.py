@@ -41,10 +41,8 @@ class Lowering:
         *,
         careful: bool = False,
     ) -> None:
-        self.builder, self._shapes = (
-            Builder(careful=careful),
-            [np.shape(examples[k]) for k in order],
-        )
+        self.builder = Builder(careful=careful)
+        self._shapes = [np.shape(examples[k]) for k in order]
         flat = np.concatenate([np.ravel(examples[k]) for k in order]).astype(float)
         self.example = flat
         self.point = self.builder.input(flat.shape, "f", OUTER, lambda: flat)

@@ -22,8 +22,11 @@ from .tape.tangents import NO_DERIVATIVE
 
 @contextlib.contextmanager
 def symbolic_work() -> Iterator[None]:
-    """PyTensor folds constants with compiled code unless it believes there is no compiler."""
-    flags = pytensor.config.change_flags(cxx="", floatX="float64", mode="FAST_COMPILE")
+    """PyTensor folds constants with compiled code unless it believes there is no compiler. It also
+    stores a traceback in each new variable, which nobody would read."""
+    flags = pytensor.config.change_flags(
+        cxx="", floatX="float64", mode="FAST_COMPILE", traceback__limit=0
+    )
     with flags, warnings.catch_warnings():
         # PyTensor's notices about how an Op spells its derivative are not about the fit.
         warnings.simplefilter("ignore", FutureWarning)
@@ -72,10 +75,8 @@ class Graph:
                 for v in everything
                 if isinstance(v, SharedVariable) and not isinstance(v.type, RandomType)
             ]
-            self.inputs, self.data = (
-                [stand_in(v) for v in inputs],
-                [stand_in(v) for v in self.shared],
-            )
+            self.inputs = [stand_in(v) for v in inputs]
+            self.data = [stand_in(v) for v in self.shared]
             pairs = zip([*inputs, *self.shared], self.inputs + self.data, strict=True)
             outputs = clone_replace(outputs, {old: _like(old, new) for old, new in pairs})
             if any(map(_is_labelled, everything)):

@@ -148,6 +148,8 @@ class PointwiseDerivatives:
         values, products = self._each(2, centres, flat)
         # PyTensor's second derivative can meet 0 * inf in the branch that a switch did not take.
         if (broken := np.isfinite(values) & np.isnan(products).any(axis=1)).any():
-            differenced = products_from_gradient(self._gradient, centres[broken], flat[broken, None])
+            differenced = products_from_gradient(
+                self._gradient, centres[broken], flat[broken, None]
+            )
             products[broken] = differenced[2][:, 0]
         return [*self._gradient(points), products.reshape(along.shape)]

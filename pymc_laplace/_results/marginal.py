@@ -43,12 +43,10 @@ class Marginal:
         scores: Array = SCORES,
     ) -> None:
         """``x`` holds the quantiles at the normal ``scores``."""
-        self.name, self.cdf_error, self._mean, self._sd = (
-            name,
-            float(cdf_error),
-            float(mean),
-            float(sd),
-        )
+        self.name = name
+        self.cdf_error = float(cdf_error)
+        self._mean = float(mean)
+        self._sd = float(sd)
         # Near a bound, rounding can make quantiles equal. Of those, the innermost is kept.
         rising = np.diff(x) > 0
         keep = np.where(scores < 0, np.append(rising, True), np.insert(rising, 0, True))

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg
 
 from pymc_laplace._core.linalg.dense import cholesky, invert_lower
+from pymc_laplace._core.linalg.groups import GroupSums
 from pymc_laplace._core.linalg.pattern import constant_blocks, find_pattern, without_constant_blocks
 from pymc_laplace._core.linalg.structure import Structure
 
@@ -115,3 +116,12 @@ def test_batched_cholesky_and_inverse(count, order):
     assert np.isnan(factors[1, -1, -1])
     np.testing.assert_allclose(factors[2], linalg.cholesky(matrices[2], lower=True), atol=1e-12)
     np.testing.assert_allclose(invert_lower(factors)[0] @ factors[0], np.eye(order), atol=1e-10)
+
+
+@pytest.mark.parametrize("count", [30, 6000])
+@pytest.mark.parametrize(("is_sorted", "size"), [(True, 2), (True, 3), (False, 2)])
+def test_group_sums(count, is_sorted, size):
+    rng = np.random.default_rng(0)
+    groups, rows = rng.integers(2, size=count), rng.normal(size=(3, count))
+    groups = np.sort(groups) if is_sorted else groups
+    np.testing.assert_allclose(GroupSums(groups, size)(rows), rows @ np.eye(size)[groups])

@@ -174,3 +174,10 @@ def test_only_a_long_fit_shows_progress(model, monkeypatch):
     assert not bars
     fit(model, progressbar=True)
     assert [task.finished for bar in bars for task in bar.tasks] == [True]
+
+
+def test_a_variable_may_not_take_the_name_of_a_dimension():
+    with pm.Model() as model:
+        pm.Normal("moment_name")
+    with pytest.raises(ValueError, match="Rename"):
+        fit(model)

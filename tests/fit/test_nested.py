@@ -321,3 +321,33 @@ def test_many_independent_skewed_parameters_fall_back_on_quadrature():
     with pm.Model() as model:
         pm.Binomial("y", 20, pm.Beta("p", 0.7, 1, shape=200), observed=np.arange(200) % 2)
     assert gap(fit(model), "p", stats.beta(0.7, 21).cdf, 0) < 0.015
+
+
+@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_a_start_far_from_the_scale_of_the_data(centred, unit):
+    y = 3 * OBSERVED
+    with pm.Model() as model:
+        tau = pm.HalfFlat("tau")
+        theta = pm.Normal("theta", 0, tau, shape=9) if centred else tau * pm.Normal("z", shape=9)
+        pm.Normal("y", theta, unit * ERRORS, observed=unit * y)
+    of_tau = _gaussian_truth(
+        np.linspace(0, 25, 1500), np.zeros_like, lambda t: t**2 * np.eye(9), ERRORS, y
+    )[0]
+    assert gap(fit(model), "tau", lambda x: of_tau(x / unit)) < 0.008
+
+
+def test_dependence_within_a_group_counts_in_the_error():
+    """Each group has a mean and a log sd, which form a funnel."""
+    y = np.random.default_rng(5).normal(size=(5, 12))
+    with pm.Model() as model:
+        mean = pm.Normal("mean", pm.Normal("centre", 0, 1e-3), 1, shape=12)
+        log_sd = pm.Normal("log_sd", pm.Normal("level", 0, 1e-3), 0.5, shape=12)
+        pm.Normal("y", mean, pt.exp(log_sd), observed=y)
+    result, axes = fit(model), [np.linspace(-5, 5, 400), np.linspace(-3, 3, 200)]
+    assert attrs(result)["inner_step"] == "quadrature"
+    m, s = np.ix_(*axes)
+    for k in range(12):
+        likelihood = stats.norm.logpdf(y[:, k, None, None], m, np.exp(s)).sum(axis=0)
+        truth = grid_cdfs(axes, likelihood - m**2 / 2 - 2 * s**2)[0]
+        assert gap(result, "mean", truth, k) < 0.016

@@ -188,3 +188,12 @@ def test_draws_keep_the_dependence_between_a_scale_and_a_spread():
     )
     smallest = np.argsort(draws(result, "variance"))[:800]
     assert standard[smallest].std() == pytest.approx(1, abs=0.08)
+
+
+def test_a_ratio_whose_profile_runs_into_a_pole():
+    with pm.Model() as model:
+        a, b = pm.Normal("a", 1, 0.3), pm.Normal("b", 2.8, 1)
+    result = fit(model, method="tierney-kadane", functions={"ratio": a / b})
+    rng = np.random.default_rng(0)
+    exact = stats.ecdf(rng.normal(1, 0.3, 10**6) / rng.normal(2.8, 1, 10**6)).cdf
+    assert gap(result, "ratio", exact.evaluate) < 0.015

@@ -211,3 +211,41 @@ def test_laplace_gives_the_marginal_across_a_gap():
     x = np.linspace(-4, 4, 81)
     truth = stats.norm.cdf(x[:, None], [-3, 3], 0.3).mean(axis=1)
     assert np.abs(pml.Laplace(model, random_seed=0).marginal("x").cdf(x) - truth).max() < 0.01
+
+
+def test_a_mixture_whose_profile_folds_far_down_is_not_called_improper():
+    rng = np.random.RandomState(7)
+    y = rng.normal(rng.choice([-3, 0, 4], 300, p=[0.3, 0.45, 0.25]), 0.9)
+    with pm.Model() as model:
+        ordered = pm.distributions.transforms.ordered
+        mu = pm.Normal("mu", 0, 5, shape=3, transform=ordered, initval=np.array([-2.0, 0, 2]))
+        weights, sd = pm.Dirichlet("w", np.ones(3)), pm.HalfNormal("sd", 2, shape=3)
+        pm.NormalMixture("y", weights, mu, sd, observed=y)
+    result = fit(model)
+    assert result["diagnostics"].attrs["verdict"] == "ok"
+    assert moments(result, "mu")[:, 0] == pytest.approx([-3, 0, 4], abs=0.25)
+
+
+@pytest.mark.parametrize("proper", [True, False])
+def test_a_remote_tail_takes_the_moments_only_if_the_prior_does_not_end_it(proper):
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 1e4) if proper else pm.Flat("x")
+        pm.Potential("spike", pt.logaddexp(-(x**2) / 2, -9 - pt.log1p(x**2)))
+    result = fit(model, method="tierney-kadane")
+    expected = [0, 1] if proper else [np.nan, np.nan]
+    assert moments(result, "x")[:2] == pytest.approx(expected, abs=0.01, nan_ok=True)
+    assert ("only the prior ends" in notes(result)) == proper
+
+
+def test_a_start_far_outside_a_support_that_the_data_set():
+    with pm.Model() as model:
+        pm.Uniform("y", 0, pm.Pareto("limit", 2, 1), observed=[3.0, 9.0, 7.5])
+    assert gap(fit(model), "limit", stats.pareto(5, scale=9).cdf) < 0.012
+
+
+def test_a_flat_prior_on_a_log_scale_is_called_improper():
+    with pm.Model() as model:
+        effects = pm.Normal("effects", pm.Flat("mean"), pt.exp(pm.Flat("log_sd")), shape=8)
+        pm.Normal("y", effects, 12, observed=[28, 8, -3, 7, -1, 1, 18, 12])
+    with pytest.raises(pml.LaplaceError, match=r"log_sd.*improper"):
+        fit(model)

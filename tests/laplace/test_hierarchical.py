@@ -127,3 +127,17 @@ def test_binomial_effects():
     )
     found = approx.sf(pm.math.invlogit(effect[0]), special.expit(above))
     np.testing.assert_allclose(found, [first[x > v].sum() for v in above], rtol=0.15)
+
+
+def test_far_tails_of_a_coefficient_that_quadrature_leaves_outside():
+    successes = np.repeat([0, 1, 2], [12, 6, 14])
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 0, pm.LogNormal("sd", 0.7, 1e-3), shape=32)
+        pm.Binomial("y", 2, logit_p=pm.Normal("mu", 0, 2) + effects, observed=successes)
+    mu, (nodes, weights) = np.linspace(-6, 6, 2401), special.roots_hermitenorm(150)
+    chances = special.expit(mu[:, None] + np.exp(0.7) * nodes)
+    masses = stats.binom.pmf(successes[:, None, None], 2, chances) @ weights
+    density = special.softmax(np.log(masses).sum(axis=0) - mu**2 / 8)
+    cuts = np.array([1.5, 3]) + 0.0025
+    expected = [density[mu > cut].sum() for cut in cuts]
+    assert pml.Laplace(model).sf("mu", cuts) == pytest.approx(expected, rel=0.05)

@@ -129,6 +129,18 @@ def test_numba_agrees_with_numpy(build):
         assert_close(numba[name].values, numpy[name].values, 1e-5)
 
 
+def test_numba_takes_the_same_decisions_in_a_nested_fit():
+    pytest.importorskip("numba")
+    with pm.Model() as model:
+        effects = pm.Normal("u", 0, pm.HalfNormal("sd"), shape=6)
+        pm.Poisson("y", 10 * pt.exp(effects), observed=[4, 9, 12, 25, 7, 15])
+    numba, numpy = (
+        pml.fit(model=model, backend=backend, random_seed=1, progressbar=False).moments["u"].values
+        for backend in ("numba", "numpy")
+    )
+    assert_close(numba, numpy, 1e-6)
+
+
 def test_missing_numba(monkeypatch):
     monkeypatch.setattr(functions, "has_numba", lambda: False)
     with pytest.raises(ImportError, match="needs Numba"):

@@ -1,6 +1,8 @@
 """Tall data, which run in blocks of rows and regroup their Hessian products."""
 
+import gc
 import tracemalloc
+import weakref
 
 import numpy as np
 import pymc as pm
@@ -13,6 +15,13 @@ from tests.model.oracle import assert_close, bind
 ROWS = 20_001
 rng = np.random.default_rng(0)
 X, Y, GROUP = rng.normal(size=(ROWS, 3)), rng.normal(size=ROWS), rng.integers(3, size=ROWS)
+SORTED = np.sort(rng.integers(2, size=ROWS))
+
+
+def _wide(b, stride=1):
+    """A factor with too many levels for its table with another to be built."""
+    return pt.tile(b, 200)[np.arange(ROWS) // stride % 600]
+
 
 # Each takes a number, a vector of three and the linear predictor that they make.
 TALL = {
@@ -21,6 +30,8 @@ TALL = {
     "counts": lambda a, b, eta: pm.NegativeBinomial("y", pt.exp(eta), pt.exp(a), observed=GROUP),
     "two predictors": lambda a, b, eta: pm.Normal("y", eta, pt.exp(X[:, :2] @ b[1:]), observed=Y),
     "groups": lambda a, b, eta: pm.Poisson("y", pt.exp(eta + b[GROUP]), observed=GROUP),
+    "crossed": lambda a, b, eta: pm.Normal("y", pt.sin(b[GROUP] - b[:2][SORTED] * Y), observed=Y),
+    "many levels": lambda a, b, eta: pm.Normal("y", pt.sin(_wide(b) + _wide(-b, 7)), observed=Y),
     "mixture": lambda a, b, eta: pm.NormalMixture("y", [0.2, 0.3, 0.5], b, pt.exp(a), observed=Y),
     "centred": lambda a, b, eta: pm.Normal("y", pt.tanh(eta - eta.mean()), observed=Y),
     "largest": lambda a, b, eta: pm.Potential("y", pt.max(eta) ** 2 - (eta**2).sum()),
@@ -71,3 +82,22 @@ def test_nearly_collinear_columns_keep_their_digits():
     whitening = np.linalg.inv(np.linalg.qr(design, mode="r"))
     products = bind(model).target.products(np.zeros((1, 5)), whitening.T[None])[2][0]
     assert_close(-products @ whitening, np.eye(5), 1e-3)
+
+
+def test_results_are_freed_without_the_cycle_collector():
+    target = bind(regression(TALL["groups"])).target
+    gc.disable()
+    try:
+        result = weakref.ref(target.value(np.zeros((4, 4))))
+        assert result() is None
+    finally:
+        gc.enable()
+
+
+def test_crossed_factors_cost_little_more_for_more_directions():
+    first, second = rng.integers(40, size=(2, ROWS))
+    with pm.Model() as model:
+        eta = pm.Normal("u", shape=40)[first] + pm.Normal("v", shape=40)[second]
+        pm.Bernoulli("y", logit_p=eta, observed=Y > 0)
+    cost = bind(model).target.cost
+    assert cost.hessian(80) < 3 * cost.gradient

@@ -71,10 +71,8 @@ class Conditional:
         if design.is_explored:
             misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(outer)
         polished = np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
-        points, log_density = (
-            np.empty((len(outer), inner.dim + outer.shape[1])),
-            np.empty(len(outer)),
-        )
+        points = np.empty((len(outer), inner.dim + outer.shape[1]))
+        log_density = np.empty(len(outer))
 
         def place(rows: Array, fresh: bool = False) -> None:
             basis = design.nodes.basis(scores[rows])

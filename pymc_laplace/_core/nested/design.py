@@ -110,10 +110,8 @@ class Design:
                 failed = self.solutions.outer[np.isnan(epsilon + shapes.sum(axis=1)).argmax()]
                 raise LaplaceError(f"{self.inner.failure(failed, density.known.modes[0])} {ADVICE}")
         self.shape_coefficients = self.shape_nodes.coefficients(shapes)
-        self._epsilon, self._epsilon_range = (
-            self.shape_nodes.coefficients(epsilon),
-            (epsilon.min(), epsilon.max()),
-        )
+        self._epsilon = self.shape_nodes.coefficients(epsilon)
+        self._epsilon_range = (epsilon.min(), epsilon.max())
         residual = self.solutions.log_density + self.gain + log_volume - log_normal(scores)
         # How far a node lies below the rest does not matter, and would disturb the interpolation.
         self._residual = np.maximum(residual, np.median(residual) + LOWEST_RESIDUAL)
@@ -186,9 +184,9 @@ class Design:
         return self.nodes.left_out_errors(self._residual)
 
     def _error_from(self, left_out: Array) -> float:
-        """Errors at nodes mostly cancel."""
+        """Small errors at nodes mostly cancel. Large ones are a missed shape, and do not."""
         rms = np.sqrt(self.node_weights @ left_out**2)
-        return float(rms * (0.004 + 0.3 / np.sqrt(effective_size(self.node_weights))))
+        return float(rms * (0.004 + 0.3 / np.sqrt(effective_size(self.node_weights)) + 0.08 * rms))
 
     def report_failures(self, findings: Findings, request: Request) -> None:
         failed = self.attempted.outer[np.isnan(self.attempted.log_density)]

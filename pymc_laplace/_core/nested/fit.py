@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..check import Check, binned_ranks, compare, cumulative, run_check
+from ..check import Check, binned_ranks, chance_multiplier, compare, cumulative, run_check
 from ..copula import Copula, Proposal
 from ..empirical import margins_of
 from ..margins import coordinate_margins, mapped_margins
@@ -36,10 +36,10 @@ class _OuterLaw:
         if self.evidence.size < 1.2 * count and len(self._points) < self._design.largest_sample:
             self._weigh(int(1.5 * count / max(self.evidence.share, 0.2)), rng)
         # The Monte Carlo error of the outer marginals, beyond that of the pool.
-        self.error = self.evidence.log_mean_error * (
-            self.evidence.doubt > 1 or self.evidence.size < count
-        )
-        self.error = max(self.error, 0.3 / np.sqrt(max(self.evidence.size, 1)))
+        self.error = 0.3 / np.sqrt(max(self.evidence.size, 1))
+        if self.evidence.doubt > 1 or self.evidence.size < count:
+            worst = max(1, 0.5 * chance_multiplier(dim)) * self.evidence.log_mean_error
+            self.error = max(self.error, worst)
         self.margins = Margins.empty(0)
         if dim and request.adaptive:
             keep = self.evidence.raw > 1e-4 / len(self._points)
@@ -119,22 +119,15 @@ def _repair(
 def fit_nested(nesting: Nesting, request: Request, rng: np.random.Generator) -> Estimate:
     inner, design, findings = nesting.inner, nesting.design, nesting.findings.copy()
     posterior, count = inner.posterior, pool_size(inner.posterior, request)
-    law, conditional = (
-        _OuterLaw(nesting, request, findings, count, rng),
-        Conditional(design, request),
-    )
+    law = _OuterLaw(nesting, request, findings, count, rng)
+    conditional = Conditional(design, request)
     outer, log_outer = law.sample(count, rng)
     points, log_conditional = conditional.draw(outer, rng)
     coordinates = Margins.empty(posterior.target.dim)
     coordinates[inner.outer] = law.margins
     margins = mapped_margins(posterior, coordinates, points[0], points[1])[0]
-    pool = Pool(
-        posterior,
-        points,
-        None,
-        margins,
-        Route.QUADRATURE if design.density.quadrature else Route.NESTED,
-    )
+    route = Route.QUADRATURE if design.density.quadrature else Route.NESTED
+    pool = Pool(posterior, points, None, margins, route)
     check = _check(nesting, pool, log_outer + log_conditional, request)
     assessed = Assessed.by_check(pool, check)
     predicted, evidence_error = nesting.inner_errors

@@ -5,9 +5,8 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
-import numpy as np
-
 from ..differences import Differenced
+from ..errors import LaplaceError
 from ..mode import Mode, find_mode
 from ..newton import Problem
 from ..problem import Findings, Posterior, Request
@@ -65,7 +64,13 @@ def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Reque
     findings, inner = Findings(), density.inner
     report_symmetry(inner.posterior, inner.assemble(centre.modes, centre.outer)[0], findings)
     report_rival_modes(inner, centre, findings)
-    return Nesting(build_design(density, mode, request, findings), centre, findings)
+    try:
+        return Nesting(build_design(density, mode, request, findings), centre, findings)
+    except LaplaceError as error:
+        # Solves fail far out in a tail that never comes down, and the tail is the cause to name.
+        if causes := [reason for reason in findings.reasons if reason not in findings.failures]:
+            raise LaplaceError(" ".join(causes)) from error
+        raise
 
 
 def nest_by_quadrature(

@@ -154,6 +154,8 @@ class OuterDensity:
                     ends[k] = (End.LEVELLED if np.isfinite(drop) else End.BLOCKED, max(drops[k]))
                     if drop > SAFE_DEPTH:
                         ends[k] = (End.DIED, drop)
+                    elif np.isnan(drop) and _is_level(drops[k]):
+                        ends[k] = (End.LEVELLED, max(drops[k]))  # Followed until rounding gave out.
                     elif np.isnan(drop) and max(drops[k]) < 2 and self.is_possible(point):
                         findings.add_failure(
                             f"{self.inner.failure(point, self.known.modes[0])} {ADVICE}"
@@ -177,7 +179,9 @@ class OuterDensity:
         """
         sd, probes = np.linalg.norm(mode.root, axis=1), []
         ends = margins.at(np.outer([-ARM_SCORE, ARM_SCORE], np.ones(self.dim)))[0]
-        for unit, reaches in zip(mode.root / sd[:, None], ((ends - mode.point) / sd).T, strict=True):
+        for unit, reaches in zip(
+            mode.root / sd[:, None], ((ends - mode.point) / sd).T, strict=True
+        ):
             if self.dim > 1 and np.abs(np.abs(reaches) / ARM_SCORE - 1).max() > NORMAL_LINE:
                 sideways = np.kron([[-3], [-1.5], [1.5], [3]], null_space(unit[None]).T)
                 probes += [unit * reach + sideways for reach in reaches]
@@ -191,6 +195,10 @@ class OuterDensity:
         return bool(
             np.isfinite(self.inner.target.value(np.append(self.known.modes[0], outer)[None])[0])
         )
+
+
+def _is_level(drops: list[float]) -> bool:
+    return len(drops) > 2 and abs(drops[-1] - drops[-2]) < 0.01
 
 
 def _line_quantiles(offsets: list[list[float]], drops: list[list[float]]) -> tuple[Array, Array]:
