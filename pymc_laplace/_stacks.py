@@ -1,4 +1,4 @@
-"""All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1, as far as results go.
+"""All that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1.
 
 PyTensor's versions differ too, but its Ops are told apart by what they hold, not by version.
 """
@@ -17,6 +17,11 @@ import xarray as xr
 USES_DATATREE = int(pm.__version__.split(".")[0]) >= 6
 # PyMC 5 adds the log of the LKJ normalising constant where it should subtract it.
 LKJ_SIGN_IS_WRONG = not USES_DATATREE
+
+
+def observed_variables(model: Any) -> list[Any]:
+    """PyMC 5's ``sample_posterior_predictive`` adds each of them to the model's own list again."""
+    return list(dict.fromkeys(model.observed_RVs))
 
 
 def container(groups: Mapping[str, xr.Dataset]) -> Any:

@@ -25,7 +25,7 @@ def likelihood_target(binding: Binding) -> Target:
         )
     if graphs not in _built:
         with symbolic_work():
-            terms = model.logp(vars=model.observed_RVs, sum=False)
+            terms = model.logp(vars=graphs.observed, sum=False)
             total = pt.add(*(as_plain(term).sum(dtype="float64") for term in terms), 0.0)
         _built[graphs] = Differentiable(Graph([total], graphs.value_variables), len(graphs.names))
     function, active = _built[graphs], range(len(graphs.names))

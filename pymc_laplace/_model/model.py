@@ -17,6 +17,7 @@ from scipy import sparse
 from .._core.errors import LaplaceError
 from .._core.problem import Posterior, listing
 from .._core.target import Array, Target
+from .._stacks import observed_variables
 from .functions import GraphTarget, Outputs, bind_target
 from .graphs import Differentiable, Graph, as_plain, is_random, symbolic_work
 from .latent import Hierarchy
@@ -55,6 +56,10 @@ def _unsummed(term: Any) -> list[Any]:
     return [term]
 
 
+def _term_variables(model: Any) -> list[Any]:
+    return [*model.free_RVs, *observed_variables(model), *model.potentials]
+
+
 class ModelGraphs:
     """Everything symbolic. Each graph is built when first needed, and then kept for any data."""
 
@@ -62,11 +67,10 @@ class ModelGraphs:
         refuse_unsupported(model)
         self.model, self.names = model, [rv.name for rv in model.free_RVs]
         self.value_variables = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        self.term_names = [
-            v.name for v in (*model.free_RVs, *model.observed_RVs, *model.potentials)
-        ]
+        self.observed, self._variables = observed_variables(model), _term_variables(model)
+        self.term_names = [v.name for v in self._variables]
         with symbolic_work():
-            terms = [as_plain(term) for term in model.logp(sum=False)]
+            terms = [as_plain(term) for term in model.logp(vars=self._variables, sum=False)]
             self._terms = terms if model.check_bounds else _without_checks(terms)
             total = pt.add(*(term.sum(dtype="float64") for term in self._terms), 0.0)
         self.density = Differentiable(Graph([total], self.value_variables), len(self.names))
@@ -76,15 +80,12 @@ class ModelGraphs:
                 f"The log-density of {listing(random)} is random: it changes at every evaluation, "
                 "as it does with `pm.Minibatch` or `pm.Simulator`. Pass the full data instead."
             )
-        self.start, self._variables = start_graph(model, initvals), self._identities()
+        self.start = start_graph(model, initvals)
         self._expressions: dict[Any, Any] = {}
-
-    def _identities(self) -> list[int]:
-        return [id(v) for v in (*self.model.basic_RVs, *self.model.potentials)]
 
     def is_current(self) -> bool:
         """False once a variable or a Potential has been added to the model."""
-        return self._variables == self._identities()
+        return list(map(id, self._variables)) == list(map(id, _term_variables(self.model)))
 
     @functools.cached_property
     def hierarchy(self) -> Hierarchy:
@@ -100,9 +101,7 @@ class ModelGraphs:
     @functools.cached_property
     def log_likelihood(self) -> Graph:
         first = len(self.names)
-        return Graph(
-            self._terms[first : first + len(self.model.observed_RVs)], self.value_variables
-        )
+        return Graph(self._terms[first : first + len(self.observed)], self.value_variables)
 
     def in_values(self, expressions: Sequence[Any]) -> list[Any]:
         """Expressions in the model's variables, rewritten in their unconstrained values."""

@@ -95,3 +95,17 @@ def test_labels_are_kept_so_that_predictions_use_the_posterior(labels, no_compil
     assert (drawn["posterior_predictive"]["y"].std(("chain", "draw")) < 0.5).all()
     assert list(pml.summary(result).index) == list(az.summary(result, kind="stats").index)
     assert pml.marginal(result, "level", {"when": labels[1]}).mean() == pytest.approx(5, abs=0.01)
+
+
+def test_a_model_can_be_fitted_again_after_predicting_from_it():
+    with pm.Model() as model:
+        mean = pm.Normal("mean")
+        pm.Normal("y", mean, observed=[1.0, 2.0])
+        pm.Normal("z", mean, observed=[3.0])
+        pm.Potential("pull", -(mean**2) / 2)
+        first = pml.fit(5, random_seed=1, idata_kwargs={"log_likelihood": True})
+        pm.sample_posterior_predictive(first, progressbar=False)
+        second = pml.fit(5, random_seed=1, idata_kwargs={"log_likelihood": True})
+    for name in ("posterior", "log_likelihood"):
+        xr.testing.assert_equal(group(first, name), group(second, name))
+    assert pml.Laplace(model).cdf("mean", 1.2, center="mle") == pytest.approx(0.5, abs=1e-3)
