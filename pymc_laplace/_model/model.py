@@ -229,16 +229,15 @@ class Binding:
         )
 
     def refuse_bad_start(self) -> None:
-        """First tries jittered starts, as ``pm.sample`` does, and then wider ones."""
+        """First tries jittered starts, as ``pm.sample`` does."""
         if np.isfinite(self.start).all():
             if np.isfinite(self.target.value(self.start[None])[0]):
                 return
-            jitter = np.random.default_rng(0).uniform(-1, 1, (32, len(self.start)))
-            for width in (1, 4, 16):
-                values = self.target.value(starts := self.start + width * jitter)
-                if np.isfinite(values).any():
-                    self.start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
-                    return
+            starts = self.start + np.random.default_rng(0).uniform(-1, 1, (32, len(self.start)))
+            values = self.target.value(starts)
+            if np.isfinite(values).any():
+                self.start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
+                return
         pairs = zip(self.graphs.names, self.examples, strict=True)
         if outside := [name for name, example in pairs if not np.isfinite(example).all()]:
             raise LaplaceError(
