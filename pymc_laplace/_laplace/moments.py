@@ -11,6 +11,7 @@ from scipy import special
 
 from .._core import moments
 from .._core.errors import LaplaceError
+from .._core.nested.validity import PER_SHIFT
 from .._core.problem import Route, listing
 from .._core.profile import Scalars
 from .._core.sections import affordable_draws
@@ -22,8 +23,7 @@ from .quantities import Quantity
 from .study import RELATIVE_TOLERANCE, Answer, Study
 
 MOMENT_METHODS = ("auto", "ratio", "mgf")
-# The largest change in a normal distribution function, per sd of mean and per unit of log sd.
-PER_MEAN, PER_LOG_SD = 0.4, 0.242
+PER_LOG_SD = 0.242  # The largest change in a normal distribution function for a unit of that.
 PREDICTIVE_BUDGET = 0.3  # Nominal seconds.
 MOST_INTEGRATED = 4
 MOST_VALUES = 64  # Each value's density is computed beside all the others of its batch.
@@ -125,7 +125,7 @@ def moment(study: Study, quantity: Quantity, method: str, order: int) -> Answer[
     reasons = reference.reasons + _too_heavy(what, labels[~exists])
     if (broken := exists & ~np.isfinite(mean)).any():
         reasons.append(f"{listing(labels[broken])} is not finite over part of the posterior.")
-    gap = PER_LOG_SD * np.log(np.sqrt(answer) / sd) if order else PER_MEAN * (answer - mean) / sd
+    gap = PER_LOG_SD * np.log(np.sqrt(answer) / sd) if order else PER_SHIFT * (answer - mean) / sd
     gap = np.where(exists & ~constant, gap, 0)
     return Answer(
         answer, reasons + _judged(study, what, quantity.labels, gap, reference.error, method)
@@ -191,7 +191,7 @@ def predictive(study: Study, expression: Any) -> tuple[Array, Array]:
     log_mean = special.logsumexp(logs, axis=0) - np.log(len(logs))
     shares = np.exp(logs - log_mean)
     # The draws' own error acts as a shift, to which a peaked integrand is the more sensitive.
-    noise = shares.std(axis=0) * (2 / np.sqrt(len(logs)) + estimate.worst / PER_MEAN)
+    noise = shares.std(axis=0) * (2 / np.sqrt(len(logs)) + estimate.worst / PER_SHIFT)
     noise[np.isneginf(log_mean)] = 0
     frame = _expansion(study, "auto", quantity)
     if frame is not None and len(quantity.rows):

@@ -40,9 +40,8 @@ class Conditional:
             solutions.entries, nodes.left_out_errors(solutions.modes)
         )
         if design.is_explored:
-            self._misfit = self._misfit[nodes.neighbours].max(axis=1)
             # A factor borrowed from another node would not follow a ridge.
-            self._misfit[:] = np.inf if self._shared else self._misfit
+            self._misfit[:] = np.inf if self._shared else self._misfit[nodes.neighbours].max(axis=1)
         self._shape = piecewise if design.density.quadrature else skewed
         self.error = 0.0  # What interpolation may add to the error of a distribution function.
 
@@ -51,9 +50,9 @@ class Conditional:
         """Nominal seconds for one draw."""
         numbers = self._design.inner.dim + self._structure.n_parameters
         shapes = self._design.shape_coefficients.size
-        solve = 3 * self._design.inner.cost * np.mean(self._misfit > POOR_FIT)
+        afresh = np.mean(self._misfit > POOR_FIT) if self._design.is_explored else 0.0
         return (
-            solve * self._design.is_explored
+            3 * self._design.inner.cost * afresh
             + 6e-8 * self._design.inner.dim
             + 2e-8 * len(self._modes)
             + 5e-9 * numbers
