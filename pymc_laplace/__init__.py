@@ -9,13 +9,13 @@ from __future__ import annotations
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._core.errors import ApproximationWarning, LaplaceError
+from ._core.problem.errors import ApproximationWarning, LaplaceError
 from ._version import __version__
 
 if TYPE_CHECKING:
-    from ._api import fit
-    from ._inference import LaplaceInference
-    from ._laplace import Laplace
+    from ._api.fit import fit
+    from ._api.laplace import Laplace
+    from ._api.pm_fit import LaplaceInference
     from ._plots.diagnostics import plot_diagnostics
     from ._plots.joint import plot_joint_marginal
     from ._plots.marginals import plot_marginals
@@ -24,9 +24,9 @@ if TYPE_CHECKING:
     from ._results.reading import marginal, summary
 
 _HOMES = {
-    "fit": "._api",
-    "Laplace": "._laplace",
-    "LaplaceInference": "._inference",
+    "fit": "._api.fit",
+    "Laplace": "._api.laplace",
+    "LaplaceInference": "._api.pm_fit",
     "Marginal": "._results.marginal",
     "compare": "._results.comparing",
     "marginal": "._results.reading",

@@ -45,8 +45,8 @@ def run_each(
         with np.errstate(all="ignore"):
             return function(item)
 
-    pool = ThreadPoolExecutor(min(_cores(), len(items)))
+    executor = ThreadPoolExecutor(min(_cores(), len(items)))
     try:
-        return list(pool.map(quietly, items))
+        return list(executor.map(quietly, items))
     finally:
-        pool.shutdown(cancel_futures=True)
+        executor.shutdown(cancel_futures=True)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .target import Array
+from .problem.target import Array
 
 
 def normalised(log_weights: Array) -> Array:

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from .._core.chunks import run_each, slices
-from .._core.target import Array, Cost, moved
+from .._core.problem.target import Array, Cost, moved
+from .._tape.gram import regrouped
+from .._tape.indexing import join, view
+from .._tape.lower import lower
+from .._tape.program import Program
+from .._tape.tall import in_blocks
+from .._tape.tangents import NoTangentError, push_forward
+from .._tape.values import INNER, OUTER, BadMemberError, Builder, Shape, Value
 from .graphs import Graph, symbolic_work
-from .tape.gram import regrouped
-from .tape.indexing import join, view
-from .tape.lower import lower
-from .tape.program import Program
-from .tape.tall import in_blocks
-from .tape.tangents import NoTangentError, push_forward
-from .tape.values import INNER, OUTER, BadMemberError, Builder, Shape, Value
 
 CACHED_ELEMENTS = 2**16
 MOST_ELEMENTS = 2**20

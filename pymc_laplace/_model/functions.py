@@ -12,13 +12,13 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
-from .._core.differences import Differenced, products_from_gradient
-from .._core.target import Array, Cost, Target
+from .._core.problem.differences import Differenced, products_from_gradient
+from .._core.problem.target import Array, Cost, Target
+from .._tape.program import Program
+from .._tape.values import DynamicShapeError, kind_of
 from .batched import BatchedDerivatives, Lowering, evaluate
 from .graphs import Differentiable, Graph
 from .pointwise import PointwiseDerivatives, compile_function, has_numba, split
-from .tape.program import Program
-from .tape.values import DynamicShapeError, kind_of
 
 # Numba takes about this many seconds over a scan and its gradient, and a fit makes this many calls.
 COMPILE_SECONDS = 15.0

@@ -16,8 +16,8 @@ from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from .._tape.tangents import NO_DERIVATIVE
 from .stabilising import stabilised
-from .tape.tangents import NO_DERIVATIVE
 
 
 @contextlib.contextmanager

@@ -6,8 +6,8 @@ import weakref
 
 import pytensor.tensor as pt
 
-from .._core.errors import LaplaceError
-from .._core.target import Target
+from .._core.problem.errors import LaplaceError
+from .._core.problem.target import Target
 from .functions import bind_target
 from .graphs import Differentiable, Graph, as_plain, symbolic_work
 from .model import Binding, ModelGraphs

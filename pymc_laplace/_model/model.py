@@ -14,10 +14,11 @@ from pytensor.graph import FunctionGraph
 from pytensor.tensor.math import Sum
 from scipy import sparse
 
-from .._core.errors import LaplaceError
-from .._core.problem import Posterior, listing
-from .._core.target import Array, Target
-from .._stacks import observed_variables
+from .._compat import observed_variables
+from .._core.problem.errors import LaplaceError
+from .._core.problem.posterior import Posterior
+from .._core.problem.target import Array, Target
+from .._core.problem.text import listing
 from .functions import GraphTarget, Outputs, bind_target
 from .graphs import Differentiable, Graph, as_plain, is_random, symbolic_work
 from .latent import Hierarchy

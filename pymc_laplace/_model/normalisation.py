@@ -14,8 +14,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from scipy import special
 
-from .._core.problem import listing
-from .._stacks import LKJ_SIGN_IS_WRONG
+from .._compat import LKJ_SIGN_IS_WRONG
+from .._core.problem.text import listing
 from .model import Binding
 
 FLAT = frozenset(("FlatRV", "HalfFlatRV"))

@@ -20,10 +20,10 @@ from pytensor.scalar.basic import Add, Mul
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
-from .._core.differences import products_from_gradient
-from .._core.target import Array, Cost
+from .._core.problem.differences import products_from_gradient
+from .._core.problem.target import Array, Cost
+from .._tape.perform import with_own_op
 from .graphs import Differentiable, symbolic_work
-from .tape.perform import with_own_op
 
 # A position in PyTensor's sequence of rewrites, after all that merge sums.
 LAST_REWRITE = 48

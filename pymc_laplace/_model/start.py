@@ -13,10 +13,10 @@ from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from .._tape.lower import lower
+from .._tape.values import Builder, DynamicShapeError
 from .graphs import Graph, as_plain, symbolic_work
 from .pointwise import compile_function
-from .tape.lower import lower
-from .tape.values import Builder, DynamicShapeError
 
 
 class StartGraph(Graph):

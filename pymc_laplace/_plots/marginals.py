@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._core.target import Array
+from .._core.problem.target import Array
 from .._results.reference import Reference
 from .._results.stored import Selection, Stored, Variable, each_scalar
 from .canvas import BLUE, GREY, INK, PLAIN, RED, headed_figure, shortened

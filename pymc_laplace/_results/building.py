@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._stacks import group_attrs
+from .._compat import group_attrs
 from .._version import __version__
 
 FORMAT_VERSION = 1

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.target import Array
-from .._stacks import effective_sizes
+from .._compat import effective_sizes
+from .._core.problem.target import Array
 from .reference import Reference
 from .stored import Selection, Stored, Variable, labels_of
 from .verdict import Table

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._core.quantiles import LEVELS, NORMAL_DENSITY, SCORES, Quantiles
-from .._core.target import Array
+from .._core.marginals.quantiles import LEVELS, NORMAL_DENSITY, SCORES, Quantiles
+from .._core.problem.target import Array
 
 KINDS = ("hdi", "eti")
 

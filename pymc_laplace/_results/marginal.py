@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._core.quantiles import SCORES, cubic, hermite, scores_of
-from .._core.target import LOG_2PI, Array
-from .._options import fraction
+from .._arguments import fraction
+from .._core.marginals.quantiles import SCORES, cubic, hermite, scores_of
+from .._core.problem.target import LOG_2PI, Array
 from . import intervals
 from .verdict import html_block
 

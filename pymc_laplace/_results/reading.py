@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.problem import listing
-from .._core.target import Array
-from .._options import choice, fraction
+from .._arguments import choice, fraction
+from .._core.problem.target import Array
+from .._core.problem.text import listing
 from . import intervals
 from .marginal import Marginal
 from .stored import Selection, Stored, labels_of

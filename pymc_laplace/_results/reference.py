@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.problem import listing
-from .._core.target import Array
-from .._stacks import group, group_names
+from .._compat import group, group_names
+from .._core.problem.target import Array
+from .._core.problem.text import listing
 from .scalars import SAMPLE_DIMS, Axis, Scalars, UnknownNameError
 
 

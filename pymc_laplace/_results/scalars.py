@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._core.problem import listing
+from .._core.problem.text import listing
 from .building import label_text
 
 SAMPLE_DIMS = ("chain", "draw")

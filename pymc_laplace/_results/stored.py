@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._core.problem import listing
-from .._core.quantiles import SCORES
-from .._core.target import Array
-from .._stacks import group, group_names
+from .._compat import group, group_names
+from .._core.marginals.quantiles import SCORES
+from .._core.problem.target import Array
+from .._core.problem.text import listing
 from .building import CURVES, DIAGNOSTICS, FORMAT_VERSION, MOMENTS
 from .marginal import Marginal
 from .scalars import SAMPLE_DIMS, Scalars, UnknownNameError, as_names, chosen_names

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from pymc_laplace._core.target import Target
+from pymc_laplace._core.problem.target import Target
 
 
 class Rows(Target):

@@ -6,23 +6,23 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
-from pymc_laplace._core.corrections import second_order
-from pymc_laplace._core.densities import ProfileCurves
-from pymc_laplace._core.differences import Differenced, products_from_gradient
-from pymc_laplace._core.expansion import expand
+from pymc_laplace._core.formulas.densities import ProfileCurves
+from pymc_laplace._core.formulas.expansion import expand
+from pymc_laplace._core.formulas.profile import Effort, End, Scalars, trace
+from pymc_laplace._core.formulas.shun_mccullagh import second_order
 from pymc_laplace._core.linalg.factor import dense_factor
 from pymc_laplace._core.linalg.pattern import find_pattern
 from pymc_laplace._core.linalg.structure import Structure
-from pymc_laplace._core.mode import find_mode
-from pymc_laplace._core.newton import Problem, Status, maximise
-from pymc_laplace._core.profile import Effort, End, Scalars, trace
-from pymc_laplace._core.quantiles import LEVELS
-from pymc_laplace._core.target import Cost
+from pymc_laplace._core.marginals.quantiles import LEVELS
+from pymc_laplace._core.modes.newton import NewtonProblem, Status, maximise
+from pymc_laplace._core.modes.search import find_mode
+from pymc_laplace._core.problem.differences import Differenced, products_from_gradient
+from pymc_laplace._core.problem.target import Cost
 from tests.core.targets import Rows, bernoulli, log_gammas
 
 
 def _mode(target):
-    return find_mode(Problem(target), np.zeros(target.dim), "abcdefgh" * 20, 1e-20)
+    return find_mode(NewtonProblem(target), np.zeros(target.dim), "abcdefgh" * 20, 1e-20)
 
 
 def _curves(target, effort=Effort(step=0.3, tolerance=1e-12)):  # noqa: B008
@@ -38,14 +38,16 @@ def _gap(table, shape):
 
 def test_each_start_converges_or_fails_by_itself():
     starts = np.array([[0.0, 0.0], [np.nan, 0.0], [30.0, -30.0], [-30.0, 5.0]])
-    maxima = maximise(Problem(log_gammas([3, 8])), starts, 1e-18)
+    maxima = maximise(NewtonProblem(log_gammas([3, 8])), starts, 1e-18)
     assert maxima.status.tolist() == [0, Status.NOT_FINITE, 0, 0]
     np.testing.assert_allclose(maxima.points[maxima.converged], [np.log([3, 8])] * 3)
 
 
 def test_a_saddle_is_not_taken_for_a_mode():
     saddle = Rows(np.zeros((1, 2)), np.diag([1.0, -1.0]), bernoulli(0))
-    assert maximise(Problem(saddle), np.zeros((1, 2)), 1e-12).status[0] == Status.NOT_A_MAXIMUM
+    assert (
+        maximise(NewtonProblem(saddle), np.zeros((1, 2)), 1e-12).status[0] == Status.NOT_A_MAXIMUM
+    )
 
 
 @pytest.mark.parametrize("shape", [0.3, 2, 40])

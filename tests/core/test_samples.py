@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy import interpolate, special, stats
 
-from pymc_laplace._core.check import CUTS, binned, cumulative
-from pymc_laplace._core.copula import Copula
-from pymc_laplace._core.dependence import NONE, SEVERAL, sole_groups
-from pymc_laplace._core.empirical import margins_of
-from pymc_laplace._core.mixture import Mixture, adapt
+from pymc_laplace._core.marginals.from_sample import margins_of
+from pymc_laplace._core.marginals.quantiles import LEVELS, NORMAL_DENSITY, SCORES, Quantiles
 from pymc_laplace._core.nested.interpolation import Interpolator
-from pymc_laplace._core.quantiles import LEVELS, NORMAL_DENSITY, SCORES, Quantiles
-from pymc_laplace._core.scores import normal_scores
-from pymc_laplace._core.thinning import balanced_choice
+from pymc_laplace._core.problem.dependence import NONE, SEVERAL, sole_groups
+from pymc_laplace._core.sampling.bins import CUTS, binned, cumulative
+from pymc_laplace._core.sampling.copula import Copula
+from pymc_laplace._core.sampling.sobol import normal_scores
+from pymc_laplace._core.sampling.student_mixture import StudentMixture, adapt
+from pymc_laplace._core.sampling.thinning import balanced_choice
 from pymc_laplace._core.weights import Weights, normalised
 
 
@@ -98,7 +98,7 @@ def test_mixture_adapts_to_a_banana_and_integrates_it():
         )
 
     rng = np.random.default_rng(0)
-    start = Mixture.guarded(np.ones(1), np.zeros((1, 2)), np.diag([1, 0.09])[None])
+    start = StudentMixture.guarded(np.ones(1), np.zeros((1, 2)), np.diag([1, 0.09])[None])
     mixture, share = adapt(banana, start, 4096, 10, rng)
     points = mixture.sample(30000, rng)
     assert share > 0.4

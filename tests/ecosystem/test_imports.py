@@ -25,7 +25,7 @@ for module in pkgutil.walk_packages(core.__path__, core.__name__ + "."):
 print(*sys.modules)
 """
     loaded = set(printed_by(code))
-    assert "pymc_laplace._core.strategy" in loaded
+    assert "pymc_laplace._core.fit.routes" in loaded
     assert not loaded & {"pymc", "pytensor", "arviz", "xarray", "pandas", "matplotlib", "numba"}
 
 

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import pymc_laplace as pml
-from pymc_laplace._stacks import group
+from pymc_laplace._compat import group
 
 
 def assert_same_draws(first, second):

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import pymc_laplace as pml
-from pymc_laplace._stacks import group, group_names
+from pymc_laplace._compat import group, group_names
 
 
 def test_the_layout_is_that_of_pm_sample(regression, no_compiler):

@@ -3,9 +3,9 @@ import gc
 import pytensor
 import pytest
 
-from pymc_laplace._model.tape import lower
-from pymc_laplace._model.tape.values import STATIC
-from pymc_laplace._runtime import numerical_work
+from pymc_laplace._api.runtime import numerical_work
+from pymc_laplace._tape import lower
+from pymc_laplace._tape.values import STATIC
 
 
 @pytest.fixture(autouse=True, scope="module")

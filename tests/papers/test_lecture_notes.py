@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_laplace as pml
-from pymc_laplace._stacks import USES_DATATREE
+from pymc_laplace._compat import USES_DATATREE
 from tests.papers import examples
 from tests.papers.examples import QUANTILES
 

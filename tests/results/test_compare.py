@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import signal, stats
 
 import pymc_laplace as pml
-from pymc_laplace._stacks import container, group
+from pymc_laplace._compat import container, group
 
 
 def normal(*shape):

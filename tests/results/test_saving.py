@@ -8,8 +8,8 @@ import xarray as xr
 from scipy import stats
 
 import pymc_laplace as pml
+from pymc_laplace._compat import group, group_names
 from pymc_laplace._results.verdict import strings
-from pymc_laplace._stacks import group, group_names
 
 
 def test_every_group_and_attr_survives_netcdf(fitted, loaded):

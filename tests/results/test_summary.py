@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import pymc_laplace as pml
-from pymc_laplace._stacks import container, group, group_names
+from pymc_laplace._compat import container, group, group_names
 
 
 def regrouped(result, **changes):

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..chunks import run_each, slices
-from ..copula import log_normal
-from ..problem import Request
-from ..scores import normal_scores
-from ..target import Array
+from ..problem.request import Request
+from ..problem.target import Array
+from ..sampling.copula import log_normal
+from ..sampling.sobol import normal_scores
 from .design import Design
 from .outer import ROUGH
 from .shapes import piecewise, skewed
@@ -66,7 +66,7 @@ class Conditional:
         normal = normal_scores(len(outer), inner.dim, rng)
         nearest = design.nodes.nearest(scores)
         misfit = self._misfit[nearest]
-        affordable = int(POLISH_BUDGET * self._request.generosity / (2.5 * inner.cost))
+        affordable = int(POLISH_BUDGET * self._request.budget_scale / (2.5 * inner.cost))
         if design.is_explored:
             misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(outer)
         polished = np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]

@@ -7,12 +7,13 @@ import dataclasses
 import numpy as np
 
 from ..chunks import run_each, slices
-from ..copula import Copula, log_normal
-from ..corrections import Corrections, second_order
-from ..errors import LaplaceError
-from ..problem import Findings, Request
-from ..scores import normal_scores
-from ..target import Array, moved
+from ..formulas.shun_mccullagh import Corrections, second_order
+from ..problem.errors import LaplaceError
+from ..problem.findings import Findings
+from ..problem.request import Request
+from ..problem.target import Array, moved
+from ..sampling.copula import Copula, log_normal
+from ..sampling.sobol import normal_scores
 from ..weights import effective_size, normalised
 from .inner import Inner, Solutions
 from .interpolation import Interpolator
@@ -124,7 +125,7 @@ class Design:
         return 1 + 0.75 / max(dim, 1) ** 0.6
 
     def _corrections(self, request: Request) -> Corrections:
-        dim, budget = self.density.dim, CORRECTION_BUDGET * request.generosity
+        dim, budget = self.density.dim, CORRECTION_BUDGET * request.budget_scale
         fewest, plenty = 4 + 2 * dim, min(6 * dim + (dim + 1) * (dim + 2), 256)
         most = affordable_classes(self.inner, budget / fewest)
         count = int(

@@ -8,19 +8,20 @@ import numpy as np
 from scipy import sparse
 
 from ..chunks import slices
-from ..errors import LaplaceError
 from ..linalg.factor import Factor
 from ..linalg.pattern import constant_blocks, find_pattern, without_constant_blocks
 from ..linalg.structure import Structure
-from ..newton import Problem, maximise
-from ..problem import Posterior, listing
-from ..target import LOG_2PI, Array, Target
+from ..modes.newton import NewtonProblem, maximise
+from ..problem.errors import LaplaceError
+from ..problem.posterior import Posterior
+from ..problem.target import LOG_2PI, Array, Target
+from ..problem.text import listing
 
 MOST_ENTRIES = 10_000_000
 BATCH_ELEMENTS = 1_000_000
 
 
-class InnerProblem(Problem):
+class InnerProblem(NewtonProblem):
     def __init__(self, target: Target, structure: Structure) -> None:
         super().__init__(target)
         self.structure = structure

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 
 from ..chunks import slices
-from ..target import Array
+from ..problem.target import Array
 
 NEIGHBOURS = 3
 

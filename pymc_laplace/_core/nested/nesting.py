@@ -5,19 +5,21 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
-from ..differences import Differenced
-from ..errors import LaplaceError
-from ..mode import Mode, find_mode
-from ..newton import Problem
-from ..problem import Findings, Posterior, Request
-from ..target import Array, Cost, Target
+from ..modes.newton import NewtonProblem
+from ..modes.search import Mode, find_mode
+from ..problem.differences import Differenced
+from ..problem.errors import LaplaceError
+from ..problem.findings import Findings
+from ..problem.posterior import Posterior
+from ..problem.request import Request
+from ..problem.target import Array, Cost, Target
 from .design import Design, affordable_classes, corrections_at
 from .inner import Inner, Solutions
+from .other_modes import report_latent_modes, report_symmetry
 from .outer import EXACT, OuterDensity
 from .placement import build_design
+from .predicted_error import inner_errors, typical_size
 from .quadrature import Quadrature, group_dimension
-from .rivals import report_rival_modes, report_symmetry
-from .validity import inner_errors, typical_size
 
 MOST_OUTER = 20
 QUADRATURE_BUDGET = 20.0  # Nominal seconds.
@@ -52,7 +54,7 @@ class Nesting:
         """``log_outer`` as a target for profiles, and its mode."""
         density, start = self.design.density, self.centre.outer[0]
         target = Differenced.scaled_at(self.log_outer, start, density.dim, Cost(density.cost))
-        return target, find_mode(Problem(target, 2.0), start, density.labels, 1e-9)
+        return target, find_mode(NewtonProblem(target, 2.0), start, density.labels, 1e-9)
 
     @functools.cached_property
     def inner_errors(self) -> tuple[float, float]:
@@ -63,7 +65,7 @@ class Nesting:
 def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:
     findings, inner = Findings(), density.inner
     report_symmetry(inner.posterior, inner.assemble(centre.modes, centre.outer)[0], findings)
-    report_rival_modes(inner, centre, findings)
+    report_latent_modes(inner, centre, findings)
     try:
         return Nesting(build_design(density, mode, request, findings), centre, findings)
     except LaplaceError as error:
@@ -90,7 +92,7 @@ def nest_by_quadrature(
     density = OuterDensity(inner, start, request)
     density.quadrature = Quadrature.plan(inner, density.known)
     solves = 10 * (n_outer + 2) ** 2
-    if density.quadrature is None or solves * density.cost > budget * request.generosity:
+    if density.quadrature is None or solves * density.cost > budget * request.budget_scale:
         return None
     return _finish(density, *density.find_mode(), request)
 

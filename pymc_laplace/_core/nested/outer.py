@@ -6,16 +6,18 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import null_space
 
-from ..differences import Differenced, Rescaling
-from ..errors import LaplaceError, NoModeError
-from ..margins import report_tails
-from ..mode import Mode, find_mode, other_modes
-from ..newton import Problem
-from ..problem import Findings, Request
-from ..profile import SAFE_DEPTH, End
-from ..quantiles import Quantiles, from_log_density
-from ..target import Array, Cost
-from .chart import Chart
+from ..formulas.margins import report_tails
+from ..formulas.profile import SAFE_DEPTH, End
+from ..marginals.quantiles import Quantiles, from_log_density
+from ..modes.newton import NewtonProblem
+from ..modes.search import Mode, find_mode
+from ..modes.survey import other_modes
+from ..problem.differences import Differenced, Rescaling
+from ..problem.errors import LaplaceError, NoModeError
+from ..problem.findings import Findings
+from ..problem.request import Request
+from ..problem.target import Array, Cost
+from .cholesky_transform import CholeskyTransform
 from .inner import Inner, Solutions
 from .quadrature import Quadrature
 
@@ -44,9 +46,9 @@ class OuterDensity:
         self.quadrature: Quadrature | None = None
         self.labels = [inner.posterior.labels[k] for k in inner.outer]
         rows = [row for row in inner.posterior.cholesky_rows if np.isin(row, inner.outer).all()]
-        self.chart = Chart([np.searchsorted(inner.outer, row) for row in rows])
+        self.transform = CholeskyTransform([np.searchsorted(inner.outer, row) for row in rows])
         self._metric = np.eye(self.dim)
-        self._start = self.chart.from_model(start[None, inner.outer])[0][0]
+        self._start = self.transform.from_model(start[None, inner.outer])[0][0]
         for _ in range(3):
             self.known = inner.solve(
                 start[None, inner.outer], start[None, inner.latent], EXACT, 200
@@ -69,7 +71,7 @@ class OuterDensity:
         self._progress("Integrating out the latent variables")
         if guesses is None:
             new, old = (
-                self.chart.from_model(x)[0] @ self._metric.T for x in (outer, self.known.outer)
+                self.transform.from_model(x)[0] @ self._metric.T for x in (outer, self.known.outer)
             )
             guesses = self.known.modes[np.square(new[:, None] - old).sum(axis=2).argmin(axis=1)]
         return self.inner.solve(outer, guesses, tolerance, max_steps)
@@ -82,20 +84,20 @@ class OuterDensity:
         solved = solutions[np.isfinite(solutions.log_density)]
         self.known = Solutions.joined([self.known, solved])[-most:]
 
-    def on_chart(
-        self, charted: Array, tolerance: float, max_steps: int = 40
+    def solve_transformed(
+        self, transformed: Array, tolerance: float, max_steps: int = 40
     ) -> tuple[Solutions, Array]:
         """Solutions and log-densities that are good enough to search and to place points by."""
-        outer, log_volume = self.chart.to_model(charted)
+        outer, log_volume = self.transform.to_model(transformed)
         solutions = self.solve(outer, tolerance, max_steps=max_steps)
         return solutions, self.values(solutions, coarse=True) + log_volume
 
     def find_mode(self) -> tuple[Mode, Solutions]:
         """The mode on the chart, and the inner solution there."""
-        point = self.chart.from_model(self.known.outer[-1:])[0][0]
+        point = self.transform.from_model(self.known.outer[-1:])[0][0]
 
-        def searched(charted: Array) -> Array:
-            solutions, values = self.on_chart(charted, EXACT)
+        def searched(transformed: Array) -> Array:
+            solutions, values = self.solve_transformed(transformed, EXACT)
             self.remember(solutions[:1], most=6)
             return values
 
@@ -104,11 +106,11 @@ class OuterDensity:
             cost = Cost(self.cost, call=3 * self.inner.target.cost.call)
             target = Rescaling.scaled_at(searched, point, self.dim, cost)
             try:
-                mode = find_mode(Problem(target, longest_step=2.0), point, self.labels, 1e-3)
+                mode = find_mode(NewtonProblem(target, longest_step=2.0), point, self.labels, 1e-3)
             except NoModeError as error:
                 raise NoModeError(f"{error} {JUMPS}") from None
             self._metric = np.linalg.inv(mode.root)
-        centre = self.on_chart(mode.point[None], EXACT)[0]
+        centre = self.solve_transformed(mode.point[None], EXACT)[0]
         if not self.inner.confirm_structure(centre):
             self.known = self.solve(centre.outer, EXACT)
             if not self.inner.confirm_structure(self.known):
@@ -128,8 +130,10 @@ class OuterDensity:
         # With the fixed cost of a batch spread over its points, few restarts are made.
         cost = Cost(self.cost + self.inner.target.cost.call, call=np.inf)
         steps = 0.03 / np.linalg.norm(self._metric, axis=0)
-        target = Differenced(lambda charted: self.on_chart(charted, 1e-10, 12)[1], steps, cost)
-        found = other_modes(Problem(target, 2.0), mode, self._start, [slice(0, self.dim)])
+        target = Differenced(
+            lambda transformed: self.solve_transformed(transformed, 1e-10, 12)[1], steps, cost
+        )
+        found = other_modes(NewtonProblem(target, 2.0), mode, self._start, [slice(0, self.dim)])
         return [other for other, _ in found]
 
     def line_margins(self, mode: Mode, findings: Findings) -> Quantiles:
@@ -142,7 +146,7 @@ class OuterDensity:
         active, steps = list(range(len(lines))), FIRST_OFFSETS
         while active and steps[0] < 1000:
             points = mode.point + lines[active, None] * steps[:, None]
-            solutions, values = self.on_chart(points.reshape(-1, self.dim), ROUGH)
+            solutions, values = self.solve_transformed(points.reshape(-1, self.dim), ROUGH)
             self.remember(solutions)
             found = mode.value - values.reshape(len(active), -1)
             points = solutions.outer.reshape(points.shape)
@@ -187,7 +191,7 @@ class OuterDensity:
                 probes += [unit * reach + sideways for reach in reaches]
         if not probes:
             return np.inf
-        values = self.on_chart(mode.point + np.vstack(probes) @ mode.root.T, CRUDE, 15)[1]
+        values = self.solve_transformed(mode.point + np.vstack(probes) @ mode.root.T, CRUDE, 15)[1]
         return float(mode.value - np.nan_to_num(values, nan=-np.inf).max())
 
     def is_possible(self, outer: Array) -> bool:

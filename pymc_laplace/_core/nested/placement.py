@@ -5,16 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from ..chunks import slices
-from ..copula import Copula
-from ..empirical import smooth_quantiles
 from ..linalg.dense import cholesky
-from ..mixture import Mixture, adapt, tempered
-from ..mode import Mode
-from ..problem import Findings, Request, listing
-from ..scores import normal_scores
-from ..target import Array
+from ..marginals.from_sample import smooth_quantiles
+from ..modes.search import Mode
+from ..problem.findings import Findings
+from ..problem.request import Request
+from ..problem.target import Array
+from ..problem.text import listing
+from ..sampling.copula import Copula
+from ..sampling.sobol import normal_scores
+from ..sampling.student_mixture import StudentMixture, adapt, tempered
 from ..weights import effective_size, normalised
-from .chart import ChartedCopula
+from .cholesky_transform import TransformedCopula
 from .design import STORED_ELEMENTS, Design
 from .inner import Solutions
 from .outer import ROUGH, OuterDensity
@@ -37,14 +39,14 @@ class ExploredDesign(Design):
 
     def __init__(
         self,
-        copula: ChartedCopula,
+        copula: TransformedCopula,
         solutions: Solutions,
         density: OuterDensity,
-        mixture: Mixture,
+        mixture: StudentMixture,
         request: Request,
     ) -> None:
         super().__init__(density, copula, solutions, request)
-        self._mixture, self._chart = mixture, copula.chart
+        self._mixture, self._transform = mixture, copula.transform
         self.largest_sample = max(_affordable_solves(density, request) // 3, 2048)
         errors = np.abs(self.left_out_errors)[self.nodes.neighbours]
         self._is_rough = errors.max(axis=1) > TRUSTED_ERROR
@@ -59,9 +61,13 @@ class ExploredDesign(Design):
         return values
 
     def propose(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        charted = self._mixture.sample(count, rng)[rng.permutation(count)]
-        outer, log_volume = self._chart.to_model(charted)
-        return outer, self.copula.pull(outer)[0], self._mixture.log_density(charted) - log_volume
+        transformed = self._mixture.sample(count, rng)[rng.permutation(count)]
+        outer, log_volume = self._transform.to_model(transformed)
+        return (
+            outer,
+            self.copula.pull(outer)[0],
+            self._mixture.log_density(transformed) - log_volume,
+        )
 
     @property
     def error(self) -> float:
@@ -69,31 +75,35 @@ class ExploredDesign(Design):
 
 
 def _affordable_solves(density: OuterDensity, request: Request) -> int:
-    return int(EXPLORATION_BUDGET * request.generosity / density.cost)
+    return int(EXPLORATION_BUDGET * request.budget_scale / density.cost)
 
 
-def _refitted(copula: ChartedCopula, points: Array, weights: Array) -> ChartedCopula:
-    charted = copula.chart.from_model(points)[0]
-    margins = smooth_quantiles(charted.T, weights, open_tails=True)
+def _refitted(copula: TransformedCopula, points: Array, weights: Array) -> TransformedCopula:
+    transformed = copula.transform.from_model(points)[0]
+    margins = smooth_quantiles(transformed.T, weights, open_tails=True)
     lumpy = np.flatnonzero(np.isnan(margins.x[:, 0]))
     margins = margins.replacing(lumpy, copula.margins[lumpy])
-    scores = Copula(margins, np.eye(len(margins))).margin_scores(charted)[0]
+    scores = Copula(margins, np.eye(len(margins))).margin_scores(transformed)[0]
     root = cholesky(np.atleast_2d(np.cov(scores.T, aweights=weights)))
-    return ChartedCopula(margins, root, copula.chart)
+    return TransformedCopula(margins, root, copula.transform)
 
 
-def _explore(design: Design, copula: ChartedCopula, modes: list[Mode], request: Request) -> Design:
-    density, rng, chart = design.density, np.random.default_rng(0), copula.chart
+def _explore(
+    design: Design, copula: TransformedCopula, modes: list[Mode], request: Request
+) -> Design:
+    density, rng, transform = design.density, np.random.default_rng(0), copula.transform
     outer, _, log_weights = design.weighted_sample(4096, rng)
-    charted, weights = chart.from_model(outer)[0], tempered(log_weights, 400)[0]
-    covariance = np.atleast_2d(np.cov(charted.T, aweights=weights))
-    centres = np.array([weights @ charted, *(mode.point for mode in modes)])
+    transformed, weights = transform.from_model(outer)[0], tempered(log_weights, 400)[0]
+    covariance = np.atleast_2d(np.cov(transformed.T, aweights=weights))
+    centres = np.array([weights @ transformed, *(mode.point for mode in modes)])
     covariances = np.array([covariance, *(mode.root @ mode.root.T for mode in modes)])
-    start = Mixture.guarded(np.full(len(centres), 1 / len(centres)), centres, 1.5 * covariances)
+    start = StudentMixture.guarded(
+        np.full(len(centres), 1 / len(centres)), centres, 1.5 * covariances
+    )
     density.remember(design.solutions)
 
     def log_target(points: Array) -> Array:
-        solutions, values = density.on_chart(points, ROUGH)
+        solutions, values = density.solve_transformed(points, ROUGH)
         density.remember(solutions[values > np.nanmax(values) - 15][:32])
         return values
 
@@ -101,9 +111,9 @@ def _explore(design: Design, copula: ChartedCopula, modes: list[Mode], request: 
         np.clip(_affordable_solves(density, request) / 20, 400, 512 * (1 + density.dim // 2))
     )
     mixture = adapt(log_target, start, count, 12, rng, patience=5)[0]
-    charted = mixture.sample(max(count, 1024), rng)[rng.permutation(max(count, 1024))]
-    solutions, values = density.on_chart(charted, ROUGH)
-    weights = tempered(0.8 * (values - mixture.log_density(charted)), 200)[0]
+    transformed = mixture.sample(max(count, 1024), rng)[rng.permutation(max(count, 1024))]
+    solutions, values = density.solve_transformed(transformed, ROUGH)
+    weights = tempered(0.8 * (values - mixture.log_density(transformed)), 200)[0]
     typical = weights > 1e-4 * weights.mean()
     # Only in a few dimensions can nodes lie close enough to spare solves.
     plenty = 128 * density.dim * (density.dim <= 4)
@@ -120,10 +130,10 @@ def _share(design: Design, rng: np.random.Generator) -> tuple[float, Array, Arra
 def build_design(density: OuterDensity, mode: Mode, request: Request, findings: Findings) -> Design:
     """Refits the copula while it is far from the outer density, then adds nodes as needed."""
     dim, inner, rng = density.dim, density.inner, np.random.default_rng(0)
-    copula = ChartedCopula(density.line_margins(mode, findings), mode.root, density.chart)
+    copula = TransformedCopula(density.line_margins(mode, findings), mode.root, density.transform)
     arm = density.shallowest_arm(mode, copula.margins)
     fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))
-    affordable = DESIGN_BUDGET * request.generosity / density.cost
+    affordable = DESIGN_BUDGET * request.budget_scale / density.cost
     most = min(affordable, STORED_ELEMENTS / inner.structure.n_parameters, 2048)
     count = 2 * fewest if 0 < dim < 3 and 16 * fewest < most else fewest
     can_explore = _affordable_solves(density, request) >= FEWEST_EXPLORED

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import special
 
 from ..chunks import slices
-from ..dependence import SEVERAL, sole_groups
 from ..linalg.groups import GroupSums
-from ..target import Array
+from ..problem.dependence import SEVERAL, sole_groups
+from ..problem.target import Array
 from .inner import Inner, Solutions
 from .shapes import KNOTS, knot_parameters
 

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..corrections import Corrections
-from ..target import Array
+from ..formulas.shun_mccullagh import Corrections
+from ..problem.target import Array
 
 BEND = 2.5
 KNOTS = np.linspace(-3.5, 3.5, 15)

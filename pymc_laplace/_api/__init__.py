@@ -1,0 +1,1 @@
+"""The entrances: they check arguments, run the layers below, and warn."""

@@ -1,0 +1,95 @@
+"""``fit``: where ``pm.sample`` stood."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from .._arguments import generator
+from .job import Job
+
+
+def fit(
+    draws: int = 1000,
+    *,
+    chains: int = 4,
+    method: str = "auto",
+    tolerance: float = 0.03,
+    model: Any = None,
+    var_names: Sequence[str] | None = None,
+    functions: Mapping[str, Any] | None = None,
+    latent: str | Sequence[str] = "auto",
+    initvals: Mapping[Any, Any] | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+    backend: str = "auto",
+    idata_kwargs: Mapping[str, Any] | None = None,
+) -> Any:
+    """Approximate a model's posterior by higher-order Laplace methods, and estimate the error.
+
+    Parameters
+    ----------
+    draws, chains
+        Draws in each chain. They are stratified and shuffled, with no autocorrelation; chains exist
+        so that ArviZ works unchanged.
+    method
+        ``"auto"`` takes the cheapest route to a third of ``tolerance``, and repairs what falls
+        short. ``"rstar"`` draws every working coordinate by r* inversion, ``"tierney-kadane"`` from
+        its renormalised Laplace density, and ``"normal"`` from the Gaussian at the mode. In a
+        nested fit those three apply to the outer coordinates.
+    tolerance
+        The largest error accepted in any marginal distribution function.
+    model
+        A PyMC model, by default the one in context, or a Bambi model. It is never changed,
+        except that a Bambi model is built if it has not been.
+    var_names
+        The variables to report; by default, all free variables and Deterministics.
+    functions
+        ``{name: expression}``: more quantities to report, as if they were Deterministics.
+    latent
+        The variables to integrate out in an inner Laplace step: ``"auto"``, names, or ``[]``.
+    initvals
+        Starting values, on the constrained scale.
+    random_seed
+        An integer, a sequence of them or a Generator. The same seed gives the same result.
+    progressbar
+        Whether to show a bar once a fit has run for two seconds.
+    backend
+        ``"auto"``, ``"numpy"`` or ``"numba"``. It changes the speed, and the answer only by
+        rounding.
+    idata_kwargs
+        Any of ``log_likelihood``, ``include_transformed``, ``coords`` and ``dims``, as in
+        ``pm.sample``.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        What ``pm.sample`` returns, with the further groups ``marginals``, ``moments`` and
+        ``diagnostics``.
+
+    Raises
+    ------
+    LaplaceError
+        If there is no answer.
+
+    Warns
+    -----
+    ApproximationWarning
+        If the answer should not be trusted.
+    """
+    rng = generator(random_seed)
+    job = Job.checked(
+        model=model,
+        tolerance=tolerance,
+        latent=latent,
+        initvals=initvals,
+        backend=backend,
+        draws=draws,
+        chains=chains,
+        method=method,
+        var_names=var_names,
+        functions=functions,
+        progressbar=progressbar,
+        idata_kwargs=idata_kwargs,
+    )
+    return job.run(rng)

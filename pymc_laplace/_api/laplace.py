@@ -1,0 +1,302 @@
+"""The ``Laplace`` class. It checks arguments and warns; the modules beside it do the work."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from .._arguments import choice, generator
+from .._core.problem.target import Array
+from .._core.problem.text import listing
+from .._queries import evidence, joint, marginal, moments
+from .._queries.cache import Answer, QueryCache
+from .._queries.quantities import check_quantity, real_array
+from .._results.marginal import Marginal
+from .._results.messages import warn_if_unreliable
+from .many import fit_each, summarise
+from .options import FitOptions, ModelOptions
+from .runtime import numerical_work
+from .session import Engine
+
+Value = TypeVar("Value")
+
+
+class Laplace:
+    """A model whose derivatives are built once, to be asked many questions.
+
+    It does nothing until asked, follows ``pm.set_data`` with no rebuild, and can be pickled with
+    cloudpickle. The arguments are those of :func:`fit`.
+
+    In its methods, ``g`` is a variable's name, a row label such as ``"beta[dose]"``, or a PyTensor
+    expression in the model's variables. Every answer is checked, and one that should not be trusted
+    comes with an ``ApproximationWarning``. Where a method cannot apply, it raises ``LaplaceError``.
+    """
+
+    def __init__(
+        self,
+        model: Any = None,
+        *,
+        tolerance: float = 0.03,
+        latent: str | Sequence[str] = "auto",
+        initvals: Mapping[Any, Any] | None = None,
+        random_seed: Any = None,
+        backend: str = "auto",
+    ) -> None:
+        self._engine = Engine(ModelOptions.checked(model, tolerance, latent, initvals, backend))
+        # Never advanced, so that no answer depends on the questions before it.
+        self._rng = generator(random_seed)
+        self._cache: QueryCache | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_cache": None}
+
+    def _facts(self) -> dict[str, str]:
+        options, model = self._engine.options, self.model
+        latent = options.latent
+        return {
+            "free": listing([v.name for v in model.free_RVs], 8) or "none",
+            "observed": listing([v.name for v in model.observed_RVs], 8) or "none",
+            "latent": "auto" if latent is None else listing(latent, 8) or "none",
+            "tolerance": f"{options.tolerance:g}",
+            "backend": options.backend,
+        }
+
+    def __repr__(self) -> str:
+        return f"Laplace({'; '.join(f'{key}: {text}' for key, text in self._facts().items())})"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><th>{key}</th><td>{html.escape(text)}</td></tr>"
+            for key, text in self._facts().items()
+        )
+        return f"<table><caption>Laplace</caption>{rows}</table>"
+
+    def _ask(self, question: Callable[[QueryCache], Answer[Value]], stacklevel: int = 3) -> Value:
+        with numerical_work():
+            if self._cache is None or self._cache.binding is not self._engine.bind():
+                self._cache = QueryCache(self._engine, self._rng)
+            answer = question(self._cache)
+        warn_if_unreliable(list(dict.fromkeys(answer.reasons)), stacklevel=stacklevel)
+        return answer.value
+
+    def _check(self, *quantities: Any) -> None:
+        for g in quantities:
+            check_quantity(self.model, g)
+
+    @property
+    def model(self) -> Any:
+        """The PyMC model."""
+        return self._engine.model
+
+    @property
+    def mode(self) -> dict[str, Array]:
+        """The point of expansion, mapped to the constrained scale, for each free variable.
+
+        It maximises the density of the unconstrained coordinates, Jacobian included, so it is not
+        ``pm.find_MAP``'s point. In a hierarchical model it is the mode of the outer parameters with
+        the effects integrated out, and the conditional mode of the effects there.
+        """
+        return self._ask(QueryCache.mode)
+
+    def _moment(self, g: Any, method: str, order: int) -> Any:
+        choice("method", method, moments.MOMENT_METHODS)
+        self._check(g)
+
+        def question(cache: QueryCache) -> Answer[Any]:
+            quantity = cache.quantity(g)
+            answer = moments.moment(cache, quantity, method, order)
+            return Answer(answer.value.reshape(quantity.shape)[()], answer.reasons)
+
+        return self._ask(question, stacklevel=4)
+
+    def expectation(self, g: Any, method: str = "auto") -> Any:
+        """The posterior mean of ``g``, elementwise, with relative error O(n⁻²).
+
+        ``"ratio"`` is Tierney and Kadane's (1986) ``LA[h + log g] / LA[h]``, for positive ``g``.
+        ``"mgf"`` is the derivative at 0 of ``log LA[h + s g]``, for any sign. ``"auto"`` takes the
+        ratio where ``g`` is positive on the support, and integrates numerically in a hierarchical
+        model or where neither form is defined.
+        """
+        return self._moment(g, method, 0)
+
+    def variance(self, g: Any, method: str = "auto") -> Any:
+        """The posterior variance of ``g``, elementwise, by the methods of :meth:`expectation`."""
+        return self._moment(g, method, 1)
+
+    def covariance(self, g1: Any, g2: Any, method: str = "auto") -> float:
+        """The posterior covariance of two scalars, by the methods of :meth:`expectation`."""
+        choice("method", method, moments.MOMENT_METHODS)
+        self._check(g1, g2)
+        return float(
+            self._ask(
+                lambda cache: moments.covariance(
+                    cache,
+                    cache.quantity(g1, "g1").scalar(),
+                    cache.quantity(g2, "g2").scalar(),
+                    method,
+                )
+            )
+        )
+
+    def marginal(self, g: Any, method: str = "auto") -> Marginal:
+        """The posterior distribution of a scalar.
+
+        Parameters
+        ----------
+        method
+            ``"tierney-kadane"``: their renormalised (4.1), which is Hsu's (1.10) for a nonlinear
+            ``g``. ``"hsu"``: his (1.9), or (3.3) where that fails. ``"leonard-hsu-tsui"``: his
+            (1.4). ``"rstar"``: the law whose CDF is ``Φ(r*)``. ``"normal"``: the Gaussian at the
+            mode. ``"auto"``: the best of the integrated densities, corrected by importance sampling
+            where that is measurably better.
+        """
+        choice("method", method, marginal.MARGINAL_METHODS)
+        self._check(g)
+        return self._ask(lambda cache: marginal.marginal(cache, cache.quantity(g).scalar(), method))
+
+    def joint_marginal(self, g1: Any, g2: Any) -> xr.DataArray:
+        """The density of two scalars on a grid, on which its trapezoid integral is one.
+
+        The dimensions are named after the scalars, or ``g1`` and ``g2`` for unnamed expressions.
+        ``attrs["cdf_error"]`` is the estimated error.
+        """
+        self._check(g1, g2)
+        return self._ask(
+            lambda cache: joint.joint_marginal(
+                cache, cache.quantity(g1, "g1").scalar(), cache.quantity(g2, "g2").scalar()
+            )
+        )
+
+    def _tail(self, g: Any, value: ArrayLike, method: str, center: str, *, upper: bool) -> Any:
+        choice("method", method, marginal.TAIL_METHODS)
+        choice("center", center, marginal.CENTERS)
+        self._check(g)
+        values = real_array("value", value).astype(float)
+        areas = self._ask(
+            lambda cache: marginal.tail_area(
+                cache, cache.quantity(g).scalar(), values.ravel(), method, center, upper=upper
+            ),
+            stacklevel=4,
+        )
+        return areas.reshape(values.shape)[()]
+
+    def cdf(self, g: Any, value: ArrayLike, method: str = "auto", center: str = "mode") -> Any:
+        """``P(g ≤ value)`` for a scalar, elementwise in ``value``, accurate in relative terms.
+
+        Parameters
+        ----------
+        method
+            ``"rstar"`` (Barndorff-Nielsen), ``"lugannani-rice"``, which can leave [0, 1], or
+            ``"refined"`` (DiCiccio and Young). The first two fail with many nuisance parameters.
+            ``"auto"`` integrates the density of :meth:`marginal`, and does not.
+        center
+            ``"mode"``, or ``"mle"`` to expand about the maximum likelihood estimate, which needs no
+            posterior mode. Observed variables are then the likelihood, and all else is prior.
+        """
+        return self._tail(g, value, method, center, upper=False)
+
+    def sf(self, g: Any, value: ArrayLike, method: str = "auto", center: str = "mode") -> Any:
+        """``P(g > value)``, as :meth:`cdf` but from the upper end, so that nothing cancels."""
+        return self._tail(g, value, method, center, upper=True)
+
+    def predictive(self, dist: Any, value: ArrayLike) -> Any:
+        """The posterior predictive density, or probability, of ``dist`` at ``value``, elementwise.
+
+        ``dist`` is built from the model's variables, as in ``pm.Normal.dist(mu, sigma)``. The
+        answer is the posterior mean of its density by Tierney and Kadane's ratio, corrected by
+        importance sampling where that is off by more than the tolerance. A hierarchical model
+        averages draws.
+        """
+        values = real_array("value", value)
+        expressions, split = moments.log_densities(dist, values)
+
+        def question(cache: QueryCache) -> Answer[Any]:
+            parts = zip(*(moments.predictive(cache, x) for x in expressions), strict=True)
+            density, error = (
+                np.concatenate(p).reshape(values.shape) if split else p[0] for p in parts
+            )
+            return Answer(density[()], moments.predictive_reasons(cache, density, error))
+
+        return self._ask(question)
+
+    def log_evidence(self, method: str = "auto") -> float:
+        """The log marginal likelihood, with every constant.
+
+        ``"laplace"`` is ``h + (d/2) log 2π - ½ log|H|`` at the mode, and ``"shun-mccullagh"`` adds
+        their (1995) term ε₀. In a hierarchical model these name the inner step, and the outer
+        integral is numerical. ``"auto"`` takes the surer of the expansion and importance sampling.
+        It warns if a prior is improper or unnormalised, or the model has a Potential.
+        """
+        choice("method", method, evidence.EVIDENCE_METHODS)
+        return self._ask(lambda cache: evidence.log_evidence(cache, method))
+
+    def fit(
+        self,
+        draws: int = 1000,
+        *,
+        chains: int = 4,
+        method: str = "auto",
+        tolerance: float | None = None,
+        var_names: Sequence[str] | None = None,
+        functions: Mapping[str, Any] | None = None,
+        random_seed: Any = None,
+        progressbar: bool = True,
+        idata_kwargs: Mapping[str, Any] | None = None,
+    ) -> Any:
+        """What :func:`fit` returns. ``tolerance`` and ``random_seed`` default to this object's."""
+        options = FitOptions.checked(
+            self._engine.options,
+            draws=draws,
+            chains=chains,
+            method=method,
+            tolerance=tolerance,
+            var_names=var_names,
+            functions=functions,
+            progressbar=progressbar,
+            idata_kwargs=idata_kwargs,
+        )
+        result = self._engine.fit(
+            options, generator(self._rng if random_seed is None else random_seed)
+        )
+        warn_if_unreliable(result["diagnostics"].attrs["reasons"], stacklevel=2)
+        return result
+
+    def map(
+        self, datasets: Iterable[Any], *, executor: Executor | None = None, **fit_kwargs: Any
+    ) -> list[Any]:
+        """Fit many data sets, and leave the model as it was.
+
+        Parameters
+        ----------
+        datasets
+            Each is a ``pm.set_data`` dictionary or a ``(data, coords)`` pair, applied to the
+            model's present data. Each gets a seed spawned for its position.
+        executor
+            Any ``concurrent.futures`` executor. The model is built once in each process, and the
+            results do not depend on the executor. By default the data sets run here, in turn.
+        **fit_kwargs
+            As for :meth:`fit`.
+
+        Returns
+        -------
+        list
+            One result for each data set, in order, with a ``LaplaceError`` in place of any that
+            failed.
+        """
+        seed = fit_kwargs.pop("random_seed", None)
+        options = FitOptions.checked(self._engine.options, **fit_kwargs)
+        results = fit_each(
+            self._engine,
+            options,
+            datasets,
+            generator(self._rng if seed is None else seed),
+            executor,
+        )
+        warn_if_unreliable(summarise(results), stacklevel=2)
+        return results

@@ -1,0 +1,159 @@
+"""Checks arguments before any work is done."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from .._arguments import choice, fraction, positive_count
+from .._results.building import RESERVED_DIMS
+
+TAKEN_NAMES = ("chain", "draw", *RESERVED_DIMS)
+METHODS = ("auto", "rstar", "tierney-kadane", "normal")
+BACKENDS = ("auto", "numpy", "numba")
+IDATA_KEYWORDS = ("log_likelihood", "include_transformed", "coords", "dims", "save_warmup")
+
+
+def names_among(argument: str, given: Any, known: Collection[str], what: str) -> list[str]:
+    items = [given] if isinstance(given, str | Variable) else given
+    if not isinstance(items, Collection):
+        raise TypeError(f"{argument} must be a list of names, not {given!r}.")
+    names = [item.name if isinstance(item, Variable) else item for item in items]
+    if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
+        raise ValueError(f"{argument} names {unknown}, but the model's {what} are {list(known)}.")
+    return list(dict.fromkeys(names))
+
+
+def _initial_values(initvals: Any, model: Any) -> dict[str, Any]:
+    """Of one dictionary for each chain, as ``pm.sample`` takes, the first is used."""
+    if isinstance(initvals, Sequence) and not isinstance(initvals, str) and initvals:
+        initvals = initvals[0]
+    if initvals is None:
+        return {}
+    if not isinstance(initvals, Mapping):
+        raise TypeError(f"initvals must be a dictionary of starting values, not {initvals!r}.")
+    known = dict.fromkeys(v.name for v in (*model.free_RVs, *model.value_vars))
+    return dict(
+        zip(
+            names_among("initvals", list(initvals), known, "free variables"),
+            initvals.values(),
+            strict=True,
+        )
+    )
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What ``Laplace`` takes. ``latent`` is None for "auto"."""
+
+    model: Any
+    tolerance: float
+    latent: tuple[str, ...] | None
+    initvals: dict[str, Any]
+    backend: str
+
+    @classmethod
+    def checked(
+        cls, model: Any, tolerance: Any, latent: Any, initvals: Any, backend: Any
+    ) -> ModelOptions:
+        if model is None:
+            model = pm.Model.get_context(error_if_none=False)
+            if model is None:
+                raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
+        if type(model).__module__.startswith("bambi."):
+            raise TypeError(
+                "Give a Bambi model to `pml.fit`. Here, call its `build()` and pass its "
+                "`backend.model`, in which `Intercept` is for centred predictors."
+            )
+        if not hasattr(model, "free_RVs"):
+            raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
+        model, free = model.root, [rv.name for rv in model.root.free_RVs]
+        automatic = isinstance(latent, str) and latent == "auto"
+        return cls(
+            model,
+            fraction("tolerance", tolerance),
+            None if automatic else tuple(names_among("latent", latent, free, "free variables")),
+            _initial_values(initvals, model),
+            choice("backend", backend, BACKENDS),
+        )
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """What one fit takes. ``reported`` maps each name in the result to its expression."""
+
+    draws: int
+    chains: int
+    method: str
+    tolerance: float
+    reported: dict[str, Any]
+    log_likelihood: list[str]
+    coords: dict[str, Any]
+    dims: dict[str, Any]
+    progressbar: bool
+
+    @classmethod
+    def checked(
+        cls,
+        setup: ModelOptions,
+        *,
+        draws: Any = 1000,
+        chains: Any = 4,
+        method: Any = "auto",
+        tolerance: Any = None,
+        var_names: Any = None,
+        functions: Any = None,
+        progressbar: Any = True,
+        idata_kwargs: Any = None,
+    ) -> FitOptions:
+        model = setup.model
+        for name, value in (("functions", functions), ("idata_kwargs", idata_kwargs)):
+            if value is not None and not isinstance(value, Mapping):
+                raise TypeError(f"{name} must be a dictionary, not {type(value).__name__}.")
+        extras, functions = dict(idata_kwargs or {}), dict(functions or {})
+        for key in extras:
+            choice("A key of idata_kwargs", key, IDATA_KEYWORDS)
+        for name, expression in functions.items():
+            if not isinstance(name, str) or not isinstance(expression, Variable):
+                raise TypeError(
+                    "functions must map names to PyTensor expressions, "
+                    f"not {name!r} to {expression!r}."
+                )
+            if name in model.named_vars or name in model.coords or not name or "/" in name:
+                raise ValueError(
+                    f"{name!r} cannot name a function: it is taken, empty or holds a '/'."
+                )
+        reported = {v.name: v for v in (*model.free_RVs, *model.deterministics)}
+        if extras.get("include_transformed"):
+            reported |= {v.name: v for v in model.value_vars if v.name not in reported}
+        if var_names is not None:
+            wanted = names_among(
+                "var_names", var_names, reported | functions, "unobserved variables"
+            )
+            reported = {name: v for name, v in reported.items() if name in wanted}
+            if not reported and not functions:
+                raise ValueError("var_names is empty, so there is nothing to report.")
+        if taken := [name for name in reported | functions if name in TAKEN_NAMES]:
+            raise ValueError(
+                f"The result uses the name {taken[0]!r} for a dimension. Rename that variable, or "
+                "leave it out with `var_names`."
+            )
+        observed, asked = [v.name for v in model.observed_RVs], extras.get("log_likelihood", False)
+        if asked is None or isinstance(asked, bool | np.bool_):
+            asked = observed if asked else []
+        return cls(
+            positive_count("draws", draws),
+            positive_count("chains", chains),
+            choice("method", method, METHODS),
+            setup.tolerance if tolerance is None else fraction("tolerance", tolerance),
+            reported | functions,
+            names_among("log_likelihood", asked, observed, "observed variables"),
+            dict(extras.get("coords") or {}),
+            dict(extras.get("dims") or {}),
+            bool(progressbar),
+        )

@@ -1,0 +1,113 @@
+"""The entrance through ``pm.fit``."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+from typing import Any
+
+import cloudpickle
+from pymc import Model
+from pymc.variational import Inference
+
+from .._arguments import choice, fraction, generator, positive_count
+from .._core.problem.text import listing
+from .fit import fit
+from .job import Job
+from .options import BACKENDS, METHODS
+from .runtime import numerical_work
+
+# PyMC's own approximations give 500 draws by default.
+DEFAULTS = {name: p.default for name, p in inspect.signature(fit).parameters.items()} | {
+    "draws": 500
+}
+
+
+class LaplaceInference(Inference):
+    """A method for ``pm.fit``: ``pm.fit(method=pml.LaplaceInference()).sample(1000)``.
+
+    ``sample(draws, random_seed=None)`` returns what :func:`fit` returns, with ``draws`` in each
+    chain, for the model and data as they were when ``pm.fit`` was called.
+
+    Parameters
+    ----------
+    **options
+        Any arguments of :func:`fit`. Give ``random_seed``, ``initvals`` and, outside a ``with``
+        block, ``model`` here: ``pm.fit`` does not pass its own on.
+    """
+
+    __module__ = "pymc_laplace"
+
+    def __init__(self, **options: Any) -> None:
+        if unknown := [name for name in options if name not in DEFAULTS]:
+            raise TypeError(f"LaplaceInference takes {', '.join(DEFAULTS)}, but not {unknown}.")
+        self._options = DEFAULTS | options
+        # What can be checked without a model is checked now.
+        choice("method", self._options["method"], METHODS)
+        choice("backend", self._options["backend"], BACKENDS)
+        fraction("tolerance", self._options["tolerance"])
+        for name in ("draws", "chains"):
+            positive_count(name, self._options[name])
+        generator(self._options["random_seed"])
+
+    def fit(
+        self,
+        n: int | None = None,
+        *,
+        progressbar: bool | None = None,
+        include_transformed: bool = False,
+        backend: Any = None,
+        **others: Any,
+    ) -> PendingFit:
+        """``pm.fit`` calls this. Its number of steps ``n`` and its ``backend`` do not apply."""
+        if others:
+            raise TypeError(
+                f"{list(others)} does not apply to LaplaceInference through `pm.fit`. Give the "
+                "options of `pml.fit` to `LaplaceInference(...)` itself."
+            )
+        options: dict[str, Any] = dict(self._options)
+        if progressbar is not None:
+            options["progressbar"] = progressbar
+        if include_transformed:
+            options["idata_kwargs"] = {
+                **(options["idata_kwargs"] or {}),
+                "include_transformed": True,
+            }
+        if options["model"] is None and Model.get_context(error_if_none=False) is None:
+            raise TypeError(
+                "`pm.fit` does not pass its `model` on. Call it inside `with model:`, or use "
+                "`LaplaceInference(model=model)`."
+            )
+        seed = options.pop("random_seed")
+        # A copy, so that `pm.set_data` before `sample` cannot turn it into a fit of other data.
+        job = cloudpickle.loads(cloudpickle.dumps(Job.checked(**options)))
+        with numerical_work():
+            job.engine.bind()
+        return PendingFit(job, seed)
+
+
+class PendingFit:
+    """What ``pm.fit`` returns."""
+
+    def __init__(self, job: Job, random_seed: Any) -> None:
+        self._job, self._seed = job, random_seed
+
+    def sample(
+        self,
+        draws: int | None = None,
+        *,
+        random_seed: Any = None,
+        return_inferencedata: bool = True,
+    ) -> Any:
+        """What ``pml.fit`` returns, with ``draws`` in each chain."""
+        if not return_inferencedata:
+            raise ValueError("return_inferencedata=False is not supported: there is no MultiTrace.")
+        count = self._job.options.draws if draws is None else positive_count("draws", draws)
+        job = dataclasses.replace(
+            self._job, options=dataclasses.replace(self._job.options, draws=count)
+        )
+        return job.run(generator(self._seed if random_seed is None else random_seed))
+
+    def __repr__(self) -> str:
+        names = listing(list(self._job.options.reported), 8)
+        return f"<Laplace approximation of {names}; call .sample(draws) for a result>"

@@ -1,0 +1,47 @@
+"""Checks of plain arguments, which need no model."""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value
+
+
+def positive_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {value!r}.")
+    if value < 1:
+        raise ValueError(f"{name} must be at least 1, not {value}.")
+    return int(value)
+
+
+def fraction(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    if not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, not {value}.")
+    return float(value)
+
+
+def generator(random_seed: Any) -> np.random.Generator:
+    """As in ``pm.sample``, a Generator is copied and never advanced."""
+    if isinstance(random_seed, np.random.RandomState):
+        raise TypeError(
+            "random_seed must be an integer, a sequence of them or a Generator, not a RandomState."
+        )
+    try:
+        return np.random.default_rng(copy.deepcopy(random_seed))
+    except (TypeError, ValueError) as error:
+        raise type(error)(
+            "random_seed must be a non-negative integer, a sequence of them or a Generator, "
+            f"not {random_seed!r}."
+        ) from None

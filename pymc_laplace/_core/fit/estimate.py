@@ -1,0 +1,34 @@
+"""What a fit hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..marginals.table import Margins
+from ..problem.findings import Findings
+from ..problem.target import Array
+
+
+@dataclass
+class Estimate:
+    draws: Array  # (draws, dim), in random order.
+    margins: Margins  # Of the reported scalars, as are the four arrays below.
+    curves: Array  # (scalars, 3, nodes): x, pdf and cdf, which may be on a grid of their own.
+    cdf_error: Array
+    importance_gap: Array
+    importance_noise: Array
+    log_evidence: float
+    log_evidence_error: float
+    effective_share: float
+    pareto_k: float
+    findings: Findings
+    latent: Array = field(default_factory=lambda: np.zeros(0, int))  # Coordinates integrated out.
+    inner_step: str = "none"
+    inner_error: float = 0.0  # What theory says the inner step may cost a distribution function.
+    epsilon: float = float("nan")  # Shun and McCullagh's term, where it was used.
+
+    @property
+    def worst(self) -> float:
+        return float(self.cdf_error.max(initial=0))

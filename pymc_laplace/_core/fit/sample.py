@@ -1,0 +1,148 @@
+"""A pool of joint points: the source of the final draws, and of marginals that have no other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..chunks import Result, run_each, slices
+from ..marginals.from_sample import curves_across_gaps, margins_of
+from ..marginals.table import Margins, Route
+from ..problem.posterior import Posterior
+from ..problem.request import Request
+from ..problem.target import Array
+from ..sampling.bins import CUTS, bin_edges, binned, cumulative
+from ..sampling.thinning import balanced_choice
+from ..weights import effective_size
+
+SMALLEST_SAMPLE = 8192
+MOST_BALANCED = 600
+CHUNK_ELEMENTS = 2**18
+SAMPLE_ELEMENTS = 25_000_000  # Bounds the memory of points times coordinates or scalars.
+
+
+def largest_sample(posterior: Posterior, request: Request) -> int:
+    width = posterior.target.dim + len(posterior.scalar_labels)
+    return max(min(SAMPLE_ELEMENTS // width, 2**19), request.draws, 2048)
+
+
+def sample_size(posterior: Posterior, request: Request) -> int:
+    """Twice the draws, to choose from, and enough that sampling noise stays below the aim."""
+    wanted = max(SMALLEST_SAMPLE * request.budget_scale, 2 * request.draws)
+    if posterior.target.dim > MOST_BALANCED:
+        wanted /= 2
+    return min(int(2 ** np.ceil(np.log2(wanted))), largest_sample(posterior, request))
+
+
+def _by_scalar(posterior: Posterior, points: Array) -> Array:
+    """(scalars, points). In chunks, since a large transpose runs out of cache."""
+    values = np.empty((len(posterior.scalar_labels), len(points)))
+    for rows in slices(len(points), max(4 * CHUNK_ELEMENTS // max(len(values), 1), 64)):
+        values[:, rows] = posterior.report(points[rows]).T
+    return values
+
+
+class Sample:
+    """Completes ``margins`` from its points, and measures them against it.
+
+    ``offset`` is the pool's distribution function less the stored one, for the scalars ``rows``.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        points: Array,
+        weights: Array | None,
+        margins: Margins,
+        route: int,
+    ) -> None:
+        self.points, self.weights, self.margins, self.route = points, weights, margins, route
+        self._values = _by_scalar(posterior, points)
+        self._mass = np.full(len(points), 1 / len(points)) if weights is None else weights
+        self._balanced = posterior.smallest_variables(
+            np.ones(len(self._values), bool), MOST_BALANCED
+        )
+        self.sampled = np.zeros(len(self._values), bool)
+        self._gapped: dict[int, Array] = {}
+        self._estimate(np.flatnonzero(~margins.known))
+        self.rows = np.flatnonzero(margins.route != Route.CONSTANT)
+        self.edges = np.empty((len(self.rows), len(CUTS)))
+        self.bins = np.empty((len(self.rows), len(points)), np.uint8)
+        self.offset = np.empty(self.edges.shape)
+        self._measure(np.arange(len(self.rows)))
+
+    def _in_chunks(self, work: Callable[[Array], Result], scalars: Array) -> list[Result]:
+        parts = slices(len(scalars), max(CHUNK_ELEMENTS // len(self.points), 8))
+        chunks = [scalars[part] for part in parts if scalars.size]
+        return run_each(work, chunks, 20 * len(scalars) * len(self.points))
+
+    def _estimate(self, scalars: Array) -> None:
+        def estimate(rows: Array) -> tuple[Array, Margins]:
+            return rows, margins_of(self._values[rows], self.weights, self.route)
+
+        for rows, estimated in self._in_chunks(estimate, scalars):
+            # A profile has seen further into the tails than any sample can.
+            profiled = self.margins.known[rows] & (self.margins.route[rows] > Route.EXPANSION)
+            estimated.finite_moments[profiled] = self.margins.finite_moments[rows[profiled]]
+            estimated.spread = self.margins.spread[rows]
+            self.margins[rows] = estimated
+        self.sampled[scalars] = True
+
+    def _measure(self, which: Array) -> None:
+        scalars = self.rows[which]
+        edges, lumpy = bin_edges(self.margins.table[scalars]), ~self.margins.known[scalars]
+        if lumpy.any():
+            edges[lumpy] = np.quantile(self._values[scalars[lumpy]], CUTS, axis=1, method="lower").T
+        self.edges[which] = edges
+
+        def count(some: Array) -> None:
+            self.bins[some] = bins = binned(self._values[self.rows[some]], self.edges[some])
+            self.offset[some] = cumulative(bins, self._mass) - CUTS
+
+        self._in_chunks(count, which)
+        self.offset[which[lumpy]] = 0
+        smeared = np.abs(self.offset[which]).max(axis=1, initial=0) > 0.003 + self.noise
+        for k in which[smeared & self.sampled[scalars] & (self.noise < 0.02)]:
+            values = self._values[self.rows[k]]
+            if (curves := curves_across_gaps(values, self._mass)) is None:
+                continue
+            self._gapped[self.rows[k]] = curves
+            self.edges[k] = np.interp(CUTS, curves[2], curves[0])
+            count(np.array([k]))
+
+    def take_over(self, which: Array) -> None:
+        """Replaces the stored marginals at positions ``which`` of ``rows`` by the pool's own."""
+        self._estimate(self.rows[which])
+        self._measure(which)
+
+    def curves(self) -> Array:
+        curves = self.margins.table.curves()
+        for scalar, rows in self._gapped.items():
+            curves[scalar] = rows
+        return curves
+
+    @property
+    def noise(self) -> float:
+        """The largest standard error of a distribution function, were the points independent."""
+        return 0.5 / np.sqrt(max(effective_size(self._mass), 1))
+
+    @property
+    def significant_offset(self) -> Array:
+        return np.sign(self.offset) * np.maximum(np.abs(self.offset) - self.noise, 0)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        """They follow the stored marginals, but for any that the pool plainly contradicts."""
+        chosen = np.isin(self.rows, self._balanced)
+        offset, bins = self.offset[chosen], self.bins[chosen]
+        apart = (np.abs(offset).max(axis=1) > 0.01 + self.noise) | ~self.margins.known[
+            self.rows[chosen]
+        ]
+        targets = np.tile(CUTS, (len(bins), 1))
+        targets[apart] = cumulative(bins[apart], self._mass)
+        return self.points[balanced_choice(bins, targets, self.weights, count, rng)]
+
+
+def wanted_points(request: Request, share: float, margin: float) -> float:
+    """Enough points for distinct draws, and a standard error ``margin`` times below the aim."""
+    return max((0.5 * margin / request.aim) ** 2, 2.5 * request.draws) / max(share, 1e-4)

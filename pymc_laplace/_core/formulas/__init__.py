@@ -1,0 +1,1 @@
+"""The papers' formulas: profiles, densities, tail areas, moments and corrections."""

@@ -1,0 +1,219 @@
+"""The marginal of each working coordinate by the cheapest sound route, and of functions of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..marginals.from_sample import sampled_finite_moments
+from ..marginals.quantiles import CENTRE, REMOTE, SCORES, Quantiles
+from ..marginals.table import Margins, Route
+from ..modes.search import Mode
+from ..problem.dependence import sole_groups
+from ..problem.errors import LaplaceError
+from ..problem.findings import Findings
+from ..problem.posterior import Posterior
+from ..problem.request import Request
+from ..problem.target import Array, Target
+from ..problem.text import listing
+from .densities import ProfileCurves
+from .expansion import expand
+from .moments import positive_on_support, tierney_kadane_moments
+from .profile import SAFE_DEPTH, CurvedScalars, Effort, End, Profile, Scalars, trace
+from .troughs import look_beyond, support_ends
+
+PROFILE_BUDGET = 1.5  # Nominal seconds.
+HESSIANS_PER_PROFILE = 35
+MOST_CURVED = 40
+
+
+def _effort(request: Request) -> Effort:
+    return Effort(step=0.75 if request.adaptive and request.tolerance > 0.01 else 0.4)
+
+
+def _affordable(target: Target, request: Request, share: float = 1.0) -> int:
+    cost = HESSIANS_PER_PROFILE * (target.cost.hessian(target.dim) + 3e-10 * target.dim**3)
+    return int(share * PROFILE_BUDGET * request.budget_scale / cost)
+
+
+def _read(profile: Profile, request: Request, route: Route) -> tuple[Margins, Quantiles] | None:
+    """The marginal to store and the one to draw from, which may be r* close beside it."""
+    if len(profile.root) < 5 or min(-profile.root[0], profile.root[-1]) <= 0:
+        return None
+    curves = ProfileCurves(profile)
+    density, rstar = curves.integrated()[0], curves.inverted_rstar()
+    spread = np.nan if rstar is None else density.largest_gap(rstar)[0]
+    stored = drawn = density
+    if request.method == "rstar":
+        if rstar is None:
+            return None
+        stored, drawn, route = rstar, rstar, Route.RSTAR
+    elif request.adaptive and rstar is not None and spread < request.aim / 8:
+        drawn, route = rstar, route if route == Route.HSU else Route.RSTAR
+    margins = Margins.of(stored, route)
+    margins.spread[:] = spread
+    return margins, drawn
+
+
+def report_tails(
+    ends: Sequence[tuple[End, float]], labels: Sequence[str], findings: Findings
+) -> None:
+    """``ends`` says, for each of ``labels``, why a tail stopped and how many nats down."""
+    levelled = [
+        (d, label) for (end, d), label in zip(ends, labels, strict=True) if end is End.LEVELLED
+    ]
+    if shallow := [(depth, label) for depth, label in levelled if depth < SAFE_DEPTH]:
+        findings.reasons.append(
+            f"The density of {listing([label for _, label in shallow])} stops falling about "
+            f"{max(min(shallow)[0], 0):.0f} nats below its peak, so the posterior may be "
+            "improper or have another mode. Use more informative priors, or "
+            "check with `pm.sample`."
+        )
+    elif levelled:
+        findings.notes.append(
+            f"The density of {listing([label for _, label in levelled])} stops falling about "
+            f"{min(levelled)[0]:.0f} nats below its peak. The result describes the mass around the "
+            "mode; with flat priors the posterior may be strictly improper."
+        )
+
+
+def coordinate_margins(
+    target: Target,
+    mode: Mode,
+    labels: Sequence[str],
+    angles: Array,
+    request: Request,
+    findings: Findings,
+) -> tuple[Margins, Quantiles]:
+    """The marginals to store, and those to draw from."""
+    space, dim = mode.whiten(target), target.dim
+    sd = np.linalg.norm(mode.root, axis=1)
+    margins = Margins.of(Quantiles.skewed(mode.point, sd, np.zeros(dim)), Route.NORMAL)
+    if request.method == "normal" or not mode.smooth:
+        return margins, margins.table
+    wanted = np.arange(dim)
+    if request.adaptive:
+        request.progress("Expanding")
+        expansion = expand(space)
+        margins = Margins.of(expansion.margins, Route.EXPANSION)
+        wanted = np.argsort(-expansion.error)[: _affordable(target, request)]
+        wanted = np.sort(wanted[expansion.error[wanted] > request.aim / 4])
+    drawn = margins.table
+    if not wanted.size:
+        return margins, drawn
+    scalars = Scalars.coordinates(space, wanted)
+    profiles = trace(
+        space, mode.value, scalars, _effort(request), lambda: request.progress("Profiling")
+    )
+    ends, owners = [], []
+    for j, profile in zip(wanted.tolist(), profiles, strict=True):
+        for side, (end, depth) in enumerate(zip(profile.ends, profile.end_depths, strict=True)):
+            if end is End.LEVELLED and depth > 6 and support_ends(space, profile, side):
+                end = End.BLOCKED
+            is_shallow = end is End.LEVELLED and depth < SAFE_DEPTH
+            if is_shallow and request.adaptive and j not in angles:
+                trough = look_beyond(space, mode.value, j, profile, side)
+                findings.troughs += [trough] if trough else []
+                end = End.BLOCKED if trough else end
+            if j not in angles:
+                ends.append((end, depth))
+                owners.append(labels[j])
+        unseen = 0.5 * np.exp(-min(profile.end_depths))
+        findings.unseen = max(findings.unseen, unseen)
+        if request.adaptive and unseen > request.aim:
+            continue
+        if (read := _read(profile, request, Route.TIERNEY_KADANE)) is not None:
+            margins[np.array([j])], drawn = read[0], drawn.replacing([j], read[1])
+        elif not request.adaptive:
+            raise LaplaceError(
+                f'method="{request.method}" is not defined for {labels[j]}: its profile could not '
+                "be followed, or r* does not increase along it. The posterior is far from normal "
+                'there. Use method="auto", which can repair this.'
+            )
+    report_tails(ends, owners, findings)
+    return margins, drawn
+
+
+def mapped_margins(
+    posterior: Posterior, coordinates: Margins, base: Array, other: Array
+) -> tuple[Margins, Array]:
+    """Marginals of the scalars that are monotone in one coordinate, and that coordinate for each.
+
+    ``base`` and ``other`` are two typical points. Other scalars are left unknown.
+    """
+    source = sole_groups(posterior.report, base, other, np.arange(len(base)))
+    rows = np.flatnonzero((source >= 0) & coordinates.known[source.clip(0)])
+    margins, own = Margins.empty(len(source)), coordinates[source[rows]]
+    if not rows.size:
+        return margins, source
+    nodes = np.where(coordinates.known, coordinates.table.x.T, base)
+    step = 1e-5 * np.nan_to_num(coordinates.table.slope[:, CENTRE])
+    values = posterior.report(np.concatenate([nodes, nodes + step, nodes - step])).T[rows]
+    x, ahead, behind = values.reshape(len(rows), 3, len(SCORES)).swapaxes(0, 1)
+    taken = ((nodes + step) - (nodes - step)).T[source[rows]]
+    slope = np.abs(ahead - behind) / taken * own.table.slope
+    falling = x[:, -1] < x[:, 0]
+    x[falling], slope[falling] = x[falling, ::-1], slope[falling, ::-1]
+    # Where rounding has swallowed the small step, as near a bound, use the neighbouring nodes.
+    secant = np.gradient(x, SCORES, axis=1)
+    slope = np.where(slope > 0, slope, np.maximum(secant, np.spacing(np.abs(x))))
+    rising = (np.diff(x) >= 0).all(axis=1) & (np.diff(x[:, CENTRE - 25 : CENTRE + 26]) > 0).all(
+        axis=1
+    )
+    mapped = Margins.of(Quantiles(x, slope), own.route)
+    mapped.spread = own.spread
+    # A margin from a sample ends too soon for its remote tails to tell.
+    sampled = own.route == Route.NESTED
+    mapped.finite_moments[sampled] = sampled_finite_moments(mapped.table[sampled], 2**14)
+    keep = rising & np.isfinite(x + slope).all(axis=1)
+    margins[rows[keep]] = mapped[keep]
+    return margins, source
+
+
+def add_curved_margins(
+    posterior: Posterior, mode: Mode, margins: Margins, rows: Array, request: Request
+) -> None:
+    """Hsu's (1.10) for scalars ``rows``, each of which depends on several coordinates.
+
+    One that is not smooth, or whose profile cannot be followed, stays unknown.
+    """
+    if not rows.size or len(rows) > _affordable(posterior.target, request, 0.3):
+        return
+    weighted, selectors = posterior.differentiate(rows)
+    space = mode.whiten(posterior.target)
+    scalars = CurvedScalars(weighted, space, selectors)
+    # Near a bound g bends far more than a coordinate does, and needs closer nodes.
+    effort = Effort(step=0.8 * _effort(request).step)
+    profiles = trace(space, mode.value, scalars, effort, lambda: request.progress("Profiling"))
+    for row, profile in zip(rows, profiles, strict=True):
+        if min(profile.end_depths) > 7 and (read := _read(profile, request, Route.HSU)) is not None:
+            margins[np.array([row])] = read[0]
+
+
+def admit_bulk_moments(posterior: Posterior, margins: Margins, findings: Findings) -> None:
+    """Gives moments to scalars whose tails look heavy only in a remote part that the prior ends.
+
+    Those moments exist. They are taken without that part, if the bulk settles them.
+    """
+    rows = posterior.light_tailed[margins.finite_moments[posterior.light_tailed] < 2]
+    bulk, core = (margins.table[rows].moments(reach) for reach in (REMOTE, REMOTE - 1))
+    settled = bulk[:, 1] < 1.05 * core[:, 1]
+    if (rows := rows[settled]).size:
+        margins.moments[rows], margins.finite_moments[rows] = bulk[settled], 2
+        findings.notes.append(
+            f"The posterior of {listing([posterior.scalar_labels[k] for k in rows])} has a remote "
+            "tail that only the prior ends. The mean and sd are those of the central 99.999%; with "
+            "that tail, the sd could be much larger."
+        )
+
+
+def use_tierney_kadane_moments(posterior: Posterior, mode: Mode, margins: Margins) -> None:
+    """Replaces means and sds by the fully exponential ratio, or its generating-function form."""
+    rows = np.flatnonzero(margins.known & (margins.route != Route.DRAWS))[: 10 * MOST_CURVED]
+    weighted, selectors = posterior.differentiate(rows)
+    space = mode.whiten(posterior.target)
+    scalars = CurvedScalars(weighted, space, selectors)
+    mean, variance = tierney_kadane_moments(space, scalars, positive_on_support(space, scalars))
+    found = np.isfinite(mean) & (variance > 0)
+    margins.moments[rows[found], :2] = np.column_stack([mean, np.sqrt(variance)])[found]

@@ -1,0 +1,48 @@
+"""Tells a trough, beyond which a density rises and then dies, from a tail that never comes down."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..problem.findings import Trough
+from ..problem.target import Whitened
+from .profile import SAFE_DEPTH, Effort, LevelSets, Profile, Scalars, solve_nodes
+
+STEPS = 40
+NEGLIGIBLE_MASS = 1e-4
+
+
+def support_ends(space: Whitened, profile: Profile, side: int) -> bool:
+    """Whether the density is zero a little further on, as where a probability rounds to one."""
+    return not np.isfinite(space.value(np.outer([1.5, 3], profile.points[-side]))).any()
+
+
+def look_beyond(
+    space: Whitened, peak: float, coordinate: int, profile: Profile, side: int
+) -> Trough | None:
+    """Carries a stalled walk on in growing steps. None unless the density dies further out.
+
+    A walk that loses its way, as when a mixture's component empties, is judged where it last was.
+    """
+    scalars, which = Scalars.coordinates(space, np.array([coordinate])), np.zeros(1, int)
+    sign, origin = 2 * side - 1, space.centre[coordinate]
+    point, level = profile.points[None, -side], profile.level[-side]
+    sd = float(np.linalg.norm(scalars.normals))
+    path, summit, failures = scalars.normals / sd, (-np.inf, level), 0
+    depth = log_mass = 0.0
+    for _ in range(STEPS):
+        level += sign * (0.3 * sd + 0.2 * abs(level - origin))
+        nodes = solve_nodes(LevelSets(space, scalars, which, np.array([level]), path), point, 1e-4)
+        if np.isfinite(height := space.value(nodes.points)[0] - peak):
+            summit = max(summit, (height, level))
+        if nodes.found[0]:
+            point, depth = nodes.points, nodes.logdet[0] / 2 - np.log(sd) - height
+            # The mass beyond, were the density to stay level for as far again.
+            log_mass = np.log(abs(level - origin) / sd) - depth
+        failures += not nodes.found[0]
+        is_safe = depth > SAFE_DEPTH and log_mass < np.log(NEGLIGIBLE_MASS)
+        if log_mass < -Effort.depth or (is_safe and failures > 2):
+            return Trough(coordinate, summit[1], -summit[0])
+        if failures > STEPS // 4:
+            break
+    return None

@@ -1,0 +1,165 @@
+"""One safeguarded Newton solver for modes, constrained maxima and inner problems.
+
+All members of a batch step together, and each leaves when it has converged or failed.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from ..linalg.factor import Factor, dense_factor
+from ..problem.target import Array, Target, moved
+
+SUFFICIENT_GAIN = 1e-4
+TRIALS = 40
+
+
+class Status(IntEnum):
+    CONVERGED = 0
+    NOT_FINITE = 1  # The value or a derivative is not finite.
+    NOT_A_MAXIMUM = 2  # The gradient vanishes, but the curvature is not positive definite.
+    STALLED = 3  # No step gains, although the gradient does not vanish: a kink or a boundary.
+    STEP_LIMIT = 4
+
+
+class NewtonProblem:
+    """Maximising ``target`` with dense Hessians. ``members`` index the batch that was started."""
+
+    def __init__(self, target: Target, longest_step: float = np.inf) -> None:
+        """No coordinate moves further in a step than ``longest_step`` plus half its size."""
+        self.target, self.longest_step = target, longest_step
+
+    def value(self, points: Array, members: Array) -> Array:
+        return self.target.value(points)
+
+    def expand(self, points: Array, members: Array) -> tuple[Array, Array, Array]:
+        """The value, the gradient and the curvature, in the form that ``factor`` takes."""
+        return self.target.curvature(points)
+
+    def project(self, points: Array, members: Array) -> Array:
+        """The nearby points that meet the problem's constraint."""
+        return points
+
+    def factor(self, curvature: Array) -> Factor:
+        return dense_factor(curvature)
+
+    def ascent(self, curvature: Array, gradient: Array) -> Array:
+        """Uphill steps where the curvature is not definite. These only steer the search."""
+        scale = np.sqrt(np.abs(np.diagonal(curvature, axis1=1, axis2=2)))
+        scale = np.where(scale > 1e-100, scale, 1.0)
+        scaled = np.nan_to_num(curvature / scale[:, None] / scale[:, :, None]).clip(-1e100, 1e100)
+        values, vectors = np.linalg.eigh(scaled)
+        along = ((gradient / scale)[:, None] @ vectors)[:, 0] / np.maximum(np.abs(values), 1e-8)
+        return (vectors @ along[..., None])[..., 0] / scale
+
+
+@dataclass(frozen=True)
+class Maxima:
+    """The last iterates, with their derivatives and the Newton ``steps`` that were left to take."""
+
+    points: Array
+    value: Array
+    gradient: Array
+    curvature: Array
+    logdet: Array
+    steps: Array
+    status: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED
+
+    @property
+    def peak(self) -> Array:
+        """The value that the remaining step would reach."""
+        return self.value + 0.5 * (self.gradient * self.steps).sum(axis=1)
+
+
+def maximise(
+    problem: NewtonProblem, starts: Array, tolerance: float, max_steps: int = 100
+) -> Maxima:
+    """Iterates until the decrement ``gᵀ H⁻¹ g`` is below ``tolerance``, or lost in rounding."""
+    count, dim = len(starts), problem.target.dim
+    points, active = starts.copy(), np.arange(count)
+    status, last_decrement = np.full(count, int(Status.STEP_LIMIT)), np.full(count, np.inf)
+    logdets, all_steps = np.full(count, np.nan), np.zeros((count, dim))
+    tolerance = max(tolerance, problem.target.resolution)
+    stored: tuple[Array, ...] = ()
+    for iteration in range(max_steps + 1):
+        value, gradient, curvature = local = problem.expand(points[active], active)
+        if stored:
+            for whole, part in zip(stored, local, strict=True):
+                whole[active] = part
+        else:
+            stored = tuple(part.copy() for part in local)
+        finite = np.isfinite(value + gradient.sum(1) + curvature.reshape(len(value), -1).sum(1))
+        factor = problem.factor(curvature)
+        steps, definite = factor.solve(gradient[:, None])[:, 0], np.isfinite(factor.logdet)
+        if (awkward := finite & ~definite).any():
+            steps[awkward] = problem.ascent(curvature[awkward], gradient[awkward])
+        decrement = (gradient * steps).sum(axis=1)
+        logdets[active], all_steps[active] = factor.logdet, steps
+        noise = 1e-12 * np.abs(value) + 10 * problem.target.resolution
+        at_floor = (decrement < np.maximum(1e-9, 100 * noise)) & (
+            decrement > 0.9 * last_decrement[active]
+        )
+        done = (decrement < tolerance) | at_floor | ~finite
+        outcome = np.where(definite, Status.CONVERGED, Status.NOT_A_MAXIMUM)
+        status[active[done]] = np.where(finite, outcome, Status.NOT_FINITE)[done]
+        last_decrement[active] = decrement
+        if done.all() or iteration == max_steps:
+            break
+        active, going = active[~done], ~done
+        points[active], gained = _line_search(
+            problem, points[active], active, value[going] - noise[going], steps[going],
+            decrement[going],
+        )  # fmt: skip
+        nearly = definite[going] & (decrement[going] < 1e4 * noise[going])
+        status[active[~gained]] = np.where(nearly, Status.CONVERGED, Status.STALLED)[~gained]
+        active = active[gained]
+        if not active.size:
+            break
+    value, gradient, curvature = stored
+    return Maxima(points, value, gradient, curvature, logdets, all_steps, status)
+
+
+def _line_search(
+    problem: NewtonProblem,
+    points: Array,
+    members: Array,
+    floor: Array,
+    steps: Array,
+    decrement: Array,
+) -> tuple[Array, Array]:
+    """Shortens each step until it gains, and lengthens one that gains more than predicted."""
+    best, best_value = points.copy(), floor.copy()
+    length, gained = np.ones(len(points)), np.zeros(len(points), bool)
+    if problem.longest_step < np.inf:
+        room = problem.longest_step + 0.5 * np.abs(points[:, : steps.shape[1]])
+        length = np.minimum(1, (room / np.abs(steps)).min(axis=1))
+    todo, ratio, tried, rungs = np.arange(len(points)), np.ones(len(points)), 0, 1
+    while todo.size and tried < TRIALS:
+        lengths = length[todo] * ratio[todo] ** np.arange(1, rungs + 1)[:, None]
+        trial = moved(points[todo], lengths[..., None] * steps[todo]).reshape(lengths.size, -1)
+        trial = problem.project(trial, owners := np.tile(members[todo], rungs))
+        value = problem.value(trial, owners).reshape(lengths.shape)
+        enough = value >= best_value[todo] + SUFFICIENT_GAIN * lengths * decrement[todo]
+        value = np.where(enough & (value < np.inf), value, -np.inf)
+        pick, top = value.argmax(axis=0), value.max(axis=0)
+        better = top > -np.inf
+        best[todo[better]] = trial[(pick * len(todo) + np.arange(len(todo)))[better]]
+        best_value[todo[better]], gained[todo[better]] = top[better], True
+        length[todo] = lengths[-1]
+        # Newton creeps down an exponential wall by a fixed amount a step, so double instead.
+        generous = (top - floor[todo] > 0.6 * decrement[todo]) & (decrement[todo] > 4)
+        grow = generous & (pick == rungs - 1) & (lengths[-1] >= 1) & (lengths[-1] < 8)
+        shrink = ~gained[todo] & (lengths[-1] * decrement[todo] > 1e-9)
+        tried += rungs
+        ratio[todo] = np.where(grow, 2.0, 0.4 if tried < 4 else 0.1)
+        todo, cost = todo[grow | shrink], problem.target.cost
+        # Where a call costs more than its points, several lengths are tried in each.
+        rungs = 1 if 12 * len(todo) * cost.value > cost.call else 3 if tried < 4 else 6
+    return best, gained

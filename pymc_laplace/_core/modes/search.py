@@ -1,0 +1,157 @@
+"""Finds the mode, says why when there is none, and looks for other modes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..linalg.factor import dense_factor
+from ..problem.errors import NoModeError
+from ..problem.target import LOG_2PI, Array, Target, Whitened, moved
+from ..problem.text import listing
+from .kinks import slide
+from .newton import Maxima, NewtonProblem, Status, maximise
+
+
+@dataclass(frozen=True)
+class Mode:
+    """``root`` is a root of the covariance. A mode that is not ``smooth`` lies on a kink, a
+    boundary or a plateau, and its root only gives the posterior's rough size."""
+
+    point: Array
+    value: float
+    root: Array
+    logdet: float
+    smooth: bool = True
+    suspects: tuple[str, ...] = ()  # The coordinates along which it is not smooth.
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's approximation to the log of the integral."""
+        return self.value + 0.5 * (len(self.root) * LOG_2PI - self.logdet)
+
+    def whiten(self, target: Target) -> Whitened:
+        return Whitened(target, self.point, self.root)
+
+    def distance(self, points: Array) -> Array:
+        return np.linalg.norm(np.linalg.solve(self.root, (points - self.point).T), axis=0)
+
+
+def mode_at(maxima: Maxima, k: int) -> Mode:
+    root = dense_factor(maxima.curvature[k : k + 1]).inverse[0, 0].T
+    return Mode(maxima.points[k], float(maxima.value[k]), root, float(maxima.logdet[k]))
+
+
+def _sharpened(target: Target, mode: Mode, tolerance: float) -> Mode:
+    """Rounding blurs a nearly singular Hessian, but not its products with the rough root."""
+    space = mode.whiten(target)
+    maxima = maximise(NewtonProblem(space), np.zeros((1, target.dim)), tolerance)
+    if not maxima.converged[0]:
+        return mode
+    inner = mode_at(maxima, 0)
+    logdet = mode.logdet + inner.logdet
+    return Mode(space.original(inner.point), inner.value, mode.root @ inner.root, logdet)
+
+
+def _movers(direction: Array, labels: Sequence[str]) -> list[str]:
+    size = np.nan_to_num(np.abs(direction), posinf=1e300)
+    return [labels[k] for k in np.argsort(-size) if size[k] >= 0.2 * size.max()]
+
+
+def _refuse_if_flat(target: Target, maxima: Maxima, k: int, labels: Sequence[str]) -> None:
+    """Tries the least curved direction, and the one along which Newton was still heading."""
+    point, curvature = maxima.points[k], np.nan_to_num(maxima.curvature[k])
+    scale = np.sqrt(np.abs(np.diag(curvature)))
+    scale = np.where(scale > 1e-100, scale, 1.0)
+    values, vectors = np.linalg.eigh((curvature / scale / scale[:, None]).clip(-1e100, 1e100))
+    weakest = np.abs(values).argmin()
+    if abs(values[weakest]) < 1e-10:
+        reach = min(3 / np.sqrt(np.abs(values[weakest])), 1e7)
+        ends = point + np.outer([-reach, -30, 30, reach], vectors[:, weakest] / scale)
+        if (np.abs(target.value(ends) - maxima.value[k]) < 1e-2).all():
+            raise NoModeError(
+                f"The posterior is flat along {listing(_movers(vectors[:, weakest], labels))}, so "
+                "it has no mode and is probably improper: the data do not identify these "
+                "separately. Give them proper priors, centre the predictors, or remove one."
+            )
+    step = maxima.steps[k]
+    length = np.sqrt(np.abs(step @ curvature @ step))
+    if maxima.converged[k] and length > 0:
+        ahead = point + np.outer([1, 3], step / length)
+        if (target.value(ahead) >= maxima.value[k] - 1e-6).all():
+            raise NoModeError(
+                f"The posterior has no mode: it never falls along "
+                f"{listing(_movers(step, labels))}, so it is probably improper. This happens with "
+                "flat priors and separated or uninformative data. Give these proper priors."
+            )
+
+
+def rough_mode(target: Target, maxima: Maxima, k: int, labels: Sequence[str]) -> Mode | None:
+    """Scales from the distance at which the density has fallen by one nat along each axis."""
+    point, value, dim = maxima.points[k], maxima.value[k], target.dim
+    low, high = np.full((2, 2 * dim), [[-40.0], [40.0]])
+    axes = np.concatenate([np.eye(dim), -np.eye(dim)])
+    for _ in range(9):
+        middle = (low + high) / 2
+        inside = target.value(point + np.exp(middle)[:, None] * axes) > value - 1
+        low, high = np.where(inside, middle, low), np.where(inside, high, middle)
+    scale = np.exp(high).reshape(2, dim).mean(axis=0) / np.sqrt(2)
+    if high.max() == 40 or (scale < 1e-13 * np.abs(point)).any() or scale.min() < 1e-17:
+        return None
+    smooth_part = np.nan_to_num(maxima.curvature[k]) * np.outer(scale, scale)
+    excess = 1 - np.diag(smooth_part)
+    factor = dense_factor((smooth_part + np.diag(np.maximum(excess, 1e-9)))[None])
+    root = factor.inverse[0, 0].T if np.isfinite(factor.logdet[0]) else np.eye(dim)
+    logdet = -2 * float(np.log(np.diag(root) * scale).sum())
+    suspects = tuple(_movers(excess, labels))
+    return Mode(point, float(value), scale[:, None] * root, logdet, False, suspects)
+
+
+def find_mode(
+    problem: NewtonProblem, start: Array, labels: Sequence[str], tolerance: float
+) -> Mode:
+    """Newton from ``start``, and from points around it if that fails, as it does on a saddle."""
+    target = problem.target
+    maxima = maximise(problem, start[None], tolerance, max_steps=150)
+    if not maxima.converged[0]:
+        if maxima.status[0] != Status.NOT_FINITE:
+            _refuse_if_flat(target, maxima, 0, labels)
+        count = 6 if target.cost.hessian(target.dim) < 1e-2 else 1
+        jitter = np.random.default_rng(0).uniform(-1, 1, (count, target.dim))
+        jitter *= np.geomspace(1, 0.01, count)[:, None]
+        starts = np.vstack([maxima.points, moved(start, jitter)])
+        maxima = slide(target, maximise(problem, starts, tolerance, max_steps=60))
+    value = np.nan_to_num(maxima.value, nan=-np.inf)
+    if maxima.converged.any():
+        best = int(np.where(maxima.converged, value, -np.inf).argmax())
+        _refuse_if_flat(target, maxima, best, labels)
+        mode = mode_at(maxima, best)
+        if (np.square(mode.root).sum(axis=1) * np.diag(maxima.curvature[best])).max() > 1e8:
+            mode = _sharpened(target, mode, tolerance)
+        around = mode.whiten(target).value(np.vstack([np.eye(target.dim), -np.eye(target.dim)]))
+        # A curvature that says nothing of the width, as on a plateau or at a quartic peak.
+        if (np.fmax(*around.reshape(2, -1)) > mode.value - 50).all():
+            return mode
+        return rough_mode(target, maxima, best, labels) or mode
+    best = int(value.argmax())
+    if maxima.status[best] != Status.NOT_FINITE:
+        _refuse_if_flat(target, maxima, best, labels)
+    rough = rough_mode(target, maxima, best, labels)
+    if rough is not None:
+        return rough
+    if maxima.status[best] == Status.NOT_FINITE and np.array_equal(maxima.points[best], start):
+        broken = list(itertools.compress(labels, ~np.isfinite(maxima.curvature[best].sum(axis=1))))
+        raise NoModeError(
+            f"The derivatives of the log-density in {listing(broken or labels)} are not finite at "
+            "the starting point. Look for a square root, power or logarithm at zero, or pass "
+            "other `initvals`."
+        )
+    raise NoModeError(
+        "The posterior has no mode: its density keeps rising along "
+        f"{listing(_movers(maxima.points[best] - start, labels))}. A scale may be collapsing to "
+        "zero, or the posterior may be improper. If there are random effects, name them in "
+        "`latent`; otherwise use more informative priors, or `pm.sample`."
+    )

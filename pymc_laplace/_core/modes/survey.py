@@ -1,0 +1,172 @@
+"""Looks for further modes by restarts, and weighs those that it finds."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..problem.posterior import Posterior
+from ..problem.target import Array, OnePeriod, Target
+from ..problem.text import listing
+from ..weights import normalised
+from .kinks import slide
+from .newton import Maxima, NewtonProblem, Status, maximise
+from .search import Mode, find_mode, mode_at, rough_mode
+
+RESTART_BUDGET = 0.15  # Nominal seconds.
+MOST_RESTARTS = 24
+SCAN_POINTS = 12
+NEGLIGIBLE_MODE = 1e-3
+
+
+def _dispersed(mode: Mode, start: Array, spans: Sequence[slice], count: int) -> Array:
+    """Starts that label and sign symmetries suggest, and wide ones about the start and mode."""
+    rng, dim = np.random.default_rng(count), len(start)
+    starts = np.tile(mode.point, (count, 1))
+    for k, point in enumerate(starts):
+        kind = k % 4
+        if kind == 0:
+            # Variables of equal length may share labels, so they are permuted alike.
+            orders: dict[int, Array] = {}
+            for span in spans:
+                size = span.stop - span.start
+                order = rng.permutation(size) if k else np.arange(size)[::-1]
+                point[span] = point[span][orders.setdefault(size, order)]
+            if np.array_equal(point, mode.point):
+                point[:] = rng.permutation(point)
+        elif kind == 1:
+            point *= -1 if k == 1 else rng.choice([-1, 1], dim)
+        if kind == 2:
+            point[:] = start + rng.uniform(-2, 2, dim) * rng.choice([1, 2.5])
+        elif kind == 3 or np.array_equal(point, mode.point):
+            point += mode.root @ rng.normal(size=dim) * np.exp(rng.uniform(1, 3.5))
+    return starts
+
+
+def _beyond_dips(target: Target, mode: Mode, most: int) -> Array:
+    """Points on the axes through the mode at which the density has begun to rise again."""
+    dim = target.dim
+    affordable = RESTART_BUDGET / (8 * dim * (target.cost.value + 1e-7 * dim))
+    if affordable < SCAN_POINTS:
+        return np.zeros((0, dim))
+    count = int(max(min(affordable / 4, 2000 / dim**2), SCAN_POINTS))
+    sd = np.linalg.norm(mode.root, axis=1)
+    offsets = np.geomspace(2 * sd, np.maximum(60 * sd, 3 * np.abs(mode.point) + 4), count)
+    axes = np.stack([offsets, -offsets], axis=1)[..., None] * np.eye(dim)
+    points = (mode.point + axes).reshape(count, -1, dim)
+    values = target.value(points.reshape(-1, dim)).reshape(count, -1)
+    rising = np.diff(values, axis=0) > 1e-3
+    best = np.where(rising, values[1:], -np.inf).argmax(axis=0)
+    return points[best + 1, np.arange(2 * dim)][rising.any(axis=0)][:most]
+
+
+def _leads_home(target: Target, mode: Mode, maxima: Maxima) -> Array:
+    """Whether the density climbs all the way along the straight line to the known mode."""
+    home = mode.distance(maxima.points) < 0.5
+    if (away := np.flatnonzero(~home)).size:
+        fractions = np.array([0.05, 0.15, 0.3, 0.45, 0.6, 0.75, 0.88, 0.97])[:, None, None]
+        line = mode.point + fractions * (maxima.points[away] - mode.point)
+        values = target.value(line.reshape(-1, target.dim)).reshape(len(fractions), -1)
+        home[away] = (np.diff(np.vstack([values, maxima.value[away]]), axis=0) < 0).all(axis=0)
+    return home
+
+
+def other_modes(
+    problem: NewtonProblem,
+    mode: Mode,
+    start: Array,
+    spans: Sequence[slice],
+    *,
+    thorough: bool = False,
+) -> list[tuple[Mode, int]]:
+    """Further modes that dispersed restarts reach, each with the number of starts that found it."""
+    target = problem.target
+    affordable = RESTART_BUDGET / (8 * target.cost.hessian(target.dim))
+    count = int(np.clip(affordable, 2, MOST_RESTARTS)) * (4 if thorough else 1)
+    points = _dispersed(mode, start, spans, count)
+    points = np.vstack([points, _beyond_dips(target, mode, count)])
+    # A start where the density is zero or absurdly small falls back on the mode until it is not:
+    # some coordinates at a time, since one alone may be out of bounds.
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        hopeless = ~(target.value(points) > mode.value - 1e3 * (abs(mode.value) + 100))
+        if not hopeless.any():
+            break
+        kept = rng.choice([0, 0.3, 1, 1], points[hopeless].shape)
+        points[hopeless] = mode.point + kept * (points[hopeless] - mode.point)
+    found: list[tuple[Mode, int]] = []
+    for steps in (3, 3, 5, 10, 15):
+        maxima = slide(target, maximise(problem, points, 1e-6, max_steps=steps))
+        away = ~_leads_home(target, mode, maxima)
+        on_kink = (maxima.status == Status.STALLED) & (maxima.value > mode.value - 20)
+        arrived = maxima.converged | on_kink
+        for k in np.flatnonzero(away & arrived).tolist():
+            same = [i for i, (m, _) in enumerate(found) if m.distance(maxima.points[[k]])[0] < 0.5]
+            if same:
+                found[same[0]] = (found[same[0]][0], found[same[0]][1] + 1)
+            elif maxima.converged[k]:
+                found.append((mode_at(maxima, k), 1))
+            elif rough := rough_mode(target, maxima, k, [""] * target.dim):
+                found.append((rough, 1))
+        # What is left to gain, were the density quadratic, cannot bring some within reach.
+        promising = maxima.value + 30 * (maxima.peak - maxima.value) > mode.value - 30
+        points = maxima.points[away & (maxima.status == Status.STEP_LIMIT) & promising]
+        if not len(points):
+            break
+    return [(m, n) for m, n in found if _falls_all_round(target, m)]
+
+
+def _falls_all_round(target: Target, mode: Mode) -> bool:
+    """A point where Newton merely ran out of gradient, on a plateau, is no mode."""
+    around = mode.whiten(target).value(0.3 * np.vstack([np.eye(target.dim), -np.eye(target.dim)]))
+    around = np.nan_to_num(around, nan=-np.inf).reshape(2, -1)
+    return bool((around < mode.value - 1e-3).all() and (around.max(axis=0) > mode.value - 5).all())
+
+
+@dataclasses.dataclass(frozen=True)
+class Modes:
+    """The modes that carry mass, heaviest first. ``exhaustive`` if each was found repeatedly."""
+
+    all: list[Mode]
+    exhaustive: bool
+
+    @property
+    def shares(self) -> Array:
+        return normalised(np.array([mode.log_mass for mode in self.all]))
+
+    def description(self, posterior: Posterior) -> str:
+        first, second = self.all[:2]
+        apart = np.abs(second.point - first.point) / np.linalg.norm(first.root, axis=1)
+        names = [posterior.labels[k] for k in np.argsort(-apart) if apart[k] > 0.3 * apart.max()]
+        return (
+            f"The posterior has at least {len(self.all)} modes, which differ in {listing(names)}; "
+            f"the largest holds about {self.shares[0]:.0%} of the mass."
+        )
+
+
+def survey_modes(posterior: Posterior) -> tuple[Posterior, Modes]:
+    """The modes, and the posterior confined to one period of any angle."""
+    problem = NewtonProblem(posterior.target)
+    mode = find_mode(problem, posterior.start, posterior.labels, 1e-14)
+    if posterior.angles.size:
+        problem = NewtonProblem(OnePeriod(posterior.target, mode.point, posterior.angles))
+        posterior = dataclasses.replace(posterior, target=problem.target)
+
+    def with_mass(thorough: bool) -> list[tuple[Mode, int]]:
+        found = other_modes(problem, mode, posterior.start, posterior.spans, thorough=thorough)
+        return [
+            pair for pair in found if pair[0].log_mass > mode.log_mass + np.log(NEGLIGIBLE_MODE)
+        ]
+
+    found = with_mass(thorough=False)
+    if not found:
+        return posterior, Modes([mode], exhaustive=True)
+    more = with_mass(thorough=True)
+    found = more + [p for p in found if all(m.distance(p[0].point[None])[0] > 0.5 for m, _ in more)]
+    modes = sorted([mode, *(m for m, _ in found)], key=lambda m: -m.log_mass)
+    modes = [m for m in modes if m.log_mass > modes[0].log_mass + np.log(NEGLIGIBLE_MODE)]
+    if modes[0] is not mode:
+        modes[0] = find_mode(problem, modes[0].point, posterior.labels, 1e-14)
+    return posterior, Modes(modes, exhaustive=min(hits for _, hits in found) >= 3)

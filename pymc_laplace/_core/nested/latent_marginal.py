@@ -1,0 +1,166 @@
+"""The nested density of a scalar that depends on latent variables: a mixture over outer points.
+
+Given the outer point, the joint density is integrated along one line through a draw of the latent
+block, in the direction ``Σ g'`` that carries the scalar's variance. That is exact for a linear
+scalar of conditionally normal effects. Otherwise it has the mean shift and skewness of a Laplace
+marginal.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from ..chunks import slices
+from ..marginals.curve import Curve
+from ..problem.target import Array
+from ..sampling.copula import log_normal
+from ..sampling.jackknife import affordable_draws
+from ..sampling.sobol import normal_scores
+from ..weights import normalised
+from .design import Design
+from .inner import Solutions
+from .nesting import Nesting
+from .outer import ROUGH
+
+SOLVE_BUDGET = 0.8  # Nominal seconds.
+LINE_BUDGET = 1.5
+STORED_ELEMENTS = 20_000_000
+# Each run of eight points has these spreads, so that any leading part reaches the far tails.
+SPREADS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 1.7, 1.7, 3.0])
+KNOTS = np.linspace(-1, 1, 29)
+CELLS = 400
+SCORES = 0.1 * np.arange(-70, 71)
+
+
+@dataclass(frozen=True)
+class OuterSample:
+    """Fresh inner solves at outer points that reach far out, with plain Laplace weights."""
+
+    solutions: Solutions
+    log_weights: Array
+    correction: Array  # What the nesting's own inner step adds to them.
+    log_surrogate: Array  # The weights that the design's interpolation would give.
+
+    @classmethod
+    def of(cls, nesting: Nesting, budget_scale: float) -> OuterSample:
+        design, density = nesting.design, nesting.design.density
+        most = min(2048, max(STORED_ELEMENTS // nesting.inner.structure.n_parameters, 32))
+        count = affordable_draws(SOLVE_BUDGET * budget_scale, density.cost, most)
+        outer, scores, log_proposal = _propose(design, count)
+        solutions = (
+            density.solve(outer, ROUGH) if density.dim else nesting.centre[np.zeros(count, int)]
+        )
+        solved, correction = np.isfinite(solutions.log_density), np.zeros(count)
+        correction[solved] = density.values(solutions[solved]) - solutions.log_density[solved]
+        log_weights = np.where(solved, solutions.log_density - log_proposal, -np.inf)
+        correction += design.epsilon(scores)
+        surrogate = design.log_outer(outer, scores) - log_proposal
+        return cls(solutions, log_weights, correction, surrogate)
+
+
+def _propose(design: Design, count: int) -> tuple[Array, Array, Array]:
+    """As the design's own ``propose``, but with the heavy tails that a copula lacks."""
+    rng, dim = np.random.default_rng(0), design.density.dim
+    if design.is_explored:
+        return design.propose(count, rng)
+    spreads, scores = 1 + (SPREADS - 1) / max(dim, 1) ** 0.25, np.empty((count, dim))
+    for spread in np.unique(spreads):
+        rows = np.flatnonzero(np.resize(spreads, count) == spread)
+        scores[rows] = spread * normal_scores(len(rows), dim, rng)
+    log_density = special.logsumexp([log_normal(scores, s) for s in spreads], axis=0)
+    outer, log_volume = design.copula.push(scores)
+    return outer, scores, log_density - np.log(len(spreads)) - log_volume
+
+
+def _position(u: Array) -> Array:
+    """In conditional sds: steps of a half in the middle, out to 25."""
+    return 25 * np.sinh(3.2 * u) / np.sinh(3.2)
+
+
+def _between_knots(values: Array, at: Array) -> Array:
+    """Cubic in the position, so exact for a normal density; straight for a line with a cliff."""
+    knots = _position(KNOTS)
+    smooth = np.isfinite(values).all(axis=1)
+    result = np.empty((len(values), len(at)))
+    result[smooth] = values[smooth] @ CubicSpline(knots, np.eye(len(knots)))(at).T
+    cell = np.searchsorted(knots, at) - 1
+    share = (at - knots[cell]) / np.diff(knots)[cell]
+    straight = values[:, cell] * (1 - share) + values[:, cell + 1] * share
+    result[~smooth] = straight[~smooth]
+    return result
+
+
+def mix_lines(
+    nesting: Nesting,
+    sample: OuterSample,
+    report: Callable[[Array], Array],
+    gradient: Callable[[Array], Array],
+    budget_scale: float,
+) -> Curve | None:
+    """``report`` and ``gradient`` give the scalar at whole points. None if it is not smooth."""
+    inner, target = nesting.inner, nesting.inner.posterior.target
+    cost = len(KNOTS) * (target.cost.value + 2e-8 * inner.dim)
+    count = min(affordable_draws(LINE_BUDGET * budget_scale, cost), len(sample.log_weights))
+    weights = normalised((sample.log_weights + sample.correction)[:count])
+    rows = np.flatnonzero(weights > 0)
+    weights, rng = weights[rows], np.random.default_rng(1)
+    noise = normal_scores(len(rows), inner.dim, rng)[rng.permutation(len(rows))]
+    heights, values = np.empty((2, len(rows), len(KNOTS)))
+    for part in slices(
+        len(rows), max(200_000 // max(inner.structure.n_parameters, 8 * inner.dim), 1)
+    ):
+        solutions = sample.solutions[rows[part]]
+        factor = inner.structure.factor(solutions.entries)
+        slope = gradient(inner.assemble(solutions.modes, solutions.outer))[:, None, inner.latent]
+        unit = factor.root_transposed(slope)
+        unit /= np.linalg.norm(unit, axis=2, keepdims=True)
+        across = noise[part, None] - (noise[part, None] * unit).sum(axis=2, keepdims=True) * unit
+        latent = (solutions.modes[:, None] + factor.root(across)) + _position(KNOTS)[
+            :, None
+        ] * factor.root(unit)
+        outer = np.repeat(solutions.outer[:, None], len(KNOTS), axis=1)
+        points = inner.assemble(latent, outer).reshape(-1, target.dim)
+        heights[part] = target.value(points).reshape(-1, len(KNOTS))
+        values[part] = report(points).reshape(-1, len(KNOTS))
+    good = np.isfinite(values[:, len(KNOTS) // 2] + heights[:, len(KNOTS) // 2])
+    if weights[good].sum() < 0.99:
+        return None
+    lost, weights, values, drops = weights[~good].sum(), weights[good], values[good], heights[good]
+    # An exponential wall would make a cubic ring, so deep drops are interpolated as logarithms.
+    drops = np.nanmax(drops, axis=1, keepdims=True) - drops
+    edges = _position(np.linspace(-1, 1, CELLS + 1))
+    middles = (edges[1:] + edges[:-1]) / 2
+    log_mass = -400 * np.expm1(_between_knots(np.log1p(drops / 400), middles))
+    cells = _between_knots(values, middles)
+    log_mass = np.where(np.isnan(log_mass + cells), -np.inf, log_mass) + np.log(np.diff(edges))
+    mass = special.softmax(log_mass, axis=1)
+    # Each cell's mass stands at a random place in it, so that lines alike leave no comb.
+    cells += rng.uniform(-0.5, 0.5, (len(cells), 1)) * np.nan_to_num(np.gradient(cells, axis=1))
+    curve = _weighted_curve(np.nan_to_num(cells), mass, weights / weights.sum())
+    beyond = weights @ (mass[:, 0] + mass[:, -1]) * 10 + lost
+    return curve and curve.with_error(curve.error + beyond)
+
+
+def _weighted_curve(cells: Array, mass: Array, weights: Array) -> Curve | None:
+    """Each tail is summed from its own end. The error is the spread between the lines."""
+    order = np.argsort(cells, axis=None)
+    x, total = cells.ravel()[order], (mass * weights[:, None]).ravel()[order]
+    tail, lower = special.ndtr(-np.abs(SCORES)), SCORES < 0
+    quantiles = np.where(
+        lower,
+        np.interp(tail, total.cumsum() - total / 2, x),
+        np.interp(tail, total[::-1].cumsum() - total[::-1] / 2, x[::-1]),
+    )
+    if not (np.diff(quantiles[np.abs(SCORES) < 3]) > 0).all():
+        return None
+    bins = np.searchsorted(quantiles, cells) + (len(SCORES) + 1) * np.arange(len(cells))[:, None]
+    shares = np.bincount(bins.ravel(), mass.ravel(), len(cells) * (len(SCORES) + 1))
+    shares = shares.reshape(len(cells), -1)
+    own = np.where(lower, shares.cumsum(axis=1)[:, :-1], shares[:, ::-1].cumsum(axis=1)[:, -2::-1])
+    error = np.sqrt(np.square(weights) @ np.square(own - tail))
+    return Curve.of(quantiles, SCORES, np.gradient(quantiles, SCORES), error)

@@ -1,0 +1,95 @@
+"""Looks for other modes of the latent block, which the inner Laplace step would leave out."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from ..problem.findings import Findings
+from ..problem.posterior import Posterior
+from ..problem.target import Array, moved
+from ..problem.text import listing
+from .inner import Inner, Solutions
+from .outer import ROUGH
+
+DISTANCES = np.geomspace(2, 100, 14)  # In conditional standard deviations.
+MOST_CANDIDATES = 16
+MOST_VARIABLES = 4
+NEGLIGIBLE_DROP = 3.5
+
+
+def _beyond_turns(inner: Inner, centre: Solutions) -> Array:
+    """Moves all effects outwards at once. Each start moves one whose gradient has turned."""
+    sd = inner.structure.diagonal(centre.entries)[0] ** -0.5
+    sd[inner.structure.border] = 0
+    offsets = np.concatenate([DISTANCES, -DISTANCES])[:, None] * sd
+    turned = inner.target.gradient(moved(centre.points, offsets))[1] * offsets > 1e-6
+    coordinates = np.flatnonzero(turned.any(axis=0))
+    # The furthest point at which it has turned is the nearest to the other mode.
+    reach = np.tile(np.arange(1, len(DISTANCES) + 1), 2)[:, None] * turned[:, coordinates]
+    chosen = np.argsort(reach.max(axis=0), kind="stable")[:MOST_CANDIDATES]
+    coordinates, starts = coordinates[chosen], np.tile(centre.modes, (len(chosen), 1))
+    starts[range(len(chosen)), coordinates] += offsets[reach.argmax(axis=0)[chosen], coordinates]
+    return starts
+
+
+def _beyond_dips(inner: Inner, centre: Solutions) -> Array:
+    """Starts where the density rises again on a line along which many effects move together.
+
+    The lines run through the origin, shift a whole variable, or follow the conditional covariance.
+    """
+    (mode,), factor = centre.modes, inner.structure.factor(centre.entries)
+    lines = np.zeros((1 + len(inner.spans[:MOST_VARIABLES]), inner.dim))
+    lines[0] = mode
+    for line, span in zip(lines[1:], inner.spans, strict=False):
+        line[span] = 1
+    lines = np.vstack([lines, factor.solve(lines[None])[0]])
+    entries = np.broadcast_to(centre.entries, (len(lines), centre.entries.shape[1]))
+    lines /= np.sqrt(inner.structure.quadratic_form(entries, lines))[:, None]
+    offsets = np.vstack([lines, -lines])[:, None] * DISTANCES[:, None]
+    values = inner.target.value(moved(centre.points, offsets.reshape(-1, inner.dim)))
+    values = values.reshape(offsets.shape[:2])
+    heights = np.where(np.diff(values, axis=1) > 1e-3, values[:, 1:], -np.inf)
+    rising = np.flatnonzero(heights.max(axis=1) > -np.inf)
+    return mode + offsets[rising, 1 + heights[rising].argmax(axis=1)]
+
+
+def report_latent_modes(inner: Inner, centre: Solutions, findings: Findings) -> None:
+    """Solves again from wherever a scan suggests another mode."""
+    starts = np.vstack([_beyond_turns(inner, centre), _beyond_dips(inner, centre)])
+    if not len(starts):
+        return
+    found = inner.solve(np.tile(centre.outer, (len(starts), 1)), starts, ROUGH)
+    changes = found.modes - centre.modes
+    apart = inner.structure.quadratic_form(centre.entries, changes) > 1
+    others = changes[apart & (found.log_density > centre.log_density - NEGLIGIBLE_DROP)]
+    if len(others):
+        movers = (np.square(others) * inner.structure.diagonal(centre.entries)).argmax(axis=1)
+        names = listing([inner.posterior.labels[k] for k in inner.latent[movers]])
+        findings.add_failure(
+            f"Given the other variables, {names} has more than one mode, and Laplace's method "
+            "describes only one. Heavy tails with conflicting data, a mixture, or a sign that the "
+            "data cannot tell can do this. Use `pm.sample`."
+        )
+
+
+def report_symmetry(posterior: Posterior, point: Array, findings: Findings) -> None:
+    """Looks for a mirror mode among sign changes and reversals of whole variables."""
+    spans = sorted(posterior.spans, key=lambda span: span.start - span.stop)[:10]
+    subsets = [*itertools.combinations(spans, 1), *itertools.combinations(spans, 2), spans]
+    candidates = np.tile(point, (2, len(subsets), 1))
+    for k, subset in enumerate(subsets):
+        for span in subset:
+            candidates[0, k, span], candidates[1, k, span] = -point[span], point[span][::-1]
+    candidates = candidates.reshape(-1, len(point))
+    values = posterior.target.value(np.vstack([point, candidates, (candidates + point) / 2]))
+    there, halfway = (values[1:] - values[0]).reshape(2, -1)
+    if (mirrored := np.flatnonzero((np.abs(there) < 0.5) & (halfway < -5))).size:
+        names = [
+            posterior.labels[k] for k in np.argsort(-np.abs(candidates[mirrored[0]] - point))[:3]
+        ]
+        findings.reasons.append(
+            f"The posterior has a mirror mode, with the signs or labels of {listing(names)} "
+            "changed, and the result may describe only one. Add an ordering or a sign constraint."
+        )

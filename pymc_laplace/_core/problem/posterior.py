@@ -1,0 +1,41 @@
+"""What the core is told about a model, what it is asked for, and what it hands back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .target import Array, Target
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A log-density on a flat vector, and the scalars to report."""
+
+    target: Target
+    start: Array
+    spans: Sequence[slice]  # The coordinates of each variable.
+    labels: Sequence[str]  # Of the coordinates.
+    angles: Array  # The coordinates that are periodic.
+    cholesky_rows: Sequence[Array]  # Those of each row of a Cholesky factor, log diagonal last.
+    report: Callable[[Array], Array]  # (points, dim) to (points, scalars).
+    scalar_labels: Sequence[str]
+    scalar_spans: Sequence[slice]  # The scalars of each reported variable.
+    light_tailed: Array  # The scalars whose prior has every moment, so that their posterior does.
+    # Given scalars, the target w · g(x) and a selector w for each of them.
+    differentiate: Callable[[Array], tuple[Target, Array]]
+    # The target as a function of some whole variables; the other coordinates follow in each point.
+    condition: Callable[[Array], Target]
+    terms: Callable[[Array], Array]  # Every additive term of the log-density, (points, terms).
+    describe: Callable[[Array, Array], str]  # Words for the values of a point at some coordinates.
+
+    def smallest_variables(self, eligible: Array, most: int) -> Array:
+        """Up to ``most`` of the ``eligible`` scalars, by whole variables from the smallest."""
+        rows = np.zeros(0, int)
+        for span in sorted(self.scalar_spans, key=lambda span: span.stop - span.start):
+            more = span.start + np.flatnonzero(eligible[span])
+            if len(rows) + len(more) <= most:
+                rows = np.append(rows, more)
+        return np.sort(rows)

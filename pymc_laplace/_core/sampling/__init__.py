@@ -1,0 +1,1 @@
+"""Random numbers, proposals, and the choice of draws from a weighted sample."""

@@ -1,0 +1,62 @@
+"""Distribution functions of a weighted sample, at the edges of equally likely bins."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from ..marginals.quantiles import Quantiles
+from ..problem.target import Array
+
+BINS = 64
+CUTS = np.arange(1, BINS) / BINS
+LOOKUP_CELLS = 512
+
+
+def bin_edges(table: Quantiles) -> Array:
+    """(scalars, BINS - 1): the values that cut each stored marginal into equally likely bins."""
+    return table.at(np.tile(special.ndtri(CUTS)[:, None], (1, len(table))))[0].T
+
+
+def binned(values: Array, edges: Array) -> Array:
+    """The bin of each of ``values`` (scalars, points).
+
+    Where an even grid separates the edges, a look-up and one comparison replace the search.
+    """
+    bins, cells = np.empty(values.shape, np.uint8), np.arange(LOOKUP_CELLS + 1)
+    for row, x, cuts in zip(bins, values, edges, strict=True):
+        width = (cuts[-1] - cuts[0]) / LOOKUP_CELLS
+        if len(x) < 1000 or not np.diff(cuts).min() > 2 * width > 0:
+            row[:] = cuts.searchsorted(x)
+            continue
+        below = cuts.searchsorted(cuts[0] + width * (cells - 0.5))
+        cell = np.fmin(np.maximum((x - cuts[0]) / width, 0), LOOKUP_CELLS).astype(np.intp)
+        row[:] = below.take(cell)
+        row += x > np.append(cuts, np.inf)[below].take(cell)
+    return bins
+
+
+def binned_ranks(points: Array) -> Array:
+    """(coordinates, points): bins of equal count."""
+    return (np.argsort(np.argsort(points.T, axis=1), axis=1) * BINS // len(points)).astype(np.uint8)
+
+
+def cumulative(bins: Array, weights: Array) -> Array:
+    """(scalars, BINS - 1): the weight at or below each edge."""
+    sums = np.array([np.bincount(row, weights, BINS) for row in bins]).reshape(-1, BINS)
+    return sums.cumsum(axis=1)[:, :-1]
+
+
+def standard_errors(bins: Array, weights: Array, levels: Array) -> Array:
+    """Of ``Σ weight * (below the edge - level)``, were the points independent."""
+    squares = np.square(weights)
+    variance = (1 - 2 * levels) * cumulative(bins, squares) + levels**2 * squares.sum()
+    # A tail bin holds too few points to estimate its own variance, so the pooled one is a floor.
+    return np.sqrt(
+        np.maximum(variance, levels * (1 - levels) * squares.sum() * (len(squares) < 2000))
+    )
+
+
+def chance_multiplier(scalars: int) -> float:
+    """How many standard errors the largest gap of so many scalars reaches by chance."""
+    return float(np.sqrt(2 * np.log(4 * max(scalars, 2))))

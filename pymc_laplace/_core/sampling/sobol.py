@@ -1,0 +1,43 @@
+"""Evenly spread random numbers, so that draws add little noise of their own."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from ..problem.target import Array
+
+LARGEST_SOBOL = 64
+
+
+def uniforms(count: int, dim: int, rng: np.random.Generator) -> Array:
+    """Scrambled Sobol points, any leading power of two of which is itself balanced."""
+    if dim == 0:
+        return np.zeros((count, 0))
+    sobol = qmc.Sobol(dim, seed=int(rng.integers(2**63)))
+    return sobol.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count] + 2.0**-31
+
+
+def unpaired_stride(dim: int) -> int:
+    """Every this many rows of ``normal_scores`` are free of opposite pairs.
+
+    A pair's terms in an importance check agree, which its standard errors do not allow for.
+    """
+    return 1 if dim <= LARGEST_SOBOL else 2
+
+
+def normal_scores(count: int, dim: int, rng: np.random.Generator) -> Array:
+    """In many dimensions, a Latin hypercube in opposite pairs: as good there, and cheaper."""
+    if dim <= LARGEST_SOBOL:
+        return special.ndtri(uniforms(count, dim, rng))
+    half = (count + 1) // 2
+    strata = special.ndtri((np.arange(half) + 0.5) / half)
+    # Each column is a cyclic shift of one of a few random orders.
+    orders = np.stack([np.tile(rng.permutation(strata), 2) for _ in range(-(-8 * dim // half))])
+    starts = rng.choice(len(orders) * half, dim, replace=False)
+    windows = np.lib.stride_tricks.sliding_window_view(orders, half, axis=1)
+    columns = windows[starts // half, starts % half].T
+    scores = np.empty((2 * half, dim))
+    scores[0::2], scores[1::2] = columns, -columns
+    return scores[:count]

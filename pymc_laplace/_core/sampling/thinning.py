@@ -1,0 +1,74 @@
+"""Picks unweighted, distinct draws from a pool so that every margin matches its target."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..problem.target import Array
+from .bins import BINS
+
+ROUNDS = 26
+CLOSE_ENOUGH = 0.003
+
+
+def _inclusion(weights: Array, count: int) -> Array:
+    """Expected copies of each point: at most one, unless that would move over 2% of the mass."""
+    copies = count * weights
+    if np.maximum(copies - 1, 0).sum() > 0.02 * count or np.count_nonzero(copies) <= count:
+        return copies
+    while (copies > 1 + 1e-9).any():
+        full = copies >= 1
+        copies = np.where(full, 1.0, copies * (count - full.sum()) / copies[~full].sum())
+    return copies
+
+
+def balanced_choice(
+    bins: Array, targets: Array, weights: Array | None, count: int, rng: np.random.Generator
+) -> Array:
+    """Indices of ``count`` points, in random order.
+
+    It starts from a systematic sample, or from the leading points of an unweighted pool. Chosen
+    points are then swapped for others of nearly equal weight wherever that brings the distribution
+    functions of ``bins`` (scalars, points) nearer to ``targets``.
+    """
+    size = bins.shape[1]
+    order = rng.permutation(size)
+    if weights is None:
+        chosen, forced = np.arange(size) < count, np.zeros(0, int)
+    else:
+        order = order[np.argsort(weights[order], kind="stable")]
+        order = order[weights[order] > 0]
+        totals = np.cumsum(_inclusion(weights, count)[order])
+        hits = np.searchsorted(totals, (np.arange(count) + rng.uniform()) * totals[-1] / count)
+        copies = np.bincount(order[hits.clip(max=len(order) - 1)], minlength=size)
+        chosen, forced = copies > 0, np.repeat(np.arange(size), np.maximum(copies - 1, 0))
+    cells = np.ascontiguousarray(bins.T) + BINS * np.arange(len(bins), dtype=np.int32)
+
+    def distribution(points: Array) -> Array:
+        counts = np.bincount(cells[points].ravel(), minlength=len(bins) * BINS)
+        return counts.reshape(-1, BINS).cumsum(axis=1)[:, :-1] / count
+
+    excess = distribution(np.concatenate([np.flatnonzero(chosen), forced])) - targets
+    swaps, potential = max(count // 40, 1), np.zeros((len(bins), BINS), np.float32)
+    for _ in range(ROUNDS):
+        inside, outside = np.flatnonzero(chosen[order]), np.flatnonzero(~chosen[order])
+        if np.abs(excess).max(initial=0) < max(CLOSE_ENOUGH, 2 / count) or not outside.size:
+            break
+        stride = max(len(inside) // 1000, 1)
+        inside = inside[rng.integers(stride) :: stride]
+        near = np.searchsorted(outside, inside) + rng.integers(-4, 4, len(inside))
+        near, first = np.unique(near.clip(0, len(outside) - 1), return_index=True)
+        leaving, entering = order[inside[first]], order[outside[near]]
+        potential[:, :-1] = (excess * np.abs(excess))[:, ::-1].cumsum(axis=1)[:, ::-1]
+        gain = potential.take(cells[leaving]).sum(axis=1) - potential.take(cells[entering]).sum(
+            axis=1
+        )
+        if weights is not None:
+            gain[weights[leaving] > 4 * weights[entering]] = 0
+        best = np.argsort(-gain)[: min(swaps, np.count_nonzero(gain > 0))]
+        trial = excess + distribution(entering[best]) - distribution(leaving[best])
+        if (np.abs(trial) ** 3).sum() < (np.abs(excess) ** 3).sum():
+            chosen[leaving[best]], chosen[entering[best]], excess = False, True, trial
+        else:
+            swaps = max(swaps // 3, 1)
+    return rng.permutation(np.concatenate([np.flatnonzero(chosen), forced]))

@@ -1,5 +1,0 @@
-"""``Laplace``: asking more of a model than one fit."""
-
-from .laplace import Laplace
-
-__all__ = ["Laplace"]

@@ -1,0 +1,248 @@
+"""All that has been worked out for one model and one set of data.
+
+Every entry is a function of its key and the seed alone, so no answer depends on earlier questions.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic, Literal, TypeVar
+
+import numpy as np
+
+from .._api.assemble import MOST_TRACKED
+from .._api.session import Engine
+from .._arguments import generator
+from .._core.fit.estimate import Estimate
+from .._core.fit.routes import Plan, fit_posterior, refuse_oversized
+from .._core.marginals.from_sample import margins_of
+from .._core.marginals.table import Margins, Route
+from .._core.nested.latent_marginal import OuterSample
+from .._core.nested.nesting import Nesting, nest, nest_by_quadrature
+from .._core.problem.errors import LaplaceError, NoModeError
+from .._core.problem.posterior import Posterior
+from .._core.problem.request import Request
+from .._core.problem.target import Array, Target
+from .._core.problem.text import listing
+from .._model.likelihood import likelihood_target
+from .expansion_point import ExpansionPoint
+from .quantities import Quantity
+
+Value = TypeVar("Value")
+InnerStep = Literal["laplace", "fit", "quadrature"]  # "fit" is whichever the fit takes.
+
+DRAWS = 4096
+MOST_REMEMBERED = 24
+MOST_PROMOTED = 6  # Outer coordinates, once the latent variables asked about have joined them.
+RELATIVE_TOLERANCE = 0.25
+
+
+@dataclass
+class Answer(Generic[Value]):
+    """``reasons`` say why ``value`` should not be trusted."""
+
+    value: Value
+    reasons: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Reference:
+    """What ``fit`` finds for some scalars: the check on other answers, and their last resort."""
+
+    margins: Margins
+    error: Array
+    draws: Array
+    reasons: list[str]
+    curves: Array | None = None  # As stored, where a gap makes them differ from the margins' table.
+
+
+class QueryCache:
+    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
+        self.binding, self._rng = engine.bind(), rng
+        self.tolerance, self._plan = engine.options.tolerance, engine.plan(self.binding)
+        self.request = Request(DRAWS, "auto", self.tolerance)
+        self.posterior, self._free = self.binding.posterior_of_free_variables()
+        self._memory: dict[Hashable, Any] = {}
+
+    def remembered(self, key: Hashable, work: Callable[[], Value]) -> Value:
+        """A refusal is remembered too. Keys hold their expressions, which keeps those alive."""
+        if key not in self._memory:
+            try:
+                self._memory[key] = work()
+            except LaplaceError as error:
+                self._memory[key] = error
+        self._memory[key] = found = self._memory.pop(key)
+        if len(self._memory) > MOST_REMEMBERED:
+            del self._memory[next(iter(self._memory))]
+        if isinstance(found, LaplaceError):
+            raise type(found)(*found.args)
+        return found
+
+    def quantity(self, g: Any, unnamed: str = "g") -> Quantity:
+        return self.remembered(
+            ("quantity", g, unnamed), lambda: Quantity.of(self.binding, g, unnamed)
+        )
+
+    def _fit(self, posterior: Posterior, **changes: Any) -> Estimate:
+        refuse_oversized(posterior, self._plan)
+        request = dataclasses.replace(self.request, **changes)
+        return fit_posterior(posterior, self._plan, request, generator(self._rng))
+
+    def estimate(self, **changes: Any) -> Estimate:
+        """The fit of the free variables. ``changes`` are to its request."""
+        return self.remembered(
+            ("fit", *changes.items()), lambda: self._fit(self.posterior, **changes)
+        )
+
+    def reference(self, quantity: Quantity, **changes: Any) -> Reference:
+        binding, expression, rows = self.binding, quantity.expression, quantity.rows
+        if expression in binding.model.free_RVs:
+            estimate, rows = self.estimate(**changes), self._free[expression.name].indices[rows]
+        elif quantity.size > MOST_TRACKED:
+            estimate = self.estimate(**changes)
+            values = np.ascontiguousarray(quantity.values(estimate.draws).T)
+            margins = margins_of(values, None, Route.DRAWS, densities=False)
+            error = np.full(len(rows), estimate.worst)
+            return Reference(margins, error, estimate.draws, estimate.findings.reasons)
+        else:
+            tracked = {expression.name or "g": expression}
+            estimate = self.remembered(
+                ("fit", expression, *changes.items()),
+                lambda: self._fit(
+                    binding.posterior(tracked, binding.values([expression]), [0])[0], **changes
+                ),
+            )
+        margins, error = estimate.margins[rows], estimate.cdf_error[rows]
+        reasons = estimate.findings.reasons
+        return Reference(margins, error, estimate.draws, reasons, estimate.curves[rows])
+
+    def combinations(self, first: Quantity, second: Quantity) -> tuple[Reference, Array]:
+        """For two scalars, and the sum and difference of them in the units that are returned."""
+
+        def work() -> tuple[Reference, Array]:
+            pair = (first, second)
+            typical = np.hstack([q.values(self.estimate().draws) for q in pair])
+            units = np.subtract(*np.nanquantile(typical, [0.84, 0.16], axis=0)) / 2
+            units = np.where(units > 0, units, 1.0)
+            matrix = np.vstack([np.eye(2), [1, 1] / units, [1, -1] / units])
+
+            def differentiate(rows: Array) -> tuple[Target, Array]:
+                expressions, sizes = [q.expression for q in pair], [q.size for q in pair]
+                selectors = [matrix[rows, k, None] * q.selectors for k, q in enumerate(pair)]
+                return self.binding.weighted_sum(expressions, sizes), np.hstack(selectors)
+
+            posterior = dataclasses.replace(
+                self.posterior,
+                report=lambda points: np.hstack([q.values(points) for q in pair]) @ matrix.T,
+                scalar_labels=[first.label, second.label, "their sum", "their difference"],
+                scalar_spans=[slice(k, k + 1) for k in range(4)],
+                light_tailed=np.zeros(0, int),
+                differentiate=differentiate,
+            )
+            found = self._fit(posterior, draws=4 * DRAWS if posterior.target.dim < 300 else DRAWS)
+            return Reference(
+                found.margins, found.cdf_error, found.draws, found.findings.reasons
+            ), units
+
+        return self.remembered(("pair", first, second), work)
+
+    @functools.cached_property
+    def plan(self) -> Plan:
+        """The fit's first choice, or its reserve if the whole posterior has no mode."""
+        plan = self._plan
+        if plan.reserve.size and not plan.latent.size:
+            try:
+                self.dense_expansion()
+            except NoModeError:
+                return dataclasses.replace(plan, latent=plan.reserve, effects=plan.reserve)
+        return plan
+
+    @property
+    def is_nested(self) -> bool:
+        return bool(self.plan.latent.size)
+
+    def is_latent(self, *quantities: Quantity) -> bool:
+        return bool(self._latent_variables(quantities))
+
+    @property
+    def _latent(self) -> Array:
+        """The coordinates integrated out: under quadrature, the plan's effects alone."""
+        has_coefficients = len(self.plan.effects) < len(self.plan.latent)
+        return self.nesting().inner.latent if has_coefficients else self.plan.latent
+
+    def _latent_variables(self, quantities: Sequence[Quantity]) -> list[str]:
+        latent = self.binding.layout.names_at(self._latent)
+        return [name for name in latent if any(name in q.variables for q in quantities)]
+
+    def nesting(self, promoted: tuple[str, ...] = (), step: InnerStep = "fit") -> Nesting:
+        """Without the variables ``promoted``. Quadrature is used only where it can be."""
+
+        def work() -> Nesting:
+            refuse_oversized(self.posterior, self.plan)
+            out = self.binding.layout.indices(promoted)
+            latent, effects = (np.setdiff1d(x, out) for x in (self.plan.latent, self.plan.effects))
+            if step != "quadrature":
+                allowed = effects if step == "fit" else effects[:0]
+                found = nest(self.posterior, latent, allowed, self.request)
+                is_close = found.inner_errors[0] < self.request.aim
+                if step == "laplace" or is_close or self.estimate().inner_step != "quadrature":
+                    return found
+            else:
+                found = self.nesting(promoted)
+            if found.inner_step == "quadrature":
+                return found
+            start = found.inner.assemble(found.centre.modes, found.centre.outer)[0]
+            return nest_by_quadrature(self.posterior, effects, start, self.request) or found
+
+        return self.remembered(("nesting", promoted, step), work)
+
+    def outer_sample(self, step: InnerStep = "fit") -> OuterSample:
+        nesting, budget_scale = self.nesting(step=step), self.request.budget_scale
+        return self.remembered(("sample", step), lambda: OuterSample.of(nesting, budget_scale))
+
+    def expansion(self, *quantities: Quantity, center: str = "mode") -> ExpansionPoint:
+        """The smallest density that holds every variable of the quantities."""
+        if center == "mle":
+            return self.remembered("mle", functools.partial(self._dense, likelihood=True))
+        promoted = tuple(self._latent_variables(quantities))
+        left = np.setdiff1d(self._latent, self.binding.layout.indices(promoted))
+        if promoted and self.posterior.target.dim - len(left) > MOST_PROMOTED:
+            raise LaplaceError(
+                f"{listing([q.label for q in quantities])} depends on {listing(promoted)}, which "
+                "is integrated out in the inner step and is too large to profile beside the outer "
+                'parameters. Use method="auto", which mixes over the outer parameters; or pass '
+                "`latent=[]` if the joint posterior has a mode."
+            )
+        if not left.size:
+            return self.dense_expansion()
+        return self.remembered(
+            ("outer", promoted), lambda: ExpansionPoint.nested(self.nesting(promoted))
+        )
+
+    def dense_expansion(self) -> ExpansionPoint:
+        """The whole posterior, whatever is latent."""
+        return self.remembered("regular", self._dense)
+
+    def _dense(self, *, likelihood: bool = False) -> ExpansionPoint:
+        none = np.zeros(0, int)
+        refuse_oversized(self.posterior, Plan(none, none, none, False))
+        if likelihood:
+            return ExpansionPoint.likelihood(self.posterior, likelihood_target(self.binding))
+        return ExpansionPoint.regular(self.posterior)
+
+    def mode(self) -> Answer[dict[str, Array]]:
+        """In a nested model: the outer mode, and the conditional mode of the effects there."""
+        if self.is_nested and len(self.plan.latent) == self.posterior.target.dim:
+            point, reasons = self.nesting().centre.modes[0], self.nesting().findings.reasons
+        else:
+            expansion = self.expansion()
+            point, reasons = (
+                expansion.point,
+                expansion.reasons * (expansion.elsewhere > self.tolerance),
+            )
+            reasons = reasons + (self.nesting().findings.reasons if self.is_nested else [])
+        values = self.posterior.report(point[None])[0]
+        return Answer({b.name: values[b.span].reshape(b.shape) for b in self._free}, reasons)

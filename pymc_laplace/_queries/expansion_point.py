@@ -1,0 +1,175 @@
+"""A smooth density with a mode, on which the papers' formulas can work.
+
+It is the whole posterior, the likelihood, or the nested density of the outer coordinates.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._core.formulas.profile import CurvedScalars, Scalars
+from .._core.linalg.factor import dense_factor
+from .._core.modes.search import Mode
+from .._core.modes.survey import survey_modes
+from .._core.nested.nesting import Nesting
+from .._core.problem.errors import LaplaceError, NoModeError
+from .._core.problem.posterior import Posterior
+from .._core.problem.target import Array, Cost, OnePeriod, Target, Whitened
+from .._core.problem.text import listing
+from .quantities import Quantity
+
+
+class _Embedded(Target):
+    """``w · g`` as a function of some ``coordinates``, for a g that depends on no others."""
+
+    def __init__(self, weighted: Target, expansion: ExpansionPoint) -> None:
+        self.weighted, self.expansion, self.dim = weighted, expansion, len(expansion.coordinates)
+        self.cost: Cost = weighted.cost
+
+    def _whole(self, points: Array) -> Array:
+        return np.hstack([self.expansion.embed(points[:, : self.dim]), points[:, self.dim :]])
+
+    def value(self, points: Array) -> Array:
+        return self.weighted.value(self._whole(points))
+
+    def gradient(self, points: Array) -> tuple[Array, Array]:
+        value, gradient = self.weighted.gradient(self._whole(points))
+        return value, gradient[:, self.expansion.coordinates]
+
+    def products(self, points: Array, directions: Array) -> tuple[Array, Array, Array]:
+        own, along = (
+            self.expansion.coordinates,
+            np.zeros((*directions.shape[:2], self.weighted.dim)),
+        )
+        along[..., own] = directions
+        value, gradient, products = self.weighted.products(self._whole(points), along)
+        return value, gradient[:, own], products[..., own]
+
+
+class _Joined(Scalars):
+    """Scalar i is the only one of ``parts[i]``."""
+
+    def __init__(self, parts: Sequence[Scalars]) -> None:
+        self.parts = parts
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def slope(self, points: Array, which: Array) -> tuple[Array, Array]:
+        value, normal = np.empty(len(points)), np.empty(points.shape)
+        for k in np.unique(which):
+            rows = which == k
+            value[rows], normal[rows] = self.parts[k].slope(points[rows], 0 * which[rows])
+        return value, normal
+
+    def expand(self, points: Array, which: Array) -> tuple[Array, Array, Array | None]:
+        bend = np.zeros((*points.shape, points.shape[1]))
+        for k in np.unique(which):
+            rows = which == k
+            if (part := self.parts[k].expand(points[rows], 0 * which[rows])[2]) is not None:
+                bend[rows] = part
+        return *self.slope(points, which), bend
+
+
+def _polished(target: Target, mode: Mode) -> Mode:
+    """One more Newton step, so that the determinant is right to rounding as the value is."""
+    point = mode.point + mode.root @ (target.gradient(mode.point[None])[1][0] @ mode.root)
+    value, _, curvature = target.curvature(point[None])
+    factor = dense_factor(curvature)
+    if not np.isfinite(value + factor.logdet)[0]:
+        return mode
+    return Mode(point, float(value[0]), factor.inverse[0, 0].T, float(factor.logdet[0]))
+
+
+@dataclass(eq=False)
+class ExpansionPoint:
+    """``target`` is a function of ``coordinates`` of the whole ``point`` of expansion."""
+
+    target: Target
+    mode: Mode
+    coordinates: Array
+    point: Array
+    posterior: Target | None = None  # Where ``target`` is only the likelihood.
+    elsewhere: float = 0.0  # The share of the mass at other modes.
+    inner_error: float = 0.0  # What the inner step may cost a distribution function.
+    reasons: list[str] = field(default_factory=list)
+
+    @classmethod
+    def regular(cls, posterior: Posterior) -> ExpansionPoint:
+        posterior, modes = survey_modes(posterior)
+        mode, others = modes.all[0], float(1 - modes.shares[0])
+        if mode.smooth:
+            mode = _polished(posterior.target, mode)
+        expansion = cls(
+            posterior.target, mode, np.arange(len(mode.point)), mode.point, None, others
+        )
+        expansion.reasons = [modes.description(posterior)] if len(modes.all) > 1 else []
+        return expansion
+
+    @classmethod
+    def likelihood(cls, posterior: Posterior, likelihood: Target) -> ExpansionPoint:
+        try:
+            expansion = cls.regular(dataclasses.replace(posterior, target=likelihood))
+        except NoModeError as error:
+            raise LaplaceError(
+                "The likelihood has no maximum to expand about, as when a parameter enters only "
+                f'through priors. Use center="mode". With the priors left out: {error}'
+            ) from error
+        expansion.posterior = posterior.target
+        if posterior.angles.size:
+            expansion.posterior = OnePeriod(posterior.target, expansion.point, posterior.angles)
+        return expansion
+
+    @classmethod
+    def nested(cls, nesting: Nesting) -> ExpansionPoint:
+        (target, mode), inner = nesting.outer_target, nesting.inner
+        latent = nesting.design.density.solve(mode.point[None], 1e-13).modes[0]
+        if (angles := np.flatnonzero(np.isin(inner.outer, inner.posterior.angles))).size:
+            target = OnePeriod(target, mode.point, angles)
+        point = inner.assemble(latent, mode.point)
+        return cls(target, mode, inner.outer, point, inner_error=nesting.inner_errors[0])
+
+    @functools.cached_property
+    def space(self) -> Whitened:
+        if not self.mode.smooth:
+            raise LaplaceError(
+                "The mode lies on a kink, a boundary or a plateau in "
+                f"{listing(self.mode.suspects)}, "
+                'where Laplace\'s method does not hold. Use method="auto" and center="mode", which '
+                "fall back on importance sampling."
+            )
+        return self.mode.whiten(self.target)
+
+    def embed(self, points: Array) -> Array:
+        """Whole points, from points of ``target``."""
+        whole = np.tile(self.point, (len(points), 1))
+        whole[:, self.coordinates] = points
+        return whole
+
+    @functools.cached_property
+    def probes(self) -> Array:
+        """Whitened points near the mode and far from it."""
+        normal = np.random.default_rng(0).normal(size=(32, self.target.dim))
+        return normal * np.geomspace(0.3, 6, len(normal))[:, None]
+
+    def scalars(self, quantity: Quantity) -> Scalars:
+        """Those that are linear are recognised, since they need no further derivatives."""
+        weighted = quantity.weighted
+        if len(self.coordinates) < len(self.point):
+            weighted = _Embedded(weighted, self)
+        curved = CurvedScalars(weighted, self.space, quantity.selectors)
+        which = np.arange(len(curved))
+        offsets, normals = curved.slope(np.zeros((len(which), self.target.dim)), which)
+        change = self.probes @ normals.T
+        actual = quantity.values(self.embed(self.space.original(self.probes)))
+        slack = 1e-10 * np.abs(change).max(axis=0) + 1e-14 * np.abs(offsets)
+        is_linear = (np.abs(actual - offsets - change) <= slack).all()
+        return Scalars(offsets, normals) if is_linear else curved
+
+    def joined(self, quantities: Sequence[Quantity]) -> Scalars:
+        return _Joined([self.scalars(quantity) for quantity in quantities])

@@ -1,0 +1,167 @@
+"""The density of two scalars on a grid."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+from scipy import integrate, special
+from scipy.interpolate import RegularGridInterpolator
+
+from .._core.formulas.bivariate import pair_log_density
+from .._core.formulas.deep_profile import step_cost
+from .._core.marginals.curve import Curve
+from .._core.marginals.quantiles import SCORES, interpolate_increasing
+from .._core.problem.errors import LaplaceError
+from .._core.problem.target import Array
+from .cache import Answer, QueryCache, Reference
+from .marginal import FAR_FROM_NORMAL, GRAIN, best_curve
+from .quantities import Quantity
+
+NODES = 101
+REACH = 4.0  # In normal scores: each axis leaves out 6e-5 of the mass.
+BUDGET = 0.8  # Nominal seconds.
+BANDWIDTHS = (1.3, 0.7, 0.4)  # Of a kernel estimate, over n^(-1/6). The widest that fits is used.
+
+
+def _quantiles(curve: Curve, scores: Array) -> tuple[Array, Array]:
+    return interpolate_increasing(scores, curve.scores, curve.x, curve.slope)
+
+
+def _axis(curve: Curve) -> Array:
+    """Evenly spaced, unless tails so long would leave the bulk between a few nodes."""
+    quantiles = _quantiles(curve, np.linspace(-REACH, REACH, NODES))[0]
+    even = np.linspace(quantiles[0], quantiles[-1], NODES)
+    return (
+        even if np.diff(special.ndtr(curve.score_at(even))).max() < 0.15 else np.unique(quantiles)
+    )
+
+
+def _mesh(first: Array, second: Array) -> Array:
+    return np.stack(np.meshgrid(first, second, indexing="ij"), axis=-1).reshape(-1, 2)
+
+
+class _Scores:
+    """Normal scores of the two margins, decorrelated: there the density is nearly standard."""
+
+    def __init__(self, curves: list[Curve], draws: Array) -> None:
+        self.curves = curves
+        scores = self._margin_scores(draws)
+        self.root = np.linalg.cholesky(np.corrcoef(scores.T))
+
+    def _margin_scores(self, values: Array) -> Array:
+        pairs = zip(self.curves, values.T, strict=True)
+        return np.column_stack([curve.score_at(x).clip(-7, 7) for curve, x in pairs])
+
+    def pull(self, values: Array) -> tuple[Array, Array]:
+        """The scores, and the log-density that the values would have if those were standard."""
+        scores = self._margin_scores(values)
+        slopes = [_quantiles(curve, z)[1] for curve, z in zip(self.curves, scores.T, strict=True)]
+        whitened = np.linalg.solve(self.root, scores.T).T
+        return whitened, -0.5 * np.square(whitened).sum(axis=1) - np.log(slopes).sum(axis=0)
+
+    def push(self, whitened: Array) -> Array:
+        pairs = zip(self.curves, (whitened @ self.root.T).T, strict=True)
+        return np.column_stack([_quantiles(curve, z)[0] for curve, z in pairs])
+
+
+def _laplace(
+    cache: QueryCache, pair: tuple[Quantity, Quantity], scores: _Scores, values: Array
+) -> Array:
+    """At every node if that is cheap; otherwise on a coarse grid of scores, and interpolated."""
+    expansion = cache.expansion(*pair)
+    space, scalars = expansion.space, [expansion.scalars(quantity) for quantity in pair]
+    cost = space.cost.value + 1e-6 if space.dim == 2 else 5 * step_cost(space)
+    side = int(np.clip(np.sqrt(BUDGET * cache.request.budget_scale / cost), 9, NODES))
+    if side == NODES:
+        return pair_log_density(space, scalars, values)
+    knots = np.linspace(-REACH - 1, REACH + 1, side)
+    nodes = scores.push(_mesh(knots, knots))
+    residual = pair_log_density(space, scalars, nodes) - scores.pull(nodes)[1]
+    whitened, standard = scores.pull(values)
+    between = RegularGridInterpolator(
+        (knots, knots), residual.reshape(side, side), bounds_error=False
+    )
+    return standard + between(whitened)
+
+
+def _smoothed(scores: _Scores, draws: Array, values: Array, bandwidth: float) -> Array:
+    """A kernel estimate in the scores, shrunk so that it keeps their variance."""
+    width = bandwidth * len(draws) ** (-1 / 6)
+    centres, knots = scores.pull(draws)[0] * np.sqrt(1 - width**2), np.linspace(-7, 7, 225)
+    kernels = np.exp(-0.5 * np.square((knots[:, None] - centres.T[:, None]) / width))
+    ratio = np.log(kernels[0] @ kernels[1].T) + 0.5 * (knots[:, None] ** 2 + knots**2)
+    whitened, standard = scores.pull(values)
+    return standard + RegularGridInterpolator((knots, knots), ratio, bounds_error=False)(whitened)
+
+
+def _normalised(log_density: Array, axes: list[Array]) -> Array:
+    known = np.where(np.isfinite(log_density), log_density, -np.inf)
+    density = np.exp(known - known.max()).reshape(len(axes[0]), -1)
+    return density / integrate.trapezoid(integrate.trapezoid(density, axes[1]), axes[0])
+
+
+def _gap(density: Array, axes: list[Array], reference: Reference, units: Array) -> float:
+    """From the fit, in the CDFs of both scalars, their sum and their difference."""
+    if not np.isfinite(density).all():
+        return 1.0
+    # Mass at the nodes of a finer grid, so that the steps of these functions are small.
+    fine = [np.interp(np.arange(0.5, 3 * len(x) - 3) / 3, np.arange(len(x)), x) for x in axes]
+    values = _mesh(*fine)
+    mass = RegularGridInterpolator(axes, density)(values) * _mesh(*map(np.gradient, fine)).prod(
+        axis=1
+    )
+    columns = np.column_stack([values, values @ ([[1, 1], [1, -1]] / units[:, None])])
+    gaps = []
+    for column, quantiles in zip(columns.T, reference.margins.table.x, strict=True):
+        x, position = np.unique(column, return_inverse=True)
+        totals = np.bincount(position, mass) / mass.sum()
+        cdf = np.interp(quantiles, x, totals.cumsum() - totals / 2)
+        gaps.append(np.abs(cdf - special.ndtr(SCORES)).max())
+    return float(np.nanmax(gaps))
+
+
+def joint_marginal(cache: QueryCache, first: Quantity, second: Quantity) -> Answer[xr.DataArray]:
+    pair = (first, second)
+    curves = [best_curve(cache, quantity).value for quantity in pair]
+    reference, units = cache.combinations(*pair)
+    draws = np.hstack([quantity.values(reference.draws) for quantity in pair])
+    # Along a curve, neighbours in one scalar are neighbours in the other.
+    ranks = np.argsort(np.argsort(draws, axis=0), axis=0)
+    strides = [np.median(np.abs(np.diff(ranks[np.argsort(ranks[:, k]), 1 - k]))) for k in (0, 1)]
+    if min(strides) <= 3:
+        raise LaplaceError(
+            f"One of {first.label} and {second.label} is a function of the other, so they "
+            "have no joint density. "
+            "Use `marginal` for either."
+        )
+    axes, scores = [_axis(curve) for curve in curves], _Scores(curves, draws)
+    values, noise = _mesh(*axes), float(reference.error.max())
+    candidates = {}
+    try:
+        candidates["laplace"] = _normalised(_laplace(cache, pair, scores, values), axes)
+        gaps = {"laplace": _gap(candidates["laplace"], axes, reference, units)}
+    except LaplaceError:
+        # No expansion holds both scalars; the draws below do, and are checked alike.
+        gaps = {}
+    for bandwidth in BANDWIDTHS:
+        if min(gaps.values(), default=1.0) <= cache.request.aim + noise + GRAIN:
+            break
+        density = _normalised(_smoothed(scores, draws, values, bandwidth), axes)
+        if (gap := _gap(density, axes, reference, units)) < gaps.get("draws", np.inf) - GRAIN:
+            candidates["draws"], gaps["draws"] = density, gap
+    route = min(gaps, key=gaps.__getitem__)
+    error, reasons = max(gaps[route], noise), list(reference.reasons)
+    if error > cache.tolerance:
+        reasons.append(
+            f"The joint density of {first.label} and {second.label} has an estimated CDF error of "
+            f"{error:.2g}, above the tolerance of {cache.tolerance:g}. "
+            + (
+                FAR_FROM_NORMAL
+                if noise > cache.tolerance
+                else "It is too narrow or too curved for its grid; use the draws of `fit`."
+            )
+        )
+    names = [first.label, second.label + "_2" * (first.label == second.label)]
+    attrs = {"cdf_error": error, "route": route}
+    coords = dict(zip(names, axes, strict=True))
+    return Answer(xr.DataArray(candidates[route], coords, names, "density", attrs), reasons)

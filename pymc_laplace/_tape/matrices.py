@@ -1,0 +1,189 @@
+"""Rules for matrix products and factorisations. A bad matrix gives NaN for its own point alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core.linalg.dense import cholesky, each_or_nan, invert_lower
+from .algebra import apply, cast
+from .indexing import gather, join
+from .reductions import drop_axes, total
+from .values import STATIC, Builder, Value, kind_of
+
+FLOPS_PER_NANOSECOND = 12
+LARGEST_WINDOWS = 2**14
+FACTORISATIONS = frozenset(("Cholesky", "invert lower", "inverse", "Det", "SLogDet 0", "SLogDet 1"))
+
+
+def _transposed(builder: Builder, value: Value) -> Value:
+    ndim = len(value.shape)
+    return builder.transpose(value, [*range(ndim - 2), ndim - 1, ndim - 2])
+
+
+def _multiply(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """``x @ y``, as one large product wherever an operand is shared along the batch."""
+    if y.size == y.shape[-2] * y.shape[-1]:
+        product = x.reshape(-1, x.shape[-1]) @ y.reshape(y.shape[-2:])
+        return product.reshape(*x.shape[:-1], y.shape[-1])
+    if x.size == x.shape[-2] * x.shape[-1]:
+        return _multiply(y.swapaxes(-1, -2), x.swapaxes(-1, -2)).swapaxes(-1, -2)
+    if x.ndim == 4 and x.shape[1] == 1 and y.shape[-1] == 1:
+        return (y[..., 0] @ x[:, 0].swapaxes(-1, -2))[..., None]
+    return x @ y
+
+
+def matmul(builder: Builder, x: Value, y: Value) -> Value:
+    if x.shape[-1] != y.shape[-2]:
+        raise ValueError(f"matrices of shapes {x.shape} and {y.shape} cannot be multiplied")
+    shape = (*np.broadcast_shapes(x.shape[:-2], y.shape[:-2]), x.shape[-2], y.shape[-1])
+    if x.equals(0) or y.equals(0) or 0 in (x.size, y.size):
+        return builder.broadcast(builder.number(0.0, len(shape)), shape)
+    if x.shape[-1] == 1:
+        return apply(builder, "Mul", x, y)
+    work = math.prod(shape) * (0.5 + x.shape[-1] / FLOPS_PER_NANOSECOND)
+    return builder.emit("matmul", _multiply, [x, y], shape, work=work)
+
+
+def lower_dot(builder: Builder, node: Any, inputs: list[Value]) -> list[Value] | None:
+    if any(value.kind == "o" for value in inputs):
+        return _sparse_dot(builder, *inputs)
+    x, y = (cast(builder, value, "f") for value in inputs)
+    left = builder.reshape(x, (1, *x.shape)) if len(x.shape) == 1 else x
+    right = builder.reshape(y, (*y.shape, 1)) if len(y.shape) == 1 else y
+    product = matmul(builder, left, right)
+    if 1 in (len(x.shape), len(y.shape)):
+        product = builder.reshape(product, x.shape[:-1] + y.shape[1:])
+    return [cast(builder, product, kind_of(node.outputs[0].dtype))]
+
+
+def _sparse_dot(builder: Builder, x: Value, y: Value) -> list[Value] | None:
+    """A sparse data matrix times a dense vector or matrix, on either side."""
+    fixed, dense = (x, y) if x.kind == "o" else (y, x)
+    if fixed.level != STATIC or dense.kind == "o":
+        return None
+    matrix, axis = (fixed.const, 0) if fixed is x else (fixed.const.T, len(dense.shape) - 1)
+
+    def product(array: np.ndarray) -> np.ndarray:
+        moved = np.moveaxis(array, axis + 2, 0)
+        result = matrix @ moved.reshape(len(moved), -1)
+        return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis + 2)
+
+    shape = tuple(matrix.shape[0] if a == axis else n for a, n in enumerate(dense.shape))
+    dense, work = cast(builder, dense, "f"), matrix.nnz * dense.size / max(matrix.shape[1], 1)
+    return [builder.emit("sparse dot", product, [dense], shape, detail=object(), work=work)]
+
+
+def lower_convolution(builder: Builder, node: Any, inputs: list[Value]) -> list[Value] | None:
+    """Windows of the longer signal, times the shorter one reversed."""
+    short, long = sorted((cast(builder, x, "f") for x in inputs[:2]), key=lambda x: x.size)
+    if short.size * (long.size + short.size) > LARGEST_WINDOWS:
+        return None
+    if inputs[2].static:  # The full mode.
+        padding = builder.constant(np.zeros(short.size - 1))
+        long = join(builder, [padding, long, padding], 0)
+    windows = np.arange(short.size - 1, long.size)[:, None] - np.arange(short.size)
+    column = builder.reshape(short, (short.size, 1))
+    product = matmul(builder, gather(builder, long, builder.constant(windows)), column)
+    return [builder.reshape(product, (len(windows),))]
+
+
+def _factorisation(
+    builder: Builder, name: str, function: Callable[..., Any], matrix: Value, *, drop: int = 0
+) -> Value:
+    shape = matrix.shape[: len(matrix.shape) - drop]
+    work = matrix.size * (4 + matrix.shape[-1] / FLOPS_PER_NANOSECOND)
+    return builder.emit(name, function, [cast(builder, matrix, "f")], shape, work=work)
+
+
+def _inverse(builder: Builder, matrix: Value) -> Value:
+    return _factorisation(builder, "inverse", lambda x: each_or_nan(np.linalg.inv, x), matrix)
+
+
+def _triangular_inverse(builder: Builder, matrix: Value, lower: bool) -> Value:
+    if not lower:
+        return _transposed(
+            builder, _triangular_inverse(builder, _transposed(builder, matrix), True)
+        )
+    return _factorisation(builder, "invert lower", invert_lower, matrix)
+
+
+def _masked(builder: Builder, matrix: Value, mask: np.ndarray, other: Value) -> Value:
+    condition = builder.constant(mask.reshape((1,) * (len(matrix.shape) - 2) + mask.shape))
+    return apply(builder, "Switch", condition, matrix, other)
+
+
+def lower_solve(builder: Builder, node: Any, inputs: list[Value]) -> list[Value] | None:
+    """Solves go through the inverse, which every direction and right-hand side then shares."""
+    op = getattr(node.op, "core_op", node.op)
+    matrix, rhs = (cast(builder, value, "f") for value in inputs)
+    name, size = type(op).__name__, matrix.shape[-1]
+    if name == "Solve":
+        if op.assume_a in ("sym", "pos", "her"):
+            read = np.tri(size, dtype=bool) if op.lower else np.tri(size, dtype=bool).T
+            matrix = _masked(builder, matrix, read, _transposed(builder, matrix))
+        elif op.assume_a != "gen":
+            return None
+        if op.assume_a == "pos":  # By Cholesky's method, so that an indefinite matrix gives NaN.
+            root = _factorisation(builder, "Cholesky", cholesky, matrix)
+            root = _triangular_inverse(builder, root, lower=True)
+            inverse = matmul(builder, _transposed(builder, root), root)
+        else:
+            inverse = _inverse(builder, matrix)
+    else:
+        if getattr(op, "unit_diagonal", False):
+            one = builder.number(1.0, len(matrix.shape))
+            matrix = _masked(builder, matrix, ~np.eye(size, dtype=bool), one)
+        inverse = _triangular_inverse(builder, matrix, op.lower)
+    steps = [inverse]
+    if name == "CholeskySolve":
+        steps.insert(int(op.lower), _transposed(builder, inverse))
+    if op.b_ndim == 1:
+        rhs = builder.reshape(rhs, (*rhs.shape, 1))
+    for step in steps:
+        rhs = matmul(builder, step, rhs)
+    return [builder.reshape(rhs, rhs.shape[:-1]) if op.b_ndim == 1 else rhs]
+
+
+def lower_factorisation(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
+    op, matrix = getattr(node.op, "core_op", node.op), inputs[0]
+    name = type(op).__name__
+    if name == "MatrixInverse":
+        return [_inverse(builder, matrix)]
+    if name == "Det":
+        return [_factorisation(builder, name, np.linalg.det, matrix, drop=2)]
+    if name == "SLogDet":
+        return [
+            _factorisation(
+                builder, f"{name} {i}", lambda x, i=i: np.linalg.slogdet(x)[i], matrix, drop=2
+            )
+            for i in range(2)
+        ]
+    if op.lower:
+        return [_factorisation(builder, name, cholesky, matrix)]
+    lower = _factorisation(builder, name, cholesky, _transposed(builder, matrix))
+    return [_transposed(builder, lower)]
+
+
+def factorisation_tangent(builder: Builder, value: Value, change: Value) -> Value | None:
+    """With ``A = L Lᵀ``, ``dL = L Φ(L⁻¹ dA L⁻ᵀ)``: Φ is the lower part, its diagonal halved."""
+    matrix, ndim = value.args[0], len(change.shape)
+    lower = np.tri(matrix.shape[-1], dtype=bool)
+    if value.op == "Cholesky":
+        inverse = _triangular_inverse(builder, value, lower=True)
+        change = _masked(builder, change, lower, _transposed(builder, change))
+        middle = matmul(builder, matmul(builder, inverse, change), _transposed(builder, inverse))
+        halving = (lower - np.eye(len(lower)) / 2).reshape((1,) * (ndim - 2) + lower.shape)
+        return matmul(builder, value, apply(builder, "Mul", middle, builder.constant(halving)))
+    if value.op == "invert lower":
+        change = _masked(builder, change, lower, builder.number(0.0, ndim))
+    if value.op in ("invert lower", "inverse"):
+        return matmul(builder, matmul(builder, apply(builder, "Neg", value), change), value)
+    if value.op == "SLogDet 0":
+        return None
+    terms = apply(builder, "Mul", _transposed(builder, _inverse(builder, matrix)), change)
+    trace = drop_axes(builder, total(builder, terms, (ndim - 2, ndim - 1)), (ndim - 2, ndim - 1))
+    return apply(builder, "Mul", value, trace) if value.op == "Det" else trace

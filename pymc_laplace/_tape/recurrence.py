@@ -1,0 +1,138 @@
+"""A recurrence that must be run step by step.
+
+Inside, the batch axes are (time, points x directions), and whatever does not depend on the
+recurrent state is done for all steps at once.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from itertools import islice
+
+import numpy as np
+
+from .indexing import view
+from .loops import Body, emit_loop, stand_in
+from .program import Program
+from .tangents import push_forward, zeros_like
+from .values import DTYPES, INNER, OUTER, STATIC, Builder, Shape, Value, batch_shape
+
+
+@dataclasses.dataclass(frozen=True)
+class Recurrence:
+    """At step t, the body gets row t of each sequence, row ``t + offset`` of a state for each of
+    ``reads``, and the constants. Its results go to ``writes`` alike."""
+
+    n_steps: int
+    body: Body
+    sequences: list[Value]
+    states: list[Value]
+    constants: list[Value]
+    reads: list[tuple[int, int]]  # (state, offset)
+    writes: list[tuple[int, int]]
+
+    def trace(self, builder: Builder) -> tuple[list[Value], list[Value]]:
+        """The arguments and results of one step."""
+        inner = Builder(careful=builder.careful, masks_fold=False)
+        arguments = [stand_in(inner, builder, value, (0,), OUTER) for value in self.sequences]
+        arguments += [stand_in(inner, builder, self.states[k], (r,), INNER) for k, r in self.reads]
+        arguments += [
+            inner.constant(v.static)
+            if v.level == STATIC
+            else stand_in(inner, builder, v, (), OUTER)
+            for v in self.constants
+        ]
+        return arguments, self.body(inner, arguments)
+
+
+def _merge_batch(array: np.ndarray, batch: Shape) -> np.ndarray:
+    """Points and directions on one axis, which has length one if the array is shared by all."""
+    if array.shape[:2] != (1, 1):
+        array = np.broadcast_to(array, batch + array.shape[2:])
+    return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
+
+
+def emit_recurrence(builder: Builder, loop: Recurrence) -> tuple[list[Value], list[Value]]:
+    """The final states, and the history of what the body read from them."""
+    arguments, results = loop.trace(builder)
+    read = [loop.states[k] for k, _ in loop.reads]
+    program = Program([value for value in arguments if value.op == "input"], results)
+    # A row that is read, and later written again, must be copied to keep what was read.
+    copied = [any(j == k and w <= r for j, w in loop.writes) for k, r in loop.reads]
+    layout = [(state.shape, state.kind) for state in loop.states]
+    layout += [
+        ((loop.n_steps, *v.shape[1:]), v.kind) for v, c in zip(read, copied, strict=True) if c
+    ]
+
+    def run(*arrays: np.ndarray) -> list[np.ndarray]:
+        batch, merged = batch_shape(arrays), (_merge_batch(x, batch_shape(arrays)) for x in arrays)
+        series = [
+            x.swapaxes(0, 1)[: loop.n_steps].copy() for x in islice(merged, len(loop.sequences))
+        ]
+        buffers: list[np.ndarray] = [
+            np.empty((s[0], math.prod(batch), *s[1:]), DTYPES[kind]) for s, kind in layout
+        ]
+        for buffer in buffers[: len(loop.states)]:
+            buffer[...] = next(merged).swapaxes(0, 1)
+        memory = program.start(series + [x[None] for x in merged])
+        timed = [(slot, memory[slot][:, None]) for slot in program.shared if len(memory[slot]) > 1]
+        sources = [buffers[k][offset:, None] for k, offset in loop.reads]
+        targets = [buffers[k][offset:, None] for k, offset in loop.writes]
+        copies = []
+        for k, history in zip(np.flatnonzero(copied), buffers[len(loop.states) :], strict=True):
+            copies.append((history[:, None], sources[k]))
+            sources[k] = history[:, None]
+        for step in range(loop.n_steps):
+            for slot, history in timed:
+                memory[slot] = history[step]
+            for history, source in copies:
+                history[step] = source[step]
+            outputs = program.finish(memory, [source[step] for source in sources])
+            for target, output in zip(targets, outputs, strict=True):
+                target[step] = output
+        return [x.swapaxes(0, 1).reshape(*batch, len(x), *x.shape[2:]) for x in buffers]
+
+    args = [*loop.sequences, *loop.states, *(v for v in loop.constants if v.level != STATIC)]
+    packed = emit_loop(builder, run, args, program, loop.n_steps)
+    # Rows are moved to and from buffers, and one step's arrays are too small to run at full speed.
+    packed.work = 2 * packed.work + 2 * sum(value.size for value in args)
+    members = builder.unpack(packed, layout)
+    states, recorded = members[: len(loop.states)], iter(members[len(loop.states) :])
+    history = [
+        next(recorded) if c else view(builder, states[k], (slice(r, r + loop.n_steps),))
+        for (k, r), c in zip(loop.reads, copied, strict=True)
+    ]
+
+    def pushforward(tangents: list[Value | None]) -> list[Value]:
+        changes = dict(zip(args, tangents, strict=True))
+        finals, seen = emit_recurrence(builder, _linearised(builder, loop, history, changes))
+        return finals + [value for value, c in zip(seen, copied, strict=True) if c]
+
+    packed.pushforward = pushforward
+    return states, history
+
+
+def _linearised(
+    builder: Builder, loop: Recurrence, history: list[Value], changes: dict[Value, Value | None]
+) -> Recurrence:
+    """The recurrence of the tangents. It is linear, with coefficients known for all steps."""
+    sequences = {k: change for k, v in enumerate(loop.sequences) if (change := changes.get(v))}
+    constants = {k: change for k, v in enumerate(loop.constants) if (change := changes.get(v))}
+    counts = [len(loop.sequences), len(history), len(sequences), len(history), len(loop.constants)]
+
+    def body(inner: Builder, arguments: list[Value]) -> list[Value]:
+        rest = iter(arguments)
+        rows, state, d_rows, d_state, fixed = (list(islice(rest, count)) for count in counts)
+        seeds = {x: dx for x, dx in zip(state, d_state, strict=True) if x.kind == "f"}
+        seeds.update(zip((rows[k] for k in sequences), d_rows, strict=True))
+        seeds.update(zip((fixed[k] for k in constants), rest, strict=True))
+        return push_forward(inner, loop.body(inner, rows + state + fixed), seeds)
+
+    return dataclasses.replace(
+        loop,
+        body=body,
+        sequences=[*loop.sequences, *history, *sequences.values()],
+        states=[changes.get(state) or zeros_like(builder, state) for state in loop.states],
+        constants=[*loop.constants, *constants.values()],
+    )
