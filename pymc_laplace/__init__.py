@@ -10,6 +10,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._core.problem.errors import ApproximationWarning, LaplaceError
+from ._old_pickles import register_old_modules as _register_old_modules
 from ._version import __version__
 
 if TYPE_CHECKING:
@@ -50,6 +51,9 @@ __all__ = [
     "plot_marginals",
     "summary",
 ]
+
+
+_register_old_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,60 +1,44 @@
-"""Runs the core on a model, and turns what it finds into a result with a verdict."""
+"""Turns what the core finds into a result with a verdict."""
 
 from __future__ import annotations
 
-import dataclasses
 import os
 import time
-from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from pymc.backends.arviz import find_constants, find_observations
 
 from .._compat import container
+from .._core.budget import MOST_STORED_DENSITIES, MOST_TRACKED_SCALARS, RESULT_MEMORY_SHARE
 from .._core.chunks import slices
 from .._core.fit.estimate import Estimate
-from .._core.fit.routes import Plan, fit_posterior, refuse_oversized
+from .._core.fit.verdict import above_tolerance, existing_moments
 from .._core.marginals.from_sample import margins_of
 from .._core.marginals.table import Route
 from .._core.problem.errors import LaplaceError
+from .._core.problem.findings import Kind, Severity, failures, note
 from .._core.problem.posterior import Posterior
-from .._core.problem.request import Request
 from .._core.problem.target import Array
+from .._messages.wording import sentences
 from .._model.functions import Outputs
 from .._model.graphs import symbolic_work
 from .._model.layout import Layout
 from .._model.model import Binding
 from .._model.normalisation import evidence_caveats
 from .._results.building import CURVES, DIAGNOSTICS, FORMAT_VERSION, MOMENTS, Labeller
-from .._results.messages import error_reason, existing_moments
 from .options import FitOptions
-
-MOST_TRACKED = 1000  # Elements of Deterministics that go through the importance check.
-LARGEST_MARGINALS = 5000  # A larger Deterministic is left out of the ``marginals`` group.
-MEMORY_SHARE = 0.25
 
 
 def _memory_limit() -> float:
     if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
-        return MEMORY_SHARE * 16e9
-    return MEMORY_SHARE * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-
-
-def _refuse_too_many_draws(sizes: Mapping[str, int], count: int) -> None:
-    needed, limit = 8 * count * sum(sizes.values()), _memory_limit()
-    if needed > limit:
-        largest = max(sizes, key=sizes.__getitem__)
-        raise LaplaceError(
-            f"{count:,} draws would take {needed / 1e9:.3g} GB of memory, mostly for {largest} "
-            f"({sizes[largest]:,} values a draw); the limit is {limit / 1e9:.3g} GB, a quarter "
-            "of this machine's. Leave it out with `var_names`, or ask for fewer `draws`."
-        )
+        return RESULT_MEMORY_SHARE * 16e9
+    return RESULT_MEMORY_SHARE * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def _from_draws(name: str, draws: Array, estimate: Estimate) -> dict[str, Array]:
     """Describes a large Deterministic, which inherits the largest error of what was checked."""
-    dense = draws.shape[1] <= LARGEST_MARGINALS
+    dense = draws.shape[1] <= MOST_STORED_DENSITIES
     parts = []
     for columns in slices(draws.shape[1], 256):
         values = np.ascontiguousarray(draws[:, columns].T)
@@ -62,43 +46,46 @@ def _from_draws(name: str, draws: Array, estimate: Estimate) -> dict[str, Array]
         diagnostics = np.full((len(values), len(DIAGNOSTICS)), np.nan)
         diagnostics[:, 0] = np.where(margins.route == Route.CONSTANT, 0, estimate.worst)
         diagnostics[:, 1] = margins.route
-        moments = existing_moments(margins, [name] * len(values), estimate.findings)
+        moments, missing = existing_moments(margins, [name] * len(values))
+        estimate.findings += missing
         parts.append((moments, diagnostics, margins.table.curves())[: 2 + dense])
     joined = map(np.concatenate, zip(*parts, strict=True))
     return dict(zip(("moments", "diagnostics", "marginals"), joined, strict=False))
 
 
-class Fit:
-    """One fit. A request too large for memory is refused before the work."""
+class Assembler:
+    """Says which scalars one fit should track, and lays out its result."""
 
-    def __init__(
-        self, binding: Binding, options: FitOptions, progress: Callable[[str], None], started: float
-    ) -> None:
+    def __init__(self, binding: Binding, options: FitOptions, started: float) -> None:
         self.binding, self.model = binding, binding.model
         self.options, self.started = options, started
         self.binding.counts.clear()
-        self.request = Request(
-            options.draws * options.chains, options.method, options.tolerance, progress
-        )
-        if options.log_likelihood:  # Leave-one-out weights magnify errors of dependence.
-            self.request = dataclasses.replace(self.request, joint_tolerance=0.02)
         self.outputs = self.binding.values(list(options.reported.values()))
         self.layout = Layout(zip(options.reported, self.outputs.shapes, strict=True))
         dims = {**self.model.named_vars_to_dims, **options.dims}
         self.labeller = Labeller(dims, {**self.model.coords, **options.coords})
+        self.posterior, self._scalars = self._tracked()
 
-    def _values_in_a_draw(self) -> dict[str, int]:
+    def refuse_too_many_draws(self) -> None:
         sizes = {block.name: block.size for block in self.layout}
         sizes["the parameters"] = self.binding.layout.size
         if self.options.log_likelihood:
             sizes["`log_likelihood`"] = sum(int(np.prod(s)) for s in self._log_likelihood().shapes)
-        return sizes
+        count = self.options.request.draws
+        needed, limit = 8 * count * sum(sizes.values()), _memory_limit()
+        if needed > limit:
+            largest = max(sizes, key=sizes.__getitem__)
+            raise LaplaceError(
+                f"{count:,} draws would take {needed / 1e9:.3g} GB of memory, mostly for {largest} "
+                f"({sizes[largest]:,} values a draw); the limit is {limit / 1e9:.3g} GB, a quarter "
+                "of this machine's. Leave it out with `var_names`, or ask for fewer `draws`."
+            )
 
     def _log_likelihood(self) -> Outputs:
         return self.binding.outputs(self.binding.graphs.log_likelihood)
 
     def _tracked(self) -> tuple[Posterior, Layout]:
-        names, room = set(self.binding.graphs.names), MOST_TRACKED
+        names, room = set(self.binding.graphs.names), MOST_TRACKED_SCALARS
         for block in sorted(self.layout, key=lambda block: block.size):
             if block.name not in names and block.size <= room:
                 names, room = names | {block.name}, room - block.size
@@ -108,17 +95,14 @@ class Fit:
             return self.binding.posterior_of_free_variables()
         return self.binding.posterior(tracked, self.outputs, which)
 
-    def run(self, plan: Plan, rng: np.random.Generator) -> Any:
-        posterior, scalars = self._tracked()
-        refuse_oversized(posterior, plan)
-        _refuse_too_many_draws(self._values_in_a_draw(), self.request.draws)
-        estimate = fit_posterior(posterior, plan, self.request, rng)
-        findings, labels = estimate.findings, list(posterior.scalar_labels)
-        findings.reasons += error_reason(estimate.cdf_error, labels, self.request, estimate)
+    def result(self, estimate: Estimate) -> Any:
+        scalars, labels = self._scalars, self.posterior.scalar_labels
+        moments, missing = existing_moments(estimate.margins, labels)
+        estimate.findings += above_tolerance(estimate, labels, self.options.request) + missing
         evidence = (estimate.importance_gap, estimate.importance_noise, estimate.margins.spread)
         tracked = {
             "marginals": estimate.curves,
-            "moments": existing_moments(estimate.margins, labels, findings),
+            "moments": moments,
             "diagnostics": np.column_stack([estimate.cdf_error, estimate.margins.route, *evidence]),
         }
         groups: dict[str, dict[str, Array]] = {group: {} for group in ("posterior", *tracked)}
@@ -129,7 +113,7 @@ class Fit:
             else:
                 described = _from_draws(block.name, draws, estimate)
             if not np.isfinite(draws.sum()):
-                findings.notes.append(f"Some draws of {block.name} are not finite.")
+                estimate.findings.append(note(Kind.DRAWS_NOT_FINITE, [block.name]))
             kind = self.outputs.kinds[k]
             groups["posterior"][block.name] = self._chains(draws, block.shape, kind)
             for group, array in described.items():
@@ -145,11 +129,11 @@ class Fit:
     def _attrs(self, estimate: Estimate) -> dict[str, Any]:
         findings, counts = estimate.findings, self.binding.counts
         constant, caveats = evidence_caveats(self.binding)
-        reasons = list(dict.fromkeys(findings.reasons))
+        reasons = sentences(failures(findings))
         return {
             "verdict": "unreliable" if reasons else "ok",
             "reasons": reasons,
-            "notes": list(dict.fromkeys(findings.notes)),
+            "notes": sentences(f for f in findings if f.severity is Severity.NOTE),
             "log_evidence": estimate.log_evidence + constant,
             "log_evidence_error": estimate.log_evidence_error,
             "log_evidence_caveats": caveats,
@@ -159,7 +143,7 @@ class Fit:
             "effective_share": estimate.effective_share,
             "pareto_k": estimate.pareto_k,
             "method": self.options.method,
-            "tolerance": self.request.tolerance,
+            "tolerance": self.options.tolerance,
             "backend": self.binding.target.backend,
             "route_legend": [
                 f"{route.value}: {route.name.lower().replace('_', '-')}" for route in Route

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._arguments import generator
-from .job import Job
+from .._messages.wording import warn_if_unreliable
+from .session import prepare
 
 
 def fit(
@@ -78,7 +79,7 @@ def fit(
         If the answer should not be trusted.
     """
     rng = generator(random_seed)
-    job = Job.checked(
+    session, options = prepare(
         model=model,
         tolerance=tolerance,
         latent=latent,
@@ -92,4 +93,6 @@ def fit(
         progressbar=progressbar,
         idata_kwargs=idata_kwargs,
     )
-    return job.run(rng)
+    result = session.fit(options, rng)
+    warn_if_unreliable(result["diagnostics"].attrs["reasons"], stacklevel=2)
+    return result

@@ -1,4 +1,4 @@
-"""The ``Laplace`` class. It checks arguments and warns; the modules beside it do the work."""
+"""The ``Laplace`` class. It checks arguments and warns; ``_queries`` does the work."""
 
 from __future__ import annotations
 
@@ -14,15 +14,15 @@ from numpy.typing import ArrayLike
 from .._arguments import choice, generator
 from .._core.problem.target import Array
 from .._core.problem.text import listing
+from .._messages.wording import warn_if_unreliable, worded_refusals
 from .._queries import evidence, joint, marginal, moments
 from .._queries.cache import Answer, QueryCache
 from .._queries.quantities import check_quantity, real_array
 from .._results.marginal import Marginal
-from .._results.messages import warn_if_unreliable
 from .many import fit_each, summarise
 from .options import FitOptions, ModelOptions
 from .runtime import numerical_work
-from .session import Engine
+from .session import Session
 
 Value = TypeVar("Value")
 
@@ -38,6 +38,8 @@ class Laplace:
     comes with an ``ApproximationWarning``. Where a method cannot apply, it raises ``LaplaceError``.
     """
 
+    __module__ = "pymc_laplace"
+
     def __init__(
         self,
         model: Any = None,
@@ -48,16 +50,22 @@ class Laplace:
         random_seed: Any = None,
         backend: str = "auto",
     ) -> None:
-        self._engine = Engine(ModelOptions.checked(model, tolerance, latent, initvals, backend))
+        self._session = Session(ModelOptions.checked(model, tolerance, latent, initvals, backend))
         # Never advanced, so that no answer depends on the questions before it.
         self._rng = generator(random_seed)
         self._cache: QueryCache | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_cache": None}
+        return {"options": vars(self._session.options), "_rng": self._rng}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # The first release kept the same options under another key: see `_old_pickles`.
+        options = state["options"] if "options" in state else state["_engine"]
+        self._session, self._rng = Session(ModelOptions(**options)), state["_rng"]
+        self._cache = None
 
     def _facts(self) -> dict[str, str]:
-        options, model = self._engine.options, self.model
+        options, model = self._session.options, self.model
         latent = options.latent
         return {
             "free": listing([v.name for v in model.free_RVs], 8) or "none",
@@ -78,9 +86,11 @@ class Laplace:
         return f"<table><caption>Laplace</caption>{rows}</table>"
 
     def _ask(self, question: Callable[[QueryCache], Answer[Value]], stacklevel: int = 3) -> Value:
-        with numerical_work():
-            if self._cache is None or self._cache.binding is not self._engine.bind():
-                self._cache = QueryCache(self._engine, self._rng)
+        with numerical_work(), worded_refusals():
+            binding, analysis = self._session.bind()
+            if self._cache is None or self._cache.binding is not binding:
+                tolerance = self._session.options.tolerance
+                self._cache = QueryCache(binding, analysis, tolerance, self._rng)
             answer = question(self._cache)
         warn_if_unreliable(list(dict.fromkeys(answer.reasons)), stacklevel=stacklevel)
         return answer.value
@@ -92,7 +102,7 @@ class Laplace:
     @property
     def model(self) -> Any:
         """The PyMC model."""
-        return self._engine.model
+        return self._session.model
 
     @property
     def mode(self) -> dict[str, Array]:
@@ -251,7 +261,7 @@ class Laplace:
     ) -> Any:
         """What :func:`fit` returns. ``tolerance`` and ``random_seed`` default to this object's."""
         options = FitOptions.checked(
-            self._engine.options,
+            self._session.options,
             draws=draws,
             chains=chains,
             method=method,
@@ -261,7 +271,7 @@ class Laplace:
             progressbar=progressbar,
             idata_kwargs=idata_kwargs,
         )
-        result = self._engine.fit(
+        result = self._session.fit(
             options, generator(self._rng if random_seed is None else random_seed)
         )
         warn_if_unreliable(result["diagnostics"].attrs["reasons"], stacklevel=2)
@@ -290,9 +300,9 @@ class Laplace:
             failed.
         """
         seed = fit_kwargs.pop("random_seed", None)
-        options = FitOptions.checked(self._engine.options, **fit_kwargs)
+        options = FitOptions.checked(self._session.options, **fit_kwargs)
         results = fit_each(
-            self._engine,
+            self._session,
             options,
             datasets,
             generator(self._rng if seed is None else seed),

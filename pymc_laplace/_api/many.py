@@ -18,13 +18,13 @@ from .._core.problem.errors import LaplaceError
 from .._core.problem.text import listing
 from .options import FitOptions
 from .runtime import numerical_work, progress_bar
-from .session import Engine
+from .session import Session
 
 Dataset = tuple[Mapping[str, Any], Mapping[str, Any] | None]
 
 KEPT_MODELS = 2
 # Each process's own copies of the models being mapped, so that each is built there once.
-_copies: dict[str, tuple[Engine, FitOptions]] = {}
+_copies: dict[str, tuple[Session, FitOptions]] = {}
 
 
 def _as_pair(item: Any, position: int) -> Dataset:
@@ -63,16 +63,16 @@ def _fit_one(key: str, pickled: bytes, position: int, dataset: Dataset, seed: in
             _copies[key] = cloudpickle.loads(pickled)
             for stale in list(_copies)[:-KEPT_MODELS]:
                 del _copies[stale]
-        engine, options = _copies[key]
+        session, options = _copies[key]
         try:
-            with _data_set(engine.model, dataset):
-                return engine.fit(options, np.random.default_rng([seed, position]))
+            with _data_set(session.model, dataset):
+                return session.fit(options, np.random.default_rng([seed, position]))
         except Exception as error:  # It takes this data set's place among the results.
             return _failure(position, error)
 
 
 def fit_each(
-    engine: Engine,
+    session: Session,
     options: FitOptions,
     datasets: Iterable[Any],
     rng: np.random.Generator,
@@ -87,7 +87,7 @@ def fit_each(
         )
     pairs = [_as_pair(item, position) for position, item in enumerate(datasets)]
     key, seed = uuid.uuid4().hex, int(rng.integers(2**63))
-    pickled = cloudpickle.dumps((engine, dataclasses.replace(options, progressbar=False)))
+    pickled = cloudpickle.dumps((session, dataclasses.replace(options, progressbar=False)))
     tasks = [(key, pickled, position, pair, seed) for position, pair in enumerate(pairs)]
     results: list[Any] = [None] * len(tasks)
     pending: dict[futures.Future[Any], int] = {}

@@ -11,6 +11,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from .._arguments import choice, fraction, positive_count
+from .._core.problem.request import JOINT_TOLERANCE, TIGHT_JOINT_TOLERANCE, Request
 from .._results.building import RESERVED_DIMS
 
 TAKEN_NAMES = ("chain", "draw", *RESERVED_DIMS)
@@ -96,6 +97,12 @@ class FitOptions:
     coords: dict[str, Any]
     dims: dict[str, Any]
     progressbar: bool
+    for_bambi: bool = False
+
+    @property
+    def request(self) -> Request:
+        joint = TIGHT_JOINT_TOLERANCE if self.log_likelihood else JOINT_TOLERANCE
+        return Request(self.draws * self.chains, self.method, self.tolerance, joint)
 
     @classmethod
     def checked(

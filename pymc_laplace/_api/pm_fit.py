@@ -12,10 +12,11 @@ from pymc.variational import Inference
 
 from .._arguments import choice, fraction, generator, positive_count
 from .._core.problem.text import listing
+from .._messages.wording import warn_if_unreliable
 from .fit import fit
-from .job import Job
-from .options import BACKENDS, METHODS
+from .options import BACKENDS, METHODS, FitOptions
 from .runtime import numerical_work
+from .session import Session, prepare
 
 # PyMC's own approximations give 500 draws by default.
 DEFAULTS = {name: p.default for name, p in inspect.signature(fit).parameters.items()} | {
@@ -80,17 +81,17 @@ class LaplaceInference(Inference):
             )
         seed = options.pop("random_seed")
         # A copy, so that `pm.set_data` before `sample` cannot turn it into a fit of other data.
-        job = cloudpickle.loads(cloudpickle.dumps(Job.checked(**options)))
+        session, checked = cloudpickle.loads(cloudpickle.dumps(prepare(**options)))
         with numerical_work():
-            job.engine.bind()
-        return PendingFit(job, seed)
+            session.bind()
+        return PendingFit(session, checked, seed)
 
 
 class PendingFit:
     """What ``pm.fit`` returns."""
 
-    def __init__(self, job: Job, random_seed: Any) -> None:
-        self._job, self._seed = job, random_seed
+    def __init__(self, session: Session, options: FitOptions, random_seed: Any) -> None:
+        self._session, self._options, self._seed = session, options, random_seed
 
     def sample(
         self,
@@ -102,12 +103,12 @@ class PendingFit:
         """What ``pml.fit`` returns, with ``draws`` in each chain."""
         if not return_inferencedata:
             raise ValueError("return_inferencedata=False is not supported: there is no MultiTrace.")
-        count = self._job.options.draws if draws is None else positive_count("draws", draws)
-        job = dataclasses.replace(
-            self._job, options=dataclasses.replace(self._job.options, draws=count)
-        )
-        return job.run(generator(self._seed if random_seed is None else random_seed))
+        count = self._options.draws if draws is None else positive_count("draws", draws)
+        rng = generator(self._seed if random_seed is None else random_seed)
+        result = self._session.fit(dataclasses.replace(self._options, draws=count), rng)
+        warn_if_unreliable(result["diagnostics"].attrs["reasons"], stacklevel=2)
+        return result
 
     def __repr__(self) -> str:
-        names = listing(list(self._job.options.reported), 8)
+        names = listing(list(self._options.reported), 8)
         return f"<Laplace approximation of {names}; call .sample(draws) for a result>"

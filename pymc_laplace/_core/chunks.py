@@ -13,12 +13,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from .budget import MOST_THREADS, THREADED_NANOSECONDS
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Below this many nanoseconds of work, starting threads costs more than it saves.
-THREADED_WORK = 3e6
-MOST_THREADS = 8
 _worker = threading.local()
 
 
@@ -37,7 +36,12 @@ def run_each(
     function: Callable[[Item], Result], items: Sequence[Item], work: float
 ) -> list[Result]:
     """``function`` of each item, in order. ``work`` is the total, or 0 to forbid threads."""
-    if len(items) < 2 or work < THREADED_WORK or getattr(_worker, "busy", False) or _cores() < 2:
+    if (
+        len(items) < 2
+        or work < THREADED_NANOSECONDS
+        or getattr(_worker, "busy", False)
+        or _cores() < 2
+    ):
         return [function(item) for item in items]
 
     def quietly(item: Item) -> Result:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.budget import CACHED_ELEMENTS, CALL_NANOSECONDS, TAPE_BATCH_ELEMENTS
 from .._core.chunks import run_each, slices
 from .._core.problem.target import Array, Cost, moved
 from .._tape.gram import regrouped
@@ -22,9 +23,6 @@ from .._tape.tangents import NoTangentError, push_forward
 from .._tape.values import INNER, OUTER, BadMemberError, Builder, Shape, Value
 from .graphs import Graph, symbolic_work
 
-CACHED_ELEMENTS = 2**16
-MOST_ELEMENTS = 2**20
-CALL_NANOSECONDS = 1200
 MOST_DENSE, FEW_DIRECTIONS = 256, 8
 NUDGE = 1e-6
 
@@ -88,7 +86,7 @@ def _keep_freed_memory() -> None:
 def _chunk(width: float, work: float, calls: int) -> int:
     """Members a chunk: few enough to stay in cache, but enough to repay the calls."""
     size = max(CACHED_ELEMENTS / width, 8 * calls * CALL_NANOSECONDS / max(work, 1), 4)
-    return max(int(min(size, MOST_ELEMENTS * (4 if calls > 1000 else 1) / width)), 1)
+    return max(int(min(size, TAPE_BATCH_ELEMENTS * (4 if calls > 1000 else 1) / width)), 1)
 
 
 def _isolating(run: Callable[[slice], None], results: list[Array]) -> Callable[[slice], None]:
@@ -136,7 +134,7 @@ def evaluate_products(program: Program, points: Array, directions: Array) -> lis
     value, gradient = np.empty(len(points)), np.empty((len(points), dim))
     products = np.empty((len(points), count, dim))
     together = _chunk(width, program.work[1], program.calls[1])
-    columns = slices(count, max(together, min(32, 2 * MOST_ELEMENTS // width)))
+    columns = slices(count, max(together, min(32, 2 * TAPE_BATCH_ELEMENTS // width)))
     work = program.work[0] + count * program.work[1]
     size = _chunk(max(program.width[0], count * width), work, sum(program.calls))
     threaded = program.thread_safe and size * work > 4 * sum(program.calls) * CALL_NANOSECONDS

@@ -12,6 +12,7 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
+from .._core.budget import CALLS_PER_FIT, INTERPRETED_SECONDS, NUMBA_COMPILE_SECONDS
 from .._core.problem.differences import Differenced, products_from_gradient
 from .._core.problem.target import Array, Cost, Target
 from .._tape.program import Program
@@ -20,10 +21,7 @@ from .batched import BatchedDerivatives, Lowering, evaluate
 from .graphs import Differentiable, Graph
 from .pointwise import PointwiseDerivatives, compile_function, has_numba, split
 
-# Numba takes about this many seconds over a scan and its gradient, and a fit makes this many calls.
-COMPILE_SECONDS = 15.0
-CALLS_PER_FIT = 40
-INTERPRETED = Cost(2e-4, 5e-4, 1e-3, 0.0)
+INTERPRETED = Cost(*INTERPRETED_SECONDS, call=0.0)
 
 
 class GraphTarget(Target):
@@ -109,7 +107,7 @@ def bind_target(
     except DynamicShapeError:
         evaluator = pointwise("numba" if backend == "numba" else "python")
     else:
-        slow = CALLS_PER_FIT * evaluator.cost.call > COMPILE_SECONDS
+        slow = CALLS_PER_FIT * evaluator.cost.call > NUMBA_COMPILE_SECONDS
         # Compiled code would work in single precision, which is too coarse for Newton's method.
         is_double = all(variable.type.dtype == "float64" for variable in graph.inputs)
         if is_double and (backend == "numba" or (backend == "auto" and slow and has_numba())):

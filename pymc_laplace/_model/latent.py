@@ -8,9 +8,9 @@ from typing import Any
 
 from pytensor.graph.traversal import toposort
 
+from .._core.budget import MOST_AUTOMATIC_OUTER
 from .graphs import Graph
 
-MOST_OUTER = 24  # Beyond this, the longest vectors of scales are integrated out with the effects.
 MOST_RESERVED_SCALES = 12
 SMALLEST_FACTOR = 3
 LARGE_MODEL = 300
@@ -127,7 +127,7 @@ class Hierarchy:
                 scales.update(*(names for names in operands if not names & effects))
         outer = (scales | (set(self._names) - self._plain)) - effects
         while (
-            sum(sizes[name] for name in outer) > MOST_OUTER
+            sum(sizes[name] for name in outer) > MOST_AUTOMATIC_OUTER
             and max(map(sizes.__getitem__, outer)) > 1
         ):
             outer.remove(max(sorted(outer), key=sizes.__getitem__))

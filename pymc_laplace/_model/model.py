@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,10 @@ from pytensor.tensor.math import Sum
 from scipy import sparse
 
 from .._compat import observed_variables
+from .._core.budget import MOST_REMEMBERED_GRAPHS
 from .._core.problem.errors import LaplaceError
-from .._core.problem.posterior import Posterior
+from .._core.problem.memory import Memory
+from .._core.problem.posterior import JointDensity, Plan, Posterior
 from .._core.problem.target import Array, Target
 from .._core.problem.text import listing
 from .functions import GraphTarget, Outputs, bind_target
@@ -82,7 +84,7 @@ class ModelGraphs:
                 "as it does with `pm.Minibatch` or `pm.Simulator`. Pass the full data instead."
             )
         self.start = start_graph(model, initvals)
-        self._expressions: dict[Any, Any] = {}
+        self._expressions = Memory(MOST_REMEMBERED_GRAPHS)
 
     def is_current(self) -> bool:
         """False once a variable or a Potential has been added to the model."""
@@ -109,11 +111,10 @@ class ModelGraphs:
         with symbolic_work():
             return [as_plain(x) for x in self.model.replace_rvs_by_values(list(expressions))]
 
-    def _remembered(self, key: Any, build: Any) -> Any:
-        self._expressions[key] = self._expressions.pop(key, None) or build()
-        if len(self._expressions) > 32:
-            del self._expressions[next(iter(self._expressions))]
-        return self._expressions[key]
+    def _remembered(self, kind: str, expressions: Sequence[Any], build: Callable[[], Any]) -> Any:
+        """The entry holds the expressions, so that no other can take their ids."""
+        key = (kind, *map(id, expressions))
+        return self._expressions.recall(key, lambda: (build(), expressions))[0]
 
     def values_of(self, expressions: Sequence[Any]) -> Graph:
         def build() -> Graph:
@@ -127,9 +128,7 @@ class ModelGraphs:
                 )
             return graph
 
-        return self._remembered(("values", *map(id, expressions)), lambda: (build(), expressions))[
-            0
-        ]
+        return self._remembered("values", expressions, build)
 
     def weighted_sum_of(self, expressions: Sequence[Any]) -> Differentiable:
         """``Σ w · g``, with one more input of weights for each expression."""
@@ -145,7 +144,7 @@ class ModelGraphs:
                 total = pt.add(*parts, 0.0)
             return Differentiable(Graph([total], self.value_variables + weights), len(self.names))
 
-        return self._remembered(("sum", *map(id, expressions)), lambda: (build(), expressions))[0]
+        return self._remembered("sum", expressions, build)
 
 
 def _same(old: Any, new: Any) -> bool:
@@ -166,7 +165,7 @@ class Binding:
         self.start = np.concatenate([x.ravel() for x in self.examples])
         self.data_for(graphs.density.graph)
         self._targets: dict[tuple[str, ...], GraphTarget] = {}
-        self._outputs: dict[Graph, Outputs] = {}
+        self._outputs = Memory()
         transforms = [self.model.rvs_to_transforms.get(rv) for rv in self.model.free_RVs]
         periodic = ["Circular" in type(transform).__name__ for transform in transforms]
         self.angles = self.layout.indices(np.array(graphs.names)[periodic])
@@ -211,11 +210,9 @@ class Binding:
         return self.conditional(np.arange(self.layout.size))
 
     def outputs(self, graph: Graph) -> Outputs:
-        if graph not in self._outputs:
-            if len(self._outputs) > 16:
-                self._outputs.clear()
-            self._outputs[graph] = Outputs(graph, self.data_for(graph), self.examples)
-        return self._outputs[graph]
+        return self._outputs.recall(
+            graph, lambda: Outputs(graph, self.data_for(graph), self.examples)
+        )
 
     def values(self, expressions: Sequence[Any]) -> Outputs:
         return self.outputs(self.graphs.values_of(expressions))
@@ -265,6 +262,28 @@ class Binding:
         words = [", ".join(f"{x:.3g}" for x in part[:6]) for part in parts]
         return "; ".join(f"{name} = {text}" for name, text in zip(names, words, strict=True))
 
+    def plan(self, chosen: Sequence[str] | None) -> Plan:
+        """What to integrate out: the variables ``chosen``, or else what the graph suggests."""
+        layout = self.layout
+        if chosen is not None:
+            return Plan(layout.indices(chosen), layout.indices(chosen), layout.indices(()), False)
+        split = self.graphs.hierarchy.split({block.name: block.size for block in layout})
+        latent, effects, reserve = map(layout.indices, (split.inner, split.effects, split.reserve))
+        return Plan(latent, effects, reserve, True)
+
+    def density(self) -> JointDensity:
+        return JointDensity(
+            target=self.target,
+            start=self.start,
+            spans=self.layout.spans,
+            labels=self.labels,
+            angles=self.angles,
+            cholesky_rows=self.cholesky_rows,
+            condition=self.conditional,
+            terms=lambda points: self.outputs(self.graphs.terms).flat(points),
+            describe=self.describe,
+        )
+
     def posterior(
         self, tracked: Mapping[str, Any], outputs: Outputs, which: Sequence[int]
     ) -> tuple[Posterior, Layout]:
@@ -279,20 +298,12 @@ class Binding:
             return target, (scalars.indices(names) == rows[:, None]).astype(float)
 
         posterior = Posterior(
-            target=self.target,
-            start=self.start,
-            spans=self.layout.spans,
-            labels=self.labels,
-            angles=self.angles,
-            cholesky_rows=self.cholesky_rows,
+            **vars(self.density()),
             report=functools.partial(outputs.flat, which=which),
             scalar_labels=scalars.labels(self.model.named_vars_to_dims, self.model.coords),
             scalar_spans=scalars.spans,
             light_tailed=scalars.indices(n for n, x in tracked.items() if has_light_tails(x)),
             differentiate=differentiate,
-            condition=self.conditional,
-            terms=lambda points: self.outputs(self.graphs.terms).flat(points),
-            describe=self.describe,
         )
         return posterior, scalars
 

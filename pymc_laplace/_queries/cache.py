@@ -7,27 +7,31 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 
-from .._api.assemble import MOST_TRACKED
-from .._api.session import Engine
 from .._arguments import generator
+from .._core.budget import MOST_PROMOTED_OUTER, MOST_TRACKED_SCALARS
+from .._core.fit.analysis import Analysis
 from .._core.fit.estimate import Estimate
-from .._core.fit.routes import Plan, fit_posterior, refuse_oversized
+from .._core.fit.routes import expansion_plan, fit_posterior, nesting_like_fit, with_quadrature
 from .._core.marginals.from_sample import margins_of
 from .._core.marginals.table import Margins, Route
 from .._core.nested.latent_marginal import OuterSample
-from .._core.nested.nesting import Nesting, nest, nest_by_quadrature
-from .._core.problem.errors import LaplaceError, NoModeError
-from .._core.problem.posterior import Posterior
+from .._core.nested.nesting import Nesting
+from .._core.problem.errors import LaplaceError
+from .._core.problem.findings import failures
+from .._core.problem.memory import Memory
+from .._core.problem.posterior import Plan, Posterior
 from .._core.problem.request import Request
 from .._core.problem.target import Array, Target
 from .._core.problem.text import listing
+from .._messages.wording import sentences
 from .._model.likelihood import likelihood_target
+from .._model.model import Binding
 from .expansion_point import ExpansionPoint
 from .quantities import Quantity
 
@@ -35,8 +39,6 @@ Value = TypeVar("Value")
 InnerStep = Literal["laplace", "fit", "quadrature"]  # "fit" is whichever the fit takes.
 
 DRAWS = 4096
-MOST_REMEMBERED = 24
-MOST_PROMOTED = 6  # Outer coordinates, once the latent variables asked about have joined them.
 RELATIVE_TOLERANCE = 0.25
 
 
@@ -60,40 +62,27 @@ class Reference:
 
 
 class QueryCache:
-    def __init__(self, engine: Engine, rng: np.random.Generator) -> None:
-        self.binding, self._rng = engine.bind(), rng
-        self.tolerance, self._plan = engine.options.tolerance, engine.plan(self.binding)
-        self.request = Request(DRAWS, "auto", self.tolerance)
-        self.posterior, self._free = self.binding.posterior_of_free_variables()
-        self._memory: dict[Hashable, Any] = {}
-
-    def remembered(self, key: Hashable, work: Callable[[], Value]) -> Value:
-        """A refusal is remembered too. Keys hold their expressions, which keeps those alive."""
-        if key not in self._memory:
-            try:
-                self._memory[key] = work()
-            except LaplaceError as error:
-                self._memory[key] = error
-        self._memory[key] = found = self._memory.pop(key)
-        if len(self._memory) > MOST_REMEMBERED:
-            del self._memory[next(iter(self._memory))]
-        if isinstance(found, LaplaceError):
-            raise type(found)(*found.args)
-        return found
+    def __init__(
+        self, binding: Binding, analysis: Analysis, tolerance: float, rng: np.random.Generator
+    ) -> None:
+        self.binding, self.analysis, self.tolerance, self._rng = binding, analysis, tolerance, rng
+        self.request = Request(DRAWS, "auto", tolerance)
+        self.posterior, self._free = binding.posterior_of_free_variables()
+        self.memory = Memory()  # Keys hold their expressions, which keeps those alive.
 
     def quantity(self, g: Any, unnamed: str = "g") -> Quantity:
-        return self.remembered(
+        return self.memory.recall(
             ("quantity", g, unnamed), lambda: Quantity.of(self.binding, g, unnamed)
         )
 
     def _fit(self, posterior: Posterior, **changes: Any) -> Estimate:
-        refuse_oversized(posterior, self._plan)
+        self.analysis.refuse_oversized(self.analysis.plan.latent)
         request = dataclasses.replace(self.request, **changes)
-        return fit_posterior(posterior, self._plan, request, generator(self._rng))
+        return fit_posterior(self.analysis, posterior, request, generator(self._rng))
 
     def estimate(self, **changes: Any) -> Estimate:
         """The fit of the free variables. ``changes`` are to its request."""
-        return self.remembered(
+        return self.memory.recall(
             ("fit", *changes.items()), lambda: self._fit(self.posterior, **changes)
         )
 
@@ -101,22 +90,22 @@ class QueryCache:
         binding, expression, rows = self.binding, quantity.expression, quantity.rows
         if expression in binding.model.free_RVs:
             estimate, rows = self.estimate(**changes), self._free[expression.name].indices[rows]
-        elif quantity.size > MOST_TRACKED:
+        elif quantity.size > MOST_TRACKED_SCALARS:
             estimate = self.estimate(**changes)
             values = np.ascontiguousarray(quantity.values(estimate.draws).T)
             margins = margins_of(values, None, Route.DRAWS, densities=False)
             error = np.full(len(rows), estimate.worst)
-            return Reference(margins, error, estimate.draws, estimate.findings.reasons)
+            return Reference(margins, error, estimate.draws, sentences(failures(estimate.findings)))
         else:
             tracked = {expression.name or "g": expression}
-            estimate = self.remembered(
+            estimate = self.memory.recall(
                 ("fit", expression, *changes.items()),
                 lambda: self._fit(
                     binding.posterior(tracked, binding.values([expression]), [0])[0], **changes
                 ),
             )
         margins, error = estimate.margins[rows], estimate.cdf_error[rows]
-        reasons = estimate.findings.reasons
+        reasons = sentences(failures(estimate.findings))
         return Reference(margins, error, estimate.draws, reasons, estimate.curves[rows])
 
     def combinations(self, first: Quantity, second: Quantity) -> tuple[Reference, Array]:
@@ -144,21 +133,14 @@ class QueryCache:
             )
             found = self._fit(posterior, draws=4 * DRAWS if posterior.target.dim < 300 else DRAWS)
             return Reference(
-                found.margins, found.cdf_error, found.draws, found.findings.reasons
+                found.margins, found.cdf_error, found.draws, sentences(failures(found.findings))
             ), units
 
-        return self.remembered(("pair", first, second), work)
+        return self.memory.recall(("pair", first, second), work)
 
     @functools.cached_property
     def plan(self) -> Plan:
-        """The fit's first choice, or its reserve if the whole posterior has no mode."""
-        plan = self._plan
-        if plan.reserve.size and not plan.latent.size:
-            try:
-                self.dense_expansion()
-            except NoModeError:
-                return dataclasses.replace(plan, latent=plan.reserve, effects=plan.reserve)
-        return plan
+        return expansion_plan(self.analysis)
 
     @property
     def is_nested(self) -> bool:
@@ -179,37 +161,26 @@ class QueryCache:
 
     def nesting(self, promoted: tuple[str, ...] = (), step: InnerStep = "fit") -> Nesting:
         """Without the variables ``promoted``. Quadrature is used only where it can be."""
-
-        def work() -> Nesting:
-            refuse_oversized(self.posterior, self.plan)
-            out = self.binding.layout.indices(promoted)
-            latent, effects = (np.setdiff1d(x, out) for x in (self.plan.latent, self.plan.effects))
-            if step != "quadrature":
-                allowed = effects if step == "fit" else effects[:0]
-                found = nest(self.posterior, latent, allowed, self.request)
-                is_close = found.inner_errors[0] < self.request.aim
-                if step == "laplace" or is_close or self.estimate().inner_step != "quadrature":
-                    return found
-            else:
-                found = self.nesting(promoted)
-            if found.inner_step == "quadrature":
-                return found
-            start = found.inner.assemble(found.centre.modes, found.centre.outer)[0]
-            return nest_by_quadrature(self.posterior, effects, start, self.request) or found
-
-        return self.remembered(("nesting", promoted, step), work)
+        analysis, request = self.analysis, self.request
+        analysis.refuse_oversized(self.plan.latent)
+        out = self.binding.layout.indices(promoted)
+        latent, effects = (np.setdiff1d(x, out) for x in (self.plan.latent, self.plan.effects))
+        if step == "laplace":
+            return analysis.nesting(latent, effects[:0], request)
+        found = nesting_like_fit(analysis, latent, effects, request, self.estimate)
+        return found if step == "fit" else with_quadrature(analysis, found, effects, request)
 
     def outer_sample(self, step: InnerStep = "fit") -> OuterSample:
         nesting, budget_scale = self.nesting(step=step), self.request.budget_scale
-        return self.remembered(("sample", step), lambda: OuterSample.of(nesting, budget_scale))
+        return self.memory.recall(("sample", step), lambda: OuterSample.of(nesting, budget_scale))
 
     def expansion(self, *quantities: Quantity, center: str = "mode") -> ExpansionPoint:
         """The smallest density that holds every variable of the quantities."""
         if center == "mle":
-            return self.remembered("mle", functools.partial(self._dense, likelihood=True))
+            return self.memory.recall("mle", functools.partial(self._dense, likelihood=True))
         promoted = tuple(self._latent_variables(quantities))
         left = np.setdiff1d(self._latent, self.binding.layout.indices(promoted))
-        if promoted and self.posterior.target.dim - len(left) > MOST_PROMOTED:
+        if promoted and self.posterior.target.dim - len(left) > MOST_PROMOTED_OUTER:
             raise LaplaceError(
                 f"{listing([q.label for q in quantities])} depends on {listing(promoted)}, which "
                 "is integrated out in the inner step and is too large to profile beside the outer "
@@ -218,31 +189,35 @@ class QueryCache:
             )
         if not left.size:
             return self.dense_expansion()
-        return self.remembered(
+        return self.memory.recall(
             ("outer", promoted), lambda: ExpansionPoint.nested(self.nesting(promoted))
         )
 
     def dense_expansion(self) -> ExpansionPoint:
         """The whole posterior, whatever is latent."""
-        return self.remembered("regular", self._dense)
+        return self.memory.recall("regular", self._dense)
 
     def _dense(self, *, likelihood: bool = False) -> ExpansionPoint:
-        none = np.zeros(0, int)
-        refuse_oversized(self.posterior, Plan(none, none, none, False))
+        self.analysis.refuse_oversized(np.zeros(0, int))
         if likelihood:
             return ExpansionPoint.likelihood(self.posterior, likelihood_target(self.binding))
-        return ExpansionPoint.regular(self.posterior)
+        return ExpansionPoint.regular(self.posterior, self.analysis.modes())
 
     def mode(self) -> Answer[dict[str, Array]]:
         """In a nested model: the outer mode, and the conditional mode of the effects there."""
         if self.is_nested and len(self.plan.latent) == self.posterior.target.dim:
-            point, reasons = self.nesting().centre.modes[0], self.nesting().findings.reasons
+            point, reasons = (
+                self.nesting().centre.modes[0],
+                sentences(failures(self.nesting().findings)),
+            )
         else:
             expansion = self.expansion()
             point, reasons = (
                 expansion.point,
                 expansion.reasons * (expansion.elsewhere > self.tolerance),
             )
-            reasons = reasons + (self.nesting().findings.reasons if self.is_nested else [])
+            reasons = reasons + (
+                sentences(failures(self.nesting().findings)) if self.is_nested else []
+            )
         values = self.posterior.report(point[None])[0]
         return Answer({b.name: values[b.span].reshape(b.shape) for b in self._free}, reasons)

@@ -7,21 +7,26 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from .._core.budget import (
+    CHEAP_EVIDENCE_SECONDS,
+    EXACT_EVIDENCE_SECONDS,
+    MOST_RESAMPLED_COORDINATES,
+    THIRD_DERIVATIVE_ELEMENTS,
+    THIRD_DERIVATIVE_SECONDS,
+)
 from .._core.formulas.shun_mccullagh import second_order
 from .._core.linalg.factor import dense_factor
-from .._core.nested.design import affordable_classes, corrections_at
 from .._core.nested.predicted_error import typical_size
 from .._core.problem.errors import LaplaceError
+from .._core.problem.findings import failures
 from .._core.problem.target import Array, Target
 from .._core.weights import Weights, normalised
+from .._messages.wording import sentences
 from .._model.normalisation import evidence_caveats
 from .cache import RELATIVE_TOLERANCE, Answer, InnerStep, QueryCache
 
 EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
 AIM = 0.005  # The standard error at which "auto" stops.
-EXACT_BUDGET = 5.0  # Nominal seconds for ε₀ with no merged coordinates.
-CHEAP_BUDGET = 0.5
-LARGEST_RESAMPLED = 100  # Coordinates. Beyond, a larger sample costs much and gains little.
 
 
 @dataclass(frozen=True)
@@ -55,8 +60,12 @@ def _expanded(cache: QueryCache, budget: float | None) -> Evidence:
     if budget is None:
         return Evidence(expansion.mode.log_mass, np.inf)
     # Each class of coordinates costs two Hessians; merging them adds a little noise.
-    count = int(np.clip(np.sqrt(budget / (2 * space.cost.product + 1e-8 * dim**2)), 8, None))
-    count = min(count, dim, int(np.sqrt(1e7 / dim)))
+    count = int(
+        np.clip(
+            np.sqrt(budget / (2 * space.cost.product + THIRD_DERIVATIVE_SECONDS * dim**2)), 8, None
+        )
+    )
+    count = min(count, dim, int(np.sqrt(THIRD_DERIVATIVE_ELEMENTS / dim)))
     about = np.zeros((1, dim)), dense_factor(np.eye(dim)[None]), np.arange(dim) % count, count
     found = second_order(space, *about)
     epsilon = float(found.epsilon[0])
@@ -76,16 +85,9 @@ def _expanded(cache: QueryCache, budget: float | None) -> Evidence:
 def _integrated(cache: QueryCache, method: str, step: InnerStep) -> Evidence:
     """Of a nested model. Fresh solves correct the design's own integral of the outer density."""
     nesting = cache.nesting(step=step)
-    design, inner = nesting.design, nesting.inner
-    # The theory counts only the terms of ε₀ that belong to small groups.
-    epsilon = 0.0 if design.corrections is None else np.abs(design.corrections.epsilon).mean()
-    inner_error = max(nesting.inner_errors[1], min(0.08 * epsilon, 0.1))
-    if not inner.outer.size:
-        value = float(design.density.values(nesting.centre)[0])
-        if method != "laplace" and not design.density.quadrature:
-            classes = affordable_classes(inner, EXACT_BUDGET)
-            value += float(corrections_at(inner, nesting.centre, classes).epsilon[0])
-        return Evidence(value, inner_error)
+    design, inner_error = nesting.design, nesting.inner_evidence_error
+    if not nesting.inner.outer.size:
+        return Evidence(nesting.log_inner_integral(corrected=method != "laplace"), inner_error)
     sample = cache.outer_sample(step)
     fresh = sample.log_weights + sample.correction * (method != "laplace")
     surrogate = Weights.of(design.weighted_sample(2**15, np.random.default_rng(0))[2])
@@ -104,7 +106,9 @@ def _best(cache: QueryCache, *, thorough: bool) -> Evidence:
     expanded = Evidence(np.nan, np.inf)
     try:
         expanded = (
-            _integrated(cache, "auto", "fit") if cache.is_nested else _expanded(cache, CHEAP_BUDGET)
+            _integrated(cache, "auto", "fit")
+            if cache.is_nested
+            else _expanded(cache, CHEAP_EVIDENCE_SECONDS)
         )
         if thorough and cache.is_nested and min(sampled.error, expanded.error) > 2 * AIM:
             by_groups = _integrated(cache, "auto", "quadrature")
@@ -112,7 +116,7 @@ def _best(cache: QueryCache, *, thorough: bool) -> Evidence:
     except LaplaceError:
         # The fit found a route that needs no such expansion, and has an error of its own.
         pass
-    worthwhile = sampled.error < 0.2 and cache.posterior.target.dim <= LARGEST_RESAMPLED
+    worthwhile = sampled.error < 0.2 and cache.posterior.target.dim <= MOST_RESAMPLED_COORDINATES
     if thorough and worthwhile and min(sampled.error, expanded.error) > AIM:
         finer = cache.estimate(tolerance=cache.tolerance / 2.5)
         if finer.log_evidence_error < sampled.error:
@@ -126,9 +130,9 @@ def log_evidence(cache: QueryCache, method: str) -> Answer[float]:
         best = _best(cache, thorough=True)
         value, error = best.value, best.error
     else:
-        budget = None if method == "laplace" else EXACT_BUDGET
+        budget = None if method == "laplace" else EXACT_EVIDENCE_SECONDS
         # With everything latent, the inner step is the whole expansion.
-        whole = len(cache.plan.latent) == cache.posterior.target.dim <= LARGEST_RESAMPLED
+        whole = len(cache.plan.latent) == cache.posterior.target.dim <= MOST_RESAMPLED_COORDINATES
         nested = cache.is_nested and not whole
         value = (
             _integrated(cache, method, "laplace") if nested else _expanded(cache, budget)
@@ -136,7 +140,7 @@ def log_evidence(cache: QueryCache, method: str) -> Answer[float]:
         best = _best(cache, thorough=False)
         error = float(np.hypot(value - best.value, best.error))
     constant, caveats = evidence_caveats(cache.binding)
-    reasons = cache.estimate().findings.reasons + caveats
+    reasons = sentences(failures(cache.estimate().findings)) + caveats
     if caveats:
         reasons.append(
             "Compare it only between models that share these terms, or use proper priors."

@@ -15,12 +15,14 @@ import numpy as np
 from .._core.formulas.profile import CurvedScalars, Scalars
 from .._core.linalg.factor import dense_factor
 from .._core.modes.search import Mode
-from .._core.modes.survey import survey_modes
+from .._core.modes.survey import Modes, survey_modes
 from .._core.nested.nesting import Nesting
 from .._core.problem.errors import LaplaceError, NoModeError
+from .._core.problem.findings import Kind, Severity
 from .._core.problem.posterior import Posterior
 from .._core.problem.target import Array, Cost, OnePeriod, Target, Whitened
 from .._core.problem.text import listing
+from .._messages.wording import sentence
 from .quantities import Quantity
 
 
@@ -100,25 +102,33 @@ class ExpansionPoint:
     reasons: list[str] = field(default_factory=list)
 
     @classmethod
-    def regular(cls, posterior: Posterior) -> ExpansionPoint:
-        posterior, modes = survey_modes(posterior)
+    def regular(cls, posterior: Posterior, modes: Modes) -> ExpansionPoint:
         mode, others = modes.all[0], float(1 - modes.shares[0])
         if mode.smooth:
-            mode = _polished(posterior.target, mode)
-        expansion = cls(
-            posterior.target, mode, np.arange(len(mode.point)), mode.point, None, others
+            mode = _polished(modes.target, mode)
+        expansion = cls(modes.target, mode, np.arange(len(mode.point)), mode.point, None, others)
+        expansion.reasons = (
+            [
+                sentence(
+                    modes.finding(posterior.labels, Kind.SEVERAL_MODES, Severity.POSTERIOR_FAILURE)
+                )
+            ]
+            if len(modes.all) > 1
+            else []
         )
-        expansion.reasons = [modes.description(posterior)] if len(modes.all) > 1 else []
         return expansion
 
     @classmethod
     def likelihood(cls, posterior: Posterior, likelihood: Target) -> ExpansionPoint:
         try:
-            expansion = cls.regular(dataclasses.replace(posterior, target=likelihood))
+            expansion = cls.regular(
+                posterior, survey_modes(dataclasses.replace(posterior, target=likelihood))
+            )
         except NoModeError as error:
             raise LaplaceError(
                 "The likelihood has no maximum to expand about, as when a parameter enters only "
-                f'through priors. Use center="mode". With the priors left out: {error}'
+                'through priors. Use center="mode". With the priors left out: '
+                + sentence(error.findings[0])
             ) from error
         expansion.posterior = posterior.target
         if posterior.angles.size:

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import integrate, special
 from scipy.interpolate import RegularGridInterpolator
 
+from .._core.budget import JOINT_DENSITY_SECONDS, POINT_SECONDS
 from .._core.formulas.bivariate import pair_log_density
 from .._core.formulas.deep_profile import step_cost
 from .._core.marginals.curve import Curve
@@ -19,7 +20,6 @@ from .quantities import Quantity
 
 NODES = 101
 REACH = 4.0  # In normal scores: each axis leaves out 6e-5 of the mass.
-BUDGET = 0.8  # Nominal seconds.
 BANDWIDTHS = (1.3, 0.7, 0.4)  # Of a kernel estimate, over n^(-1/6). The widest that fits is used.
 
 
@@ -70,8 +70,10 @@ def _laplace(
     """At every node if that is cheap; otherwise on a coarse grid of scores, and interpolated."""
     expansion = cache.expansion(*pair)
     space, scalars = expansion.space, [expansion.scalars(quantity) for quantity in pair]
-    cost = space.cost.value + 1e-6 if space.dim == 2 else 5 * step_cost(space)
-    side = int(np.clip(np.sqrt(BUDGET * cache.request.budget_scale / cost), 9, NODES))
+    cost = space.cost.value + POINT_SECONDS if space.dim == 2 else 5 * step_cost(space)
+    side = int(
+        np.clip(np.sqrt(JOINT_DENSITY_SECONDS * cache.request.budget_scale / cost), 9, NODES)
+    )
     if side == NODES:
         return pair_log_density(space, scalars, values)
     knots = np.linspace(-REACH - 1, REACH + 1, side)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from .._core.budget import DEEP_PROFILE_SECONDS
 from .._core.formulas import tail_areas
 from .._core.formulas.deep_profile import step_cost
 from .._core.marginals.curve import Curve, tail_gap
@@ -22,7 +23,6 @@ TAIL_METHODS = ("auto", "rstar", "lugannani-rice", "refined")
 CENTERS = ("mode", "mle")
 # Two estimates agree if they are within their stated errors and this, the grain of a sampled one.
 GRAIN = 0.003
-PROFILE_BUDGET = 20.0  # Nominal seconds, for "auto". A named method takes what it needs.
 FAR_FROM_NORMAL = (
     "The posterior is far from normal there. Reparameterise, use more informative priors, or "
     "check with `pm.sample`."
@@ -60,7 +60,8 @@ def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
         if cache.is_latent(quantity):
             curve = _mixture(cache, quantity)
         elif (
-            100 * step_cost(cache.expansion().target) > PROFILE_BUDGET * cache.request.budget_scale
+            100 * step_cost(cache.expansion().target)
+            > DEEP_PROFILE_SECONDS * cache.request.budget_scale
         ):
             curve = None
         else:
@@ -84,7 +85,7 @@ def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
 
 def best_curve(cache: QueryCache, quantity: Quantity, center: str = "mode") -> Answer[Curve]:
     if center == "mode":
-        return cache.remembered(("best", quantity), lambda: _best(cache, quantity))
+        return cache.memory.recall(("best", quantity), lambda: _best(cache, quantity))
     profiled = Profiled.of(cache, quantity, center)
     expansion, curve = profiled.expansion, profiled.checked
     if curve is None:

@@ -9,14 +9,17 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from scipy import special
 
+from .._core.budget import PREDICTIVE_SECONDS, TILTED_DRAW_SECONDS
 from .._core.formulas import moments
 from .._core.formulas.profile import Scalars
 from .._core.marginals.table import Route
 from .._core.nested.predicted_error import PER_SHIFT
 from .._core.problem.errors import LaplaceError
+from .._core.problem.findings import failures
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._core.sampling.jackknife import affordable_draws
+from .._messages.wording import sentences
 from .._model.graphs import symbolic_work
 from .cache import RELATIVE_TOLERANCE, Answer, QueryCache
 from .expansion_point import ExpansionPoint
@@ -25,7 +28,6 @@ from .quantities import Quantity
 
 MOMENT_METHODS = ("auto", "ratio", "mgf")
 PER_LOG_SD = 0.242  # The largest change in a normal distribution function for a unit of that.
-PREDICTIVE_BUDGET = 0.3  # Nominal seconds.
 MOST_INTEGRATED = 4
 MOST_VALUES = 64  # Each value's density is computed beside all the others of its batch.
 
@@ -196,10 +198,10 @@ def predictive(cache: QueryCache, expression: Any) -> tuple[Array, Array]:
     noise[np.isneginf(log_mean)] = 0
     expansion = _expansion(cache, "auto", quantity)
     if expansion is not None and len(quantity.rows):
-        cost = (expansion.target.cost.value + quantity.weighted.cost.gradient + 2e-7) * (
-            quantity.size + 1
-        )
-        draws = affordable_draws(PREDICTIVE_BUDGET * cache.request.budget_scale, cost, 1024)
+        cost = (
+            expansion.target.cost.value + quantity.weighted.cost.gradient + TILTED_DRAW_SECONDS
+        ) * (quantity.size + 1)
+        draws = affordable_draws(PREDICTIVE_SECONDS * cache.request.budget_scale, cost, 1024)
         ratio, gain, error = moments.exponential_means(
             expansion.space, expansion.scalars(quantity), draws
         )
@@ -218,7 +220,10 @@ def predictive(cache: QueryCache, expression: Any) -> tuple[Array, Array]:
 
 
 def predictive_reasons(cache: QueryCache, density: Array, error: Array) -> list[str]:
-    reasons, doubtful = list(cache.estimate().findings.reasons), ~(error <= RELATIVE_TOLERANCE)
+    reasons, doubtful = (
+        list(sentences(failures(cache.estimate().findings))),
+        ~(error <= RELATIVE_TOLERANCE),
+    )
     if np.isnan(density).any():
         reasons.append(
             "The predictive density is NaN: the parameters of dist are undefined over part "

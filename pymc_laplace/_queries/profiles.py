@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
+from .._core.budget import MOST_HSU_COORDINATES
 from .._core.formulas import hsu
 from .._core.formulas.deep_profile import DeepProfile
 from .._core.formulas.level_sampling import sample_levels
@@ -21,7 +22,6 @@ from .expansion_point import ExpansionPoint
 from .quantities import Quantity
 
 NEGLIGIBLE = 1e-3  # The mass that may lie where a named density is undefined.
-LARGEST_HSU = 200  # Coordinates, for "auto": each node takes an eigendecomposition.
 
 
 class Profiled:
@@ -45,7 +45,7 @@ class Profiled:
         source = quantity.sole_coordinate(expansion.embed(space.original(expansion.probes)))
         if source is not None and quantity.is_continuous:
             scalar = Scalars.coordinates(space, np.flatnonzero(expansion.coordinates == source))
-            self.path = cache.remembered(
+            self.path = cache.memory.recall(
                 ("path", expansion, source),
                 lambda: DeepProfile(space, expansion.mode.value, scalar, density),
             )
@@ -67,7 +67,7 @@ class Profiled:
     @classmethod
     def of(cls, cache: QueryCache, quantity: Quantity, center: str = "mode") -> Profiled:
         expansion = cache.expansion(quantity, center=center)
-        return cache.remembered(
+        return cache.memory.recall(
             ("profile", expansion, quantity), lambda: cls(cache, expansion, quantity)
         )
 
@@ -177,7 +177,7 @@ class Profiled:
         A closed form is kept unless the sampled correction stands clear of its own noise.
         """
         forms, known = [self.path.curve()], np.zeros(len(self.path.profile.root))
-        if self.is_curved and self.path.space.dim <= LARGEST_HSU:
+        if self.is_curved and self.path.space.dim <= MOST_HSU_COORDINATES:
             gain = hsu.hsu_gain(self.path)
             if np.isfinite(gain).all():
                 forms, known = [*forms, self.path.curve(gain)], gain

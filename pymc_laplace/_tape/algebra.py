@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.budget import LOOP_RESTART_NANOSECONDS
 from .functions import ABSORBING, COSTS, FUNCTIONS
 from .values import DTYPES, INNER, STATIC, BadMemberError, Builder, Shape, Value
 
@@ -19,7 +20,6 @@ Terms = dict[Value | None, Value]
 
 MOST_TERMS = 6
 SHORT_AXIS = 8
-RESTART_NANOSECONDS = 6
 RANGES = {"Exp": (0, np.inf), "Sigmoid": (0, 1), "Softplus": (0, np.inf), "Sqr": (0, np.inf)}
 LINEAR = frozenset(("Add", "Sub", "Neg", "Mul", "TrueDiv", "Switch"))
 
@@ -102,7 +102,9 @@ def _emit(
     restarts = (
         len({(x.shape, x.level) for x in args if x.level or x.size > 1}) > 1 and innermost > 1
     )
-    value.work = value.width * (COSTS.get(op, 20.0) + restarts * RESTART_NANOSECONDS / innermost)
+    value.work = value.width * (
+        COSTS.get(op, 20.0) + restarts * LOOP_RESTART_NANOSECONDS / innermost
+    )
     value.is_elementwise = True
     return value
 

@@ -9,10 +9,11 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
+from .._core.budget import CACHED_ELEMENTS, FLOPS_PER_NANOSECOND
 from .._core.linalg.groups import GroupSums
 from .algebra import apply
 from .indexing import scatter_add
-from .matrices import FLOPS_PER_NANOSECOND, matmul
+from .matrices import matmul
 from .program import rebuilt
 from .values import INNER, STATIC, Builder, Value
 
@@ -20,7 +21,6 @@ Left = Value | GroupSums  # A data matrix, or the transpose of an indicator matr
 
 FEWEST_ROWS = 128
 MOST_COLUMNS = 512
-CACHED_ELEMENTS = 2**16
 DEEPEST = 16
 CELLS_PER_ROW = 8  # A table of two factors that is emptier than this is not built.
 

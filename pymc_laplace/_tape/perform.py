@@ -12,6 +12,7 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.scalar.basic import ScalarType
 from pytensor.tensor.type import DenseTensorType
 
+from .._core.budget import PERFORM_ELEMENT_NANOSECONDS, PERFORM_NANOSECONDS
 from .program import probed
 from .tangents import NO_DERIVATIVE, NoTangentError, zeros_like
 from .values import DTYPES, STATIC, Builder, DynamicShapeError, Lower, Value, batch_shape, kind_of
@@ -108,7 +109,9 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lo
         return results
 
     packed = builder.emit("perform", run, inputs, (), "o", detail=object())
-    packed.work = 20_000 + 10 * sum(value.width for value in inputs)
+    packed.work = PERFORM_NANOSECONDS + PERFORM_ELEMENT_NANOSECONDS * sum(
+        value.width for value in inputs
+    )
     members = builder.unpack(packed, layout)
     packed.pushforward = lambda d: _pushed_forward(builder, node, [*inputs, *members], d, lower)
     return members

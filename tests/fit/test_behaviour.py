@@ -11,7 +11,7 @@ import threadpoolctl
 from scipy import stats
 
 import pymc_laplace as pml
-from pymc_laplace import _runtime
+from pymc_laplace._api import runtime
 from pymc_laplace._core import chunks
 from tests.fit.helpers import diagnostic, draws, fit, gap, moments, notes
 
@@ -163,13 +163,13 @@ def test_threads_do_not_change_the_answer(monkeypatch):
 
 
 def test_only_a_long_fit_shows_progress(model, monkeypatch):
-    bars, create = [], _runtime.create_simple_progress
+    bars, create = [], runtime.create_simple_progress
     monkeypatch.setattr(
-        _runtime, "create_simple_progress", lambda *a: bars.append(create(*a)) or bars[-1]
+        runtime, "create_simple_progress", lambda *a: bars.append(create(*a)) or bars[-1]
     )
-    monkeypatch.setattr(_runtime, "QUIET_SECONDS", 1e9)
+    monkeypatch.setattr(runtime, "QUIET_SECONDS", 1e9)
     fit(model, progressbar=True)
-    monkeypatch.setattr(_runtime, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(runtime, "QUIET_SECONDS", 0)
     fit(model, progressbar=False)
     assert not bars
     fit(model, progressbar=True)

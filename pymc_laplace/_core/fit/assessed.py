@@ -1,70 +1,109 @@
-"""A sample with the estimated error of each of its scalars."""
+"""A sample with the estimated error of each of its scalars.
+
+Thresholds marked "calibrated" are those under which ``benchmarks/calibration.py`` gives the rates
+in docs/benchmarks.md.
+"""
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..marginals.table import Margins, Route
-from ..problem.findings import Findings
+from ..problem.findings import Finding
 from ..problem.posterior import Posterior
-from ..problem.request import Request
 from ..problem.target import Array
-from ..sampling.bins import CUTS, chance_multiplier, cumulative, standard_errors
+from ..sampling.bins import CUTS, chance_multiplier, cumulative, median_noise, standard_errors
 from ..weights import Weights
 from .check import Check
 from .estimate import Estimate
-from .sample import (
-    Sample,
-)
+from .sample import Sample
+
+# The largest gap of an empirical distribution function averages 0.87 / √n (Kolmogorov), which is
+# 1.74 standard errors of its median. Stratifying and smoothing leave about half of that.
+SAMPLED_GAP = 0.9
+# Fewer effective points than this say nothing reliable (Vehtari et al., 2024, advise 100).
+FEWEST_EFFECTIVE = 100
+# A point with less than this share of the average weight is dropped.
+NEGLIGIBLE_WEIGHT = 1e-6
+# An analytic marginal gives way to the weighted sample's once they are so many standard errors
+# apart. It is low, since a needless swap costs only smoothness (calibrated).
+CONTRADICTED = 1.2
+# Standard errors that the worst of the scalars reaches by luck: at least the first, and otherwise
+# the second times what independent, unsmoothed scalars would reach (calibrated).
+LEAST_LUCK, LUCK_SHARE = 1.5, 0.65
+
+
+@dataclass(frozen=True)
+class SampleStatistics:
+    """How much a sample is worth, and what it says of the evidence, however it was made."""
+
+    effective_size: float
+    effective_share: float
+    pareto_k: float
+    log_evidence: float
+    log_evidence_error: float
+
+    @classmethod
+    def of(cls, weights: Weights) -> SampleStatistics:
+        return cls(
+            weights.size, weights.share, weights.pareto_k, weights.log_mean, weights.log_mean_error
+        )
 
 
 @dataclass(frozen=True)
 class Assessed:
-    """A pool with its estimated errors, for the pool's ``rows``."""
+    """For each of the sample's ``rows``: the estimated CDF ``error``, and the measured ``gap`` and
+    its ``noise`` that are the evidence for it."""
 
     sample: Sample
     error: Array
     gap: Array
     noise: Array
-    weights: Weights
+    statistics: SampleStatistics
+    is_repaired: bool = False
 
     @classmethod
     def by_check(cls, sample: Sample, check: Check) -> Assessed:
         """The worse of the error of the draws and of the stored marginal."""
         error = np.maximum(check.error(), check.error(sample.significant_offset))
-        error = np.where(sample.sampled[sample.rows], np.hypot(error, 0.9 * sample.noise), error)
+        with_own_noise = np.hypot(error, SAMPLED_GAP * sample.noise)
         return cls(
-            sample, error, np.abs(check.gap).max(axis=1), check.noise.max(axis=1), check.weights
+            sample,
+            np.where(sample.sampled[sample.rows], with_own_noise, error),
+            np.abs(check.gap).max(axis=1),
+            check.noise.max(axis=1),
+            SampleStatistics.of(check.weights),
         )
 
     @classmethod
     def reweighted(
         cls, posterior: Posterior, points: Array, log_weights: Array, earlier: Margins
     ) -> Assessed:
-        """Corrects everything by importance weights. Marginals that were right already are kept."""
+        """Corrects everything by importance weights. Marginals that were right already are kept.
+
+        The error is the sampling noise, plus the bias that Pareto smoothing has brought in.
+        """
         weights = Weights.of(log_weights)
-        keep = weights.smoothed > 1e-6 / len(points)
+        keep = weights.smoothed > NEGLIGIBLE_WEIGHT / len(points)
         mass = weights.smoothed[keep] / weights.smoothed[keep].sum()
         margins = earlier[np.arange(len(earlier.route))]
         sampled = np.isin(margins.route, (Route.DRAWS, Route.NESTED, Route.QUADRATURE))
         margins.table.x[sampled] = np.nan
         sample = Sample(posterior, points[keep], mass, margins, Route.IMPORTANCE)
-        sample.take_over(
-            np.flatnonzero(
-                ~sampled[sample.rows] & (np.abs(sample.offset).max(axis=1) > 1.2 * sample.noise)
-            )
-        )
-        moved = sample.rows[earlier.known[sample.rows] & margins.known[sample.rows]]
-        gap = np.zeros(len(sampled))
-        gap[moved] = margins.table[moved].largest_gap(earlier.table[moved])
+        contradicted = np.abs(sample.offset).max(axis=1) > CONTRADICTED * sample.noise
+        sample.take_over(np.flatnonzero(contradicted & ~sampled[sample.rows]))
+
         noise = weights.doubt * standard_errors(sample.bins, mass, CUTS).max(axis=1)
-        noise = np.maximum(noise, 0.5 / np.sqrt(max(weights.size, 1)) * (weights.size < 100))
+        if weights.size < FEWEST_EFFECTIVE:
+            noise = np.maximum(noise, median_noise(weights.size))
         smoothing = np.abs(cumulative(sample.bins, weights.raw[keep] - mass)).max(axis=1)
-        luck = max(1.5, 0.65 * chance_multiplier(len(sample.rows)))
+        luck = max(LEAST_LUCK, LUCK_SHARE * chance_multiplier(len(sample.rows)))
         error = np.hypot(luck * noise + smoothing, np.abs(sample.offset).max(axis=1)).clip(max=1)
-        return cls(sample, error, gap[sample.rows], noise, weights)
+        gap, statistics = sample.moved_from(earlier), SampleStatistics.of(weights)
+        return cls(sample, error, gap, noise, statistics, is_repaired=True)
 
     @property
     def worst(self) -> float:
@@ -72,27 +111,25 @@ class Assessed:
 
     @property
     def is_sound(self) -> bool:
-        """Whether enough weighted points count for a repair to mean anything."""
-        return self.weights.size > 100
+        """Whether enough points count for the estimated error to mean anything."""
+        return self.statistics.effective_size > FEWEST_EFFECTIVE
 
     def at_least(self, error: Array | float) -> Assessed:
-        bounded = np.fmax(self.error, error).clip(max=1)
-        return Assessed(self.sample, bounded, self.gap, self.noise, self.weights)
+        return dataclasses.replace(self, error=np.fmax(self.error, error).clip(max=1))
 
-    def estimate(self, request: Request, findings: Findings, rng: np.random.Generator) -> Estimate:
-        request.progress("Drawing")
+    def estimate(self, draws: Array, findings: list[Finding]) -> Estimate:
         columns = np.zeros((3, len(self.sample.sampled)))
         columns[:, self.sample.rows] = self.error, self.gap, self.noise
         return Estimate(
-            draws=self.sample.draws(request.draws, rng),
+            draws=draws,
             margins=self.sample.margins,
             curves=self.sample.curves(),
             cdf_error=columns[0],
             importance_gap=columns[1],
             importance_noise=columns[2],
-            log_evidence=self.weights.log_mean,
-            log_evidence_error=self.weights.log_mean_error,
-            effective_share=self.weights.share,
-            pareto_k=self.weights.pareto_k,
+            log_evidence=self.statistics.log_evidence,
+            log_evidence_error=self.statistics.log_evidence_error,
+            effective_share=self.statistics.effective_share,
+            pareto_k=self.statistics.pareto_k,
             findings=findings,
         )

@@ -1,4 +1,13 @@
-"""The importance check: how far reweighting to the true posterior moves each marginal."""
+"""The importance check: how far reweighting to the true posterior moves each marginal.
+
+With self-normalised weights w towards the posterior and v towards the approximation, the error of
+a distribution function at an edge c is ``Σ (w - v) 1[g ≤ c]``. Subtracting v is a control variate,
+so the noise shrinks with the error. It holds while the weights have a useful effective size, which
+falls exponentially with the total divergence. Each point costs one density evaluation.
+
+Thresholds marked "calibrated" are those under which ``benchmarks/calibration.py`` gives the rates
+in docs/benchmarks.md.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +16,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..budget import BINNING_SECONDS, CHECK_SECONDS, MOST_CHECKED_POINTS, URGENCY
 from ..problem.posterior import Posterior
+from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array
 from ..sampling.bins import (
@@ -15,13 +26,37 @@ from ..sampling.bins import (
     binned,
     chance_multiplier,
     cumulative,
+    median_noise,
     standard_errors,
 )
 from ..sampling.copula import Proposal
 from ..weights import Weights, normalised
+from .sample import Sample
 
-CHECK_BUDGET = 0.1  # Nominal seconds, when the answer is plain; ten times that while it is not.
-LARGEST_CHECK = 2**15
+# Above this effective share the raw weights are bounded enough to need no Pareto smoothing.
+BENIGN_SHARE = 0.5
+# With fewer effective points than this, a sample cannot even tell its own noise (calibrated).
+FEWEST_FOR_NOISE = 50
+# The first sample takes this share of the budget, and has between 2⁷ and 2¹¹ points.
+FIRST_SHARE, FIRST_POWERS = 0.1, (7, 11)
+# An error this many times the resolution is plain, and more points would not change the verdict.
+PLAIN_ERROR = 2
+# Weights this degenerate after so many points will not recover with more.
+HOPELESS_SIZE, HOPELESS_AFTER = 20, 512
+# While noise could hide an error above the tolerance, this many points are taken at any cost.
+LEAST_WHEN_UNRESOLVED = 2048
+
+
+@dataclass(frozen=True)
+class Proposer:
+    """``propose`` gives further points at each call, up to ``largest`` in all.
+
+    Less is spent on the check if theory has ``predicted`` a small error.
+    """
+
+    propose: Callable[[int], Proposal]
+    largest: int = MOST_CHECKED_POINTS
+    predicted: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -54,59 +89,54 @@ class Check:
 
 
 def compare(bins: Array, log_target: Array, proposal: Proposal) -> Check:
-    """The approximation's own weights are a control variate: the noise shrinks with the gap."""
+    """The check on the points of one ``proposal``, whose scalars fall in ``bins``."""
     weights = Weights.of(log_target - proposal.log_density)
     own = normalised(proposal.log_own - proposal.log_density)
-    change = weights.raw - own if weights.share > 0.5 else weights.smoothed - own
+    change = (weights.raw if weights.share > BENIGN_SHARE else weights.smoothed) - own
     noise = weights.doubt * standard_errors(bins, change, CUTS)
-    # With a handful of effective points, the sample cannot even tell its own noise.
-    floor = 0.5 / np.sqrt(max(weights.size, 1)) if weights.size < 50 else 0.0
-    distance = float(np.abs(change).sum() / 2)
-    undefined = int(np.isnan(log_target).sum())
+    floor = median_noise(weights.size) if weights.size < FEWEST_FOR_NOISE else 0.0
     return Check(
-        cumulative(bins, change),
-        np.maximum(noise, floor),
-        weights,
-        proposal.points,
-        distance,
-        undefined,
+        gap=cumulative(bins, change),
+        noise=np.maximum(noise, floor),
+        weights=weights,
+        points=proposal.points,
+        distance=float(np.abs(change).sum() / 2),
+        undefined=int(np.isnan(log_target).sum()),
     )
 
 
-def run_check(
-    posterior: Posterior,
-    propose: Callable[[int], Proposal],
-    edges: Array,
-    rows: Array,
-    request: Request,
-    largest: int = LARGEST_CHECK,
-    predicted: float = np.inf,
-) -> Check:
-    """Doubles the sample until the noise cannot hide an error that matters, or the budget is spent.
+def _is_conclusive(check: Check, request: Request) -> bool:
+    """Whether the error is plainly below the aim, or plainly matters."""
+    plausible = np.abs(check.gap).max(initial=0) + check.resolution / 2
+    if check.resolution < request.aim / 2 or plausible < request.aim:
+        return True
+    error = check.error().max(initial=0)
+    matters = request.adaptive or error > PLAIN_ERROR * request.tolerance
+    return error > PLAIN_ERROR * check.resolution and matters
 
-    ``propose`` gives further points at each call. ``rows`` picks the scalars that have ``edges``.
-    Less is spent if theory has ``predicted`` a small error.
-    """
-    cost = posterior.target.cost.value + 3e-8 * (len(rows) + posterior.target.dim)
-    count = int(2 ** np.clip(np.log2(0.1 * CHECK_BUDGET / cost), 7, 11).round())
+
+def _is_worth_doubling(check: Check, proposer: Proposer, cost: float, request: Request) -> bool:
+    count, hidden = len(check.points), min(check.resolution, proposer.predicted)
+    hopeless = check.weights.size < HOPELESS_SIZE and count >= HOPELESS_AFTER
+    if hopeless or 2 * count > proposer.largest:
+        return False
+    budget = CHECK_SECONDS * request.budget_scale * (URGENCY if hidden > request.aim else 1)
+    unresolved = hidden > request.tolerance and count < LEAST_WHEN_UNRESOLVED
+    return unresolved or 2 * count * cost <= budget
+
+
+def run_check(posterior: Posterior, proposer: Proposer, sample: Sample, request: Request) -> Check:
+    """Doubles the points until noise cannot hide an error that matters, or the budget is spent."""
+    target = posterior.target
+    cost = target.cost.value + BINNING_SECONDS * (len(sample.rows) + target.dim)
+    count = int(2 ** np.clip(np.log2(FIRST_SHARE * CHECK_SECONDS / cost), *FIRST_POWERS).round())
     parts: list[tuple[Array, ...]] = []
     while True:
-        request.progress("Checking")
-        new = propose(min(count, largest))
-        bins = binned(posterior.report(new.points).T[rows], edges)
-        log_target = posterior.target.value(new.points)
-        parts.append((bins.T, log_target, new.points, new.log_density, new.log_own))
+        report_stage("Checking")
+        new = proposer.propose(min(count, proposer.largest))
+        bins = binned(posterior.report(new.points).T[sample.rows], sample.edges)
+        parts.append((bins.T, target.value(new.points), new.points, new.log_density, new.log_own))
         bins, log_target, *joined = (np.concatenate(part) for part in zip(*parts, strict=True))
         check, count = compare(bins.T, log_target, Proposal(*joined)), len(log_target)
-        error = check.error().max(initial=0)
-        plausible = np.abs(check.gap).max(initial=0) + check.resolution / 2
-        if check.resolution < request.aim / 2 or plausible < request.aim or 2 * count > largest:
-            return check
-        if error > 2 * check.resolution and (request.adaptive or error > 2 * request.tolerance):
-            return check
-        hidden = min(check.resolution, predicted)
-        hopeless = check.weights.size < 20 and count >= 512
-        budget = CHECK_BUDGET * request.budget_scale * (10 if hidden > request.aim else 1)
-        unresolved = hidden > request.tolerance and count < 2048
-        if hopeless or (2 * count * cost > budget and not unresolved):
+        if _is_conclusive(check, request) or not _is_worth_doubling(check, proposer, cost, request):
             return check

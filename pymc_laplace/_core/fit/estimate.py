@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..marginals.table import Margins
-from ..problem.findings import Findings
+from ..problem.findings import Finding
 from ..problem.target import Array
 
 
@@ -23,11 +23,15 @@ class Estimate:
     log_evidence_error: float
     effective_share: float
     pareto_k: float
-    findings: Findings
+    findings: list[Finding]
     latent: Array = field(default_factory=lambda: np.zeros(0, int))  # Coordinates integrated out.
     inner_step: str = "none"
     inner_error: float = 0.0  # What theory says the inner step may cost a distribution function.
     epsilon: float = float("nan")  # Shun and McCullagh's term, where it was used.
+
+    @property
+    def by_quadrature(self) -> bool:
+        return self.inner_step == "quadrature"
 
     @property
     def worst(self) -> float:

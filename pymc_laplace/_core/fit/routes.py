@@ -1,110 +1,164 @@
-"""Chooses between the regular and the nested fit, and tries the other if one falls short."""
+"""The table of routes, and the two ways of reading it: for a fit, and for a question."""
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..budget import MOST_UNNESTED_COORDINATES
 from ..formulas.margins import admit_bulk_moments
-from ..nested.nesting import MOST_OUTER, nest, nest_by_quadrature
-from ..problem.errors import LaplaceError
-from ..problem.posterior import Posterior
+from ..nested.nesting import Nesting
+from ..problem.errors import NoAnswerError, NoModeError
+from ..problem.findings import Finding, Kind, Severity, failures, note, worst_severity
+from ..problem.posterior import Plan, Posterior
 from ..problem.request import Request
 from ..problem.target import Array
-from ..problem.text import listing
-from .direct import fit_regular
+from . import pipeline
+from .analysis import Analysis
+from .approximation import Approximation
+from .direct import DirectApproximation
 from .estimate import Estimate
-from .nested import fit_nested
-
-LARGEST_DENSE = 3000
-# Importance sampling can hope to repair a hierarchy of this many coordinates.
-LARGEST_UNNESTED = 40
+from .nested import NestedApproximation
 
 
 @dataclass(frozen=True)
-class Plan:
-    """Coordinates to integrate out: ``latent``, of which quadrature may take the ``effects`` alone.
+class FitRoute:
+    """``split`` gives the plan that the route follows, or None where it does not apply.
 
-    Unless the user chose them, the fit may do without, or integrate out ``reserve`` instead.
+    After the first route, one is tried only while the error is above ``threshold`` times the aim.
+    Those are above 1, because a second attempt doubles the time (benchmarks/speed.py).
     """
 
-    latent: Array
-    effects: Array
-    reserve: Array
-    automatic: bool
+    name: str
+    split: Callable[[Analysis], Plan | None]
+    threshold: float
+    by_quadrature: bool = False
 
 
-def refuse_oversized(posterior: Posterior, plan: Plan) -> None:
-    dim = posterior.target.dim
-    outer = np.setdiff1d(np.arange(dim), plan.latent)
-    if not plan.latent.size and dim > LARGEST_DENSE:
-        raise LaplaceError(
-            f"A dense Hessian of {dim:,} parameters takes {8e-9 * dim**2:.2g} GB a point; the "
-            f"limit is {LARGEST_DENSE:,} parameters. Name the large variables in `latent`, or "
-            'leave it at "auto", so that their sparsity is used.'
-        )
-    if plan.latent.size and len(outer) > 2 * MOST_OUTER:
-        raise LaplaceError(
-            f"{len(outer)} coordinates are left outside `latent`, such as "
-            f"{listing([posterior.labels[k] for k in outer])}; the limit is {2 * MOST_OUTER}. Add "
-            "variables to `latent`, pass `latent=[]`, or use `pm.sample`."
-        )
+def _as_planned(analysis: Analysis) -> Plan:
+    return analysis.plan
 
 
-def fit_posterior(
-    posterior: Posterior, plan: Plan, request: Request, rng: np.random.Generator
-) -> Estimate:
-    """The first attempt's error is raised if no attempt gives a reliable answer in its place."""
-    best: Estimate | None = None
+def _nested_as_planned(analysis: Analysis) -> Plan | None:
+    return analysis.plan if analysis.plan.latent.size else None
 
-    def regular() -> Estimate:
-        return fit_regular(posterior, request, rng)
 
-    def nested(latent: Array, effects: Array) -> Callable[[], Estimate]:
-        return lambda: fit_nested(nest(posterior, latent, effects, request), request, rng)
+def _unnested(analysis: Analysis) -> Plan | None:
+    plan, is_small = analysis.plan, analysis.density.target.dim <= MOST_UNNESTED_COORDINATES
+    if not (plan.automatic and plan.latent.size and is_small):
+        return None
+    return dataclasses.replace(plan, latent=plan.latent[:0], effects=plan.effects[:0])
 
-    def by_quadrature() -> Estimate | None:
-        if best is None or best.inner_step == "quadrature" or best.inner_error < request.aim:
-            return None
-        nesting = nest_by_quadrature(
-            posterior, plan.effects, np.median(best.draws, axis=0), request
-        )
-        return fit_nested(nesting, request, rng) if nesting else None
 
-    # Each attempt, with the error above which it is worth making.
-    attempts: list[tuple[Callable[[], Estimate | None], float]] = [(regular, 0.0)]
-    if plan.latent.size:
-        attempts = [(nested(plan.latent, plan.effects), 0.0)]
-        if request.adaptive:
-            attempts.append((by_quadrature, 1.5 * request.aim))
-        if request.adaptive and plan.automatic and posterior.target.dim <= LARGEST_UNNESTED:
-            attempts.append((regular, 2 * request.aim))
-    elif request.adaptive and plan.automatic and plan.reserve.size:
-        attempts.append((nested(plan.reserve, plan.reserve), 2 * request.aim))
+def _nested_on_scales(analysis: Analysis) -> Plan | None:
+    plan = analysis.plan
+    if not (plan.automatic and plan.reserve.size) or plan.latent.size:
+        return None
+    return dataclasses.replace(plan, latent=plan.reserve, effects=plan.reserve)
 
-    errors: list[LaplaceError] = []
-    for attempt, threshold in attempts:
-        # No other route can clear a posterior of a further mode or an improper tail.
-        if best and (
-            _shortfall(best) <= threshold or best.findings.reasons != best.findings.failures
-        ):
-            continue
-        try:
-            estimate = attempt()
-        except LaplaceError as error:
-            errors.append(error)
-            continue
-        bar = _shortfall(best) if best else request.tolerance if errors else np.inf
-        if estimate and _shortfall(estimate) < bar:
-            best = estimate
-    if best is None:
-        raise errors[0]
-    admit_bulk_moments(posterior, best.margins, best.findings)
-    best.findings.notes += [f"Another route was tried and failed: {error}" for error in errors]
-    return best
+
+ROUTES = (
+    FitRoute("as planned", _as_planned, 0.0),
+    FitRoute("quadrature in place of the series", _nested_as_planned, 1.5, by_quadrature=True),
+    FitRoute("a small hierarchy, directly", _unnested, 2.0),
+    FitRoute("a regular model, nested on its scales", _nested_on_scales, 2.0),
+)
+
+
+def _series_falls_short(found: Estimate | Nesting, request: Request) -> bool:
+    return not found.by_quadrature and not found.inner_error < request.aim
+
+
+def _approximation(
+    route: FitRoute,
+    analysis: Analysis,
+    posterior: Posterior,
+    best: Estimate | None,
+    request: Request,
+    rng: np.random.Generator,
+) -> Approximation | None:
+    """None if the route does not apply, or has nothing to add to the ``best`` estimate so far."""
+    if (plan := route.split(analysis)) is None:
+        return None
+    if not plan.latent.size:
+        return DirectApproximation(posterior, analysis.modes(), request)
+    nesting = None
+    if not route.by_quadrature:
+        nesting = analysis.nesting(plan.latent, plan.effects, request)
+    elif best and _series_falls_short(best, request):
+        nesting = analysis.quadrature_nesting(plan.effects, np.median(best.draws, axis=0), request)
+    return NestedApproximation(posterior, nesting, request, rng) if nesting else None
 
 
 def _shortfall(estimate: Estimate) -> float:
-    return estimate.worst + bool(estimate.findings.reasons)
+    """A failure outranks any CDF error, which is at most 1."""
+    return estimate.worst + bool(failures(estimate.findings))
+
+
+def _is_worth_trying(route: FitRoute, best: Estimate, request: Request) -> bool:
+    if worst_severity(best.findings) is Severity.POSTERIOR_FAILURE:
+        return False
+    return not _shortfall(best) <= route.threshold * request.aim
+
+
+def fit_posterior(
+    analysis: Analysis, posterior: Posterior, request: Request, rng: np.random.Generator
+) -> Estimate:
+    """The best estimate of the routes worth trying. A named method takes only the first.
+
+    The first refusal stands, unless another route gives a reliable answer in its place.
+    """
+    best: Estimate | None = None
+    refusals: list[tuple[Finding, ...]] = []
+    for route in ROUTES if request.adaptive else ROUTES[:1]:
+        if best and not _is_worth_trying(route, best, request):
+            continue
+        try:
+            approximation = _approximation(route, analysis, posterior, best, request, rng)
+            estimate = approximation and pipeline.run(approximation, rng)
+        except NoAnswerError as refusal:
+            refusals.append(refusal.findings)
+            continue
+        bar = _shortfall(best) if best else request.tolerance if refusals else np.inf
+        if estimate and _shortfall(estimate) < bar:
+            best = estimate
+    if best is None:
+        raise NoAnswerError(*refusals[0])
+    best.findings += admit_bulk_moments(posterior, best.margins)
+    best.findings += [note(Kind.OTHER_ROUTE_FAILED).because(*causes) for causes in refusals]
+    return best
+
+
+def expansion_plan(analysis: Analysis) -> Plan:
+    """The split on which questions expand: the first route's, unless that is direct and has no
+    mode, and another route applies."""
+    first, *others = filter(None, (route.split(analysis) for route in ROUTES))
+    if others and not first.latent.size:
+        analysis.refuse_oversized(first.latent)
+        try:
+            analysis.modes()
+        except NoModeError:
+            return others[0]
+    return first
+
+
+def with_quadrature(
+    analysis: Analysis, nesting: Nesting, effects: Array, request: Request
+) -> Nesting:
+    """The nesting by quadrature over ``effects`` if there can be one, and otherwise this one."""
+    if nesting.by_quadrature:
+        return nesting
+    return analysis.quadrature_nesting(effects, nesting.centre_point, request) or nesting
+
+
+def nesting_like_fit(
+    analysis: Analysis, latent: Array, effects: Array, request: Request, fit: Callable[[], Estimate]
+) -> Nesting:
+    """With the inner step that ``fit`` ends on. That is run only if the series falls short."""
+    nesting = analysis.nesting(latent, effects, request)
+    if _series_falls_short(nesting, request) and fit().by_quadrature:
+        return with_quadrature(analysis, nesting, effects, request)
+    return nesting

@@ -1,4 +1,4 @@
-"""A pool of joint points: the source of the final draws, and of marginals that have no other."""
+"""A sample of joint points: the source of the final draws, and of marginals that have no other."""
 
 from __future__ import annotations
 
@@ -6,31 +6,44 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..budget import (
+    MOST_BALANCED_SCALARS,
+    MOST_SAMPLE_POINTS,
+    SAMPLE_ELEMENTS,
+    SUMMARY_BATCH_ELEMENTS,
+    SUMMARY_NANOSECONDS,
+)
 from ..chunks import Result, run_each, slices
 from ..marginals.from_sample import curves_across_gaps, margins_of
 from ..marginals.table import Margins, Route
 from ..problem.posterior import Posterior
 from ..problem.request import Request
 from ..problem.target import Array
-from ..sampling.bins import CUTS, bin_edges, binned, cumulative
+from ..sampling.bins import CUTS, bin_edges, binned, cumulative, median_noise
 from ..sampling.thinning import balanced_choice
 from ..weights import effective_size
 
-SMALLEST_SAMPLE = 8192
-MOST_BALANCED = 600
-CHUNK_ELEMENTS = 2**18
-SAMPLE_ELEMENTS = 25_000_000  # Bounds the memory of points times coordinates or scalars.
+# At the default tolerance. The standard error of a median's level is then 0.0055, half the aim.
+USUAL_POINTS = 8192
+FEWEST_POINTS = 2048  # However large the model.
+# A smoothed marginal this far from its own points, beyond their noise, has smeared a gap between
+# modes. The gap is looked for only while the noise is low enough to locate it.
+SMEARED, QUIET_ENOUGH = 0.003, 0.02
+# Draws follow a stored marginal unless the sample is further from it than the default aim.
+CONTRADICTED_OFFSET = 0.01
+# Effective points for each draw, so that few draws repeat a point.
+POINTS_PER_DRAW = 2.5
 
 
 def largest_sample(posterior: Posterior, request: Request) -> int:
     width = posterior.target.dim + len(posterior.scalar_labels)
-    return max(min(SAMPLE_ELEMENTS // width, 2**19), request.draws, 2048)
+    return max(min(SAMPLE_ELEMENTS // width, MOST_SAMPLE_POINTS), request.draws, FEWEST_POINTS)
 
 
 def sample_size(posterior: Posterior, request: Request) -> int:
     """Twice the draws, to choose from, and enough that sampling noise stays below the aim."""
-    wanted = max(SMALLEST_SAMPLE * request.budget_scale, 2 * request.draws)
-    if posterior.target.dim > MOST_BALANCED:
+    wanted = max(USUAL_POINTS * request.budget_scale, 2 * request.draws)
+    if posterior.target.dim > MOST_BALANCED_SCALARS:
         wanted /= 2
     return min(int(2 ** np.ceil(np.log2(wanted))), largest_sample(posterior, request))
 
@@ -38,7 +51,7 @@ def sample_size(posterior: Posterior, request: Request) -> int:
 def _by_scalar(posterior: Posterior, points: Array) -> Array:
     """(scalars, points). In chunks, since a large transpose runs out of cache."""
     values = np.empty((len(posterior.scalar_labels), len(points)))
-    for rows in slices(len(points), max(4 * CHUNK_ELEMENTS // max(len(values), 1), 64)):
+    for rows in slices(len(points), max(4 * SUMMARY_BATCH_ELEMENTS // max(len(values), 1), 64)):
         values[:, rows] = posterior.report(points[rows]).T
     return values
 
@@ -46,7 +59,7 @@ def _by_scalar(posterior: Posterior, points: Array) -> Array:
 class Sample:
     """Completes ``margins`` from its points, and measures them against it.
 
-    ``offset`` is the pool's distribution function less the stored one, for the scalars ``rows``.
+    ``offset`` is the sample's distribution function less the stored one, for the scalars ``rows``.
     """
 
     def __init__(
@@ -61,7 +74,7 @@ class Sample:
         self._values = _by_scalar(posterior, points)
         self._mass = np.full(len(points), 1 / len(points)) if weights is None else weights
         self._balanced = posterior.smallest_variables(
-            np.ones(len(self._values), bool), MOST_BALANCED
+            np.ones(len(self._values), bool), MOST_BALANCED_SCALARS
         )
         self.sampled = np.zeros(len(self._values), bool)
         self._gapped: dict[int, Array] = {}
@@ -73,9 +86,9 @@ class Sample:
         self._measure(np.arange(len(self.rows)))
 
     def _in_chunks(self, work: Callable[[Array], Result], scalars: Array) -> list[Result]:
-        parts = slices(len(scalars), max(CHUNK_ELEMENTS // len(self.points), 8))
+        parts = slices(len(scalars), max(SUMMARY_BATCH_ELEMENTS // len(self.points), 8))
         chunks = [scalars[part] for part in parts if scalars.size]
-        return run_each(work, chunks, 20 * len(scalars) * len(self.points))
+        return run_each(work, chunks, SUMMARY_NANOSECONDS * len(scalars) * len(self.points))
 
     def _estimate(self, scalars: Array) -> None:
         def estimate(rows: Array) -> tuple[Array, Margins]:
@@ -102,8 +115,8 @@ class Sample:
 
         self._in_chunks(count, which)
         self.offset[which[lumpy]] = 0
-        smeared = np.abs(self.offset[which]).max(axis=1, initial=0) > 0.003 + self.noise
-        for k in which[smeared & self.sampled[scalars] & (self.noise < 0.02)]:
+        smeared = np.abs(self.offset[which]).max(axis=1, initial=0) > SMEARED + self.noise
+        for k in which[smeared & self.sampled[scalars] & (self.noise < QUIET_ENOUGH)]:
             values = self._values[self.rows[k]]
             if (curves := curves_across_gaps(values, self._mass)) is None:
                 continue
@@ -112,9 +125,16 @@ class Sample:
             count(np.array([k]))
 
     def take_over(self, which: Array) -> None:
-        """Replaces the stored marginals at positions ``which`` of ``rows`` by the pool's own."""
+        """Replaces the stored marginals at positions ``which`` of ``rows`` by the sample's own."""
         self._estimate(self.rows[which])
         self._measure(which)
+
+    def moved_from(self, earlier: Margins) -> Array:
+        """For each of ``rows``, the largest change in its distribution function, if it had one."""
+        moved = self.rows[earlier.known[self.rows] & self.margins.known[self.rows]]
+        gap = np.zeros(len(self.sampled))
+        gap[moved] = self.margins.table[moved].largest_gap(earlier.table[moved])
+        return gap[self.rows]
 
     def curves(self) -> Array:
         curves = self.margins.table.curves()
@@ -125,19 +145,18 @@ class Sample:
     @property
     def noise(self) -> float:
         """The largest standard error of a distribution function, were the points independent."""
-        return 0.5 / np.sqrt(max(effective_size(self._mass), 1))
+        return median_noise(effective_size(self._mass))
 
     @property
     def significant_offset(self) -> Array:
         return np.sign(self.offset) * np.maximum(np.abs(self.offset) - self.noise, 0)
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """They follow the stored marginals, but for any that the pool plainly contradicts."""
+        """They follow the stored marginals, but for any that the sample plainly contradicts."""
         chosen = np.isin(self.rows, self._balanced)
         offset, bins = self.offset[chosen], self.bins[chosen]
-        apart = (np.abs(offset).max(axis=1) > 0.01 + self.noise) | ~self.margins.known[
-            self.rows[chosen]
-        ]
+        apart = np.abs(offset).max(axis=1) > CONTRADICTED_OFFSET + self.noise
+        apart |= ~self.margins.known[self.rows[chosen]]
         targets = np.tile(CUTS, (len(bins), 1))
         targets[apart] = cumulative(bins[apart], self._mass)
         return self.points[balanced_choice(bins, targets, self.weights, count, rng)]
@@ -145,4 +164,6 @@ class Sample:
 
 def wanted_points(request: Request, share: float, margin: float) -> float:
     """Enough points for distinct draws, and a standard error ``margin`` times below the aim."""
-    return max((0.5 * margin / request.aim) ** 2, 2.5 * request.draws) / max(share, 1e-4)
+    return max((0.5 * margin / request.aim) ** 2, POINTS_PER_DRAW * request.draws) / max(
+        share, 1e-4
+    )

@@ -11,12 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..budget import NEWTON_BATCH_ELEMENTS
 from ..chunks import slices
 from ..modes.newton import NewtonProblem, maximise
 from ..problem.target import Array, Target
 from .profile import Scalars
-
-BATCH_ELEMENTS = 1_000_000
 
 
 def _dual(jacobian: Array) -> tuple[Array, Array]:
@@ -71,7 +70,7 @@ def pair_log_density(space: Target, scalars: Sequence[Scalars], levels: Array) -
     log_density, points = np.full(len(levels), np.nan), np.zeros((len(levels), space.dim))
     todo, standard = np.arange(len(levels)), levels / levels.std(axis=0)
     for _ in range(4):
-        for part in slices(len(todo), max(BATCH_ELEMENTS // space.dim**2, 1)):
+        for part in slices(len(todo), max(NEWTON_BATCH_ELEMENTS // space.dim**2, 1)):
             rows = todo[part]
             problem = Intersections(space, scalars, levels[rows])
             starts = problem.project(points[rows], np.arange(len(rows)))

@@ -10,6 +10,13 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
+from ..budget import (
+    DENSE_FACTOR_SECONDS,
+    DENSE_PROJECTION_SECONDS,
+    FINE_PROFILE_SECONDS,
+    NEWTON_BATCH_ELEMENTS,
+    POINT_SECONDS,
+)
 from ..chunks import slices
 from ..marginals.curve import Curve, integrate
 from ..marginals.quantiles import interpolate_increasing
@@ -18,8 +25,6 @@ from .densities import ProfileCurves
 from .profile import Effort, End, LevelSets, Nodes, Profile, Scalars, solve_nodes, trace
 
 DEPTH = 40.0  # Nats: tail areas of 1e-14 keep their relative accuracy.
-FINE_BUDGET = 0.5  # Nominal seconds for a profile in short steps.
-BATCH_ELEMENTS = 1_000_000
 SUDDEN = (
     0.2  # A change between nodes, in log(q / r) or log(dg / dr), that calls for a look between.
 )
@@ -39,7 +44,9 @@ class Geometry:
 
 def step_cost(target: Target) -> float:
     """Nominal seconds for one Newton step."""
-    return target.cost.hessian(target.dim) + 3e-10 * target.dim**3 + 3e-8 * target.dim**2 + 1e-6
+    dim = target.dim
+    algebra = DENSE_FACTOR_SECONDS * dim**3 + DENSE_PROJECTION_SECONDS * dim**2
+    return target.cost.hessian(dim) + algebra + POINT_SECONDS
 
 
 def _trimmed(profile: Profile, possible: Array) -> Profile:
@@ -72,7 +79,7 @@ class DeepProfile:
         self.space, self.peak, self.scalar = space, peak, scalar
         self.density, self._has_prior = density or space.value, density is not None
         self.exact = space.resolution < 1e-12
-        step = 0.25 if self.exact and 300 * step_cost(space) < FINE_BUDGET else 0.6
+        step = 0.25 if self.exact and 300 * step_cost(space) < FINE_PROFILE_SECONDS else 0.6
         effort = Effort(step, 1e-12, DEPTH if self.exact else 0.75 * DEPTH)
         profile = trace(space, peak, scalar, effort)[0]
         profile = _trimmed(profile, np.isfinite(self.log_prior(profile.points)))
@@ -161,7 +168,7 @@ class DeepProfile:
         return problem, self._points(arcs)
 
     def batches(self, count: int) -> list[slice]:
-        return list(slices(count, max(BATCH_ELEMENTS // self.space.dim**2, 1)))
+        return list(slices(count, max(NEWTON_BATCH_ELEMENTS // self.space.dim**2, 1)))
 
     def at(self, levels: Array, tolerance: float = 1e-20) -> Nodes:
         parts = [

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..budget import EXPANSION_SECONDS
 from ..marginals.quantiles import Quantiles
 from ..problem.target import Array, Whitened
 from .profile import SAFE_DEPTH
 
 STEP = 0.25
 FAR = 7.0
-HESSIAN_BUDGET = 0.02  # Nominal seconds.
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def _bends(space: Whitened, directions: Array) -> tuple[Array, Array]:
 
 
 def _probe_count(space: Whitened) -> int:
-    return int(np.clip(HESSIAN_BUDGET / (2 * space.cost.hessian(space.dim)), 1, space.dim))
+    return int(np.clip(EXPANSION_SECONDS / (2 * space.cost.hessian(space.dim)), 1, space.dim))
 
 
 def _covariance_growth(space: Whitened, drift: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import linalg, special
 from scipy.interpolate import PchipInterpolator
 
+from ..budget import LEVEL_DRAW_SECONDS, LEVEL_SAMPLING_SECONDS, WHITENING_SECONDS
 from ..linalg.dense import cholesky
 from ..marginals.curve import Curve
 from ..problem.target import Array
@@ -25,7 +26,6 @@ from ..sampling.jackknife import (
 from .deep_profile import DeepProfile, Geometry, step_cost
 from .profile import solve_nodes
 
-BUDGET = 0.6  # Nominal seconds.
 MOST_LEVELS = 40
 RESTARTS = 8
 
@@ -141,8 +141,8 @@ def sample_levels(path: DeepProfile, budget_scale: float, known: Array) -> Sampl
     None if the draws miss the level sets, so that nothing can be said.
     """
     profile, dim, arc = path.profile, path.space.dim, path.arc
-    cost = path.space.cost.value + 2e-10 * dim**2 + 3e-7
-    budget = BUDGET * budget_scale
+    cost = path.space.cost.value + WHITENING_SECONDS * dim**2 + LEVEL_DRAW_SECONDS
+    budget = LEVEL_SAMPLING_SECONDS * budget_scale
     levels = int(np.clip(budget / (256 * cost), 12, MOST_LEVELS))
     # Half of the levels go where the mass is.
     grid, log_density = path.grid, path.log_density()

@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from ..budget import DENSE_FACTOR_SECONDS, MOST_TILTED_SCALARS, PROFILES_SECONDS
 from ..marginals.from_sample import sampled_finite_moments
 from ..marginals.quantiles import CENTRE, REMOTE, SCORES, Quantiles
 from ..marginals.table import Margins, Route
 from ..modes.search import Mode
 from ..problem.dependence import sole_groups
-from ..problem.errors import LaplaceError
-from ..problem.findings import Findings
+from ..problem.errors import NoAnswerError
+from ..problem.findings import Finding, Kind, note, posterior_failure, route_failure
 from ..problem.posterior import Posterior
+from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array, Target
-from ..problem.text import listing
 from .densities import ProfileCurves
 from .expansion import expand
 from .moments import positive_on_support, tierney_kadane_moments
 from .profile import SAFE_DEPTH, CurvedScalars, Effort, End, Profile, Scalars, trace
-from .troughs import look_beyond, support_ends
+from .troughs import Trough, look_beyond, support_ends
 
-PROFILE_BUDGET = 1.5  # Nominal seconds.
 HESSIANS_PER_PROFILE = 35
-MOST_CURVED = 40
 
 
 def _effort(request: Request) -> Effort:
@@ -33,8 +33,10 @@ def _effort(request: Request) -> Effort:
 
 
 def _affordable(target: Target, request: Request, share: float = 1.0) -> int:
-    cost = HESSIANS_PER_PROFILE * (target.cost.hessian(target.dim) + 3e-10 * target.dim**3)
-    return int(share * PROFILE_BUDGET * request.budget_scale / cost)
+    cost = HESSIANS_PER_PROFILE * (
+        target.cost.hessian(target.dim) + DENSE_FACTOR_SECONDS * target.dim**3
+    )
+    return int(share * PROFILES_SECONDS * request.budget_scale / cost)
 
 
 def _read(profile: Profile, request: Request, route: Route) -> tuple[Margins, Quantiles] | None:
@@ -56,57 +58,56 @@ def _read(profile: Profile, request: Request, route: Route) -> tuple[Margins, Qu
     return margins, drawn
 
 
-def report_tails(
-    ends: Sequence[tuple[End, float]], labels: Sequence[str], findings: Findings
-) -> None:
+def tail_findings(ends: Sequence[tuple[End, float]], labels: Sequence[str]) -> list[Finding]:
     """``ends`` says, for each of ``labels``, why a tail stopped and how many nats down."""
     levelled = [
         (d, label) for (end, d), label in zip(ends, labels, strict=True) if end is End.LEVELLED
     ]
     if shallow := [(depth, label) for depth, label in levelled if depth < SAFE_DEPTH]:
-        findings.reasons.append(
-            f"The density of {listing([label for _, label in shallow])} stops falling about "
-            f"{max(min(shallow)[0], 0):.0f} nats below its peak, so the posterior may be "
-            "improper or have another mode. Use more informative priors, or "
-            "check with `pm.sample`."
-        )
-    elif levelled:
-        findings.notes.append(
-            f"The density of {listing([label for _, label in levelled])} stops falling about "
-            f"{min(levelled)[0]:.0f} nats below its peak. The result describes the mass around the "
-            "mode; with flat priors the posterior may be strictly improper."
-        )
+        depths, names = zip(*shallow, strict=True)
+        return [posterior_failure(Kind.SHALLOW_TAIL, names, depth=max(min(depths), 0))]
+    if levelled:
+        depths, names = zip(*levelled, strict=True)
+        return [note(Kind.LEVEL_TAIL, names, depth=min(depths))]
+    return []
+
+
+@dataclass(frozen=True)
+class CoordinateMargins:
+    """The marginals to store, those to draw from, and what their tails showed.
+
+    Importance weights are blind beyond the end of a margin, so the mass that may lie there is kept
+    in ``unseen``, and any known summit in ``troughs``. A repair may then account for them.
+    """
+
+    stored: Margins
+    drawn: Quantiles
+    findings: Sequence[Finding] = ()
+    unseen: float = 0.0
+    troughs: Sequence[Trough] = ()
 
 
 def coordinate_margins(
-    target: Target,
-    mode: Mode,
-    labels: Sequence[str],
-    angles: Array,
-    request: Request,
-    findings: Findings,
-) -> tuple[Margins, Quantiles]:
-    """The marginals to store, and those to draw from."""
+    target: Target, mode: Mode, labels: Sequence[str], angles: Array, request: Request
+) -> CoordinateMargins:
     space, dim = mode.whiten(target), target.dim
     sd = np.linalg.norm(mode.root, axis=1)
     margins = Margins.of(Quantiles.skewed(mode.point, sd, np.zeros(dim)), Route.NORMAL)
     if request.method == "normal" or not mode.smooth:
-        return margins, margins.table
+        return CoordinateMargins(margins, margins.table)
     wanted = np.arange(dim)
     if request.adaptive:
-        request.progress("Expanding")
+        report_stage("Expanding")
         expansion = expand(space)
         margins = Margins.of(expansion.margins, Route.EXPANSION)
         wanted = np.argsort(-expansion.error)[: _affordable(target, request)]
         wanted = np.sort(wanted[expansion.error[wanted] > request.aim / 4])
     drawn = margins.table
     if not wanted.size:
-        return margins, drawn
+        return CoordinateMargins(margins, drawn)
     scalars = Scalars.coordinates(space, wanted)
-    profiles = trace(
-        space, mode.value, scalars, _effort(request), lambda: request.progress("Profiling")
-    )
-    ends, owners = [], []
+    profiles = trace(space, mode.value, scalars, _effort(request))
+    ends, owners, troughs, most_unseen = [], [], [], 0.0
     for j, profile in zip(wanted.tolist(), profiles, strict=True):
         for side, (end, depth) in enumerate(zip(profile.ends, profile.end_depths, strict=True)):
             if end is End.LEVELLED and depth > 6 and support_ends(space, profile, side):
@@ -114,25 +115,22 @@ def coordinate_margins(
             is_shallow = end is End.LEVELLED and depth < SAFE_DEPTH
             if is_shallow and request.adaptive and j not in angles:
                 trough = look_beyond(space, mode.value, j, profile, side)
-                findings.troughs += [trough] if trough else []
+                troughs += [trough] if trough else []
                 end = End.BLOCKED if trough else end
             if j not in angles:
                 ends.append((end, depth))
                 owners.append(labels[j])
         unseen = 0.5 * np.exp(-min(profile.end_depths))
-        findings.unseen = max(findings.unseen, unseen)
+        most_unseen = max(most_unseen, unseen)
         if request.adaptive and unseen > request.aim:
             continue
         if (read := _read(profile, request, Route.TIERNEY_KADANE)) is not None:
             margins[np.array([j])], drawn = read[0], drawn.replacing([j], read[1])
         elif not request.adaptive:
-            raise LaplaceError(
-                f'method="{request.method}" is not defined for {labels[j]}: its profile could not '
-                "be followed, or r* does not increase along it. The posterior is far from normal "
-                'there. Use method="auto", which can repair this.'
+            raise NoAnswerError(
+                route_failure(Kind.METHOD_UNDEFINED, [labels[j]], method=request.method)
             )
-    report_tails(ends, owners, findings)
-    return margins, drawn
+    return CoordinateMargins(margins, drawn, tail_findings(ends, owners), most_unseen, troughs)
 
 
 def mapped_margins(
@@ -185,13 +183,13 @@ def add_curved_margins(
     scalars = CurvedScalars(weighted, space, selectors)
     # Near a bound g bends far more than a coordinate does, and needs closer nodes.
     effort = Effort(step=0.8 * _effort(request).step)
-    profiles = trace(space, mode.value, scalars, effort, lambda: request.progress("Profiling"))
+    profiles = trace(space, mode.value, scalars, effort)
     for row, profile in zip(rows, profiles, strict=True):
         if min(profile.end_depths) > 7 and (read := _read(profile, request, Route.HSU)) is not None:
             margins[np.array([row])] = read[0]
 
 
-def admit_bulk_moments(posterior: Posterior, margins: Margins, findings: Findings) -> None:
+def admit_bulk_moments(posterior: Posterior, margins: Margins) -> list[Finding]:
     """Gives moments to scalars whose tails look heavy only in a remote part that the prior ends.
 
     Those moments exist. They are taken without that part, if the bulk settles them.
@@ -199,18 +197,15 @@ def admit_bulk_moments(posterior: Posterior, margins: Margins, findings: Finding
     rows = posterior.light_tailed[margins.finite_moments[posterior.light_tailed] < 2]
     bulk, core = (margins.table[rows].moments(reach) for reach in (REMOTE, REMOTE - 1))
     settled = bulk[:, 1] < 1.05 * core[:, 1]
-    if (rows := rows[settled]).size:
-        margins.moments[rows], margins.finite_moments[rows] = bulk[settled], 2
-        findings.notes.append(
-            f"The posterior of {listing([posterior.scalar_labels[k] for k in rows])} has a remote "
-            "tail that only the prior ends. The mean and sd are those of the central 99.999%; with "
-            "that tail, the sd could be much larger."
-        )
+    if not (rows := rows[settled]).size:
+        return []
+    margins.moments[rows], margins.finite_moments[rows] = bulk[settled], 2
+    return [note(Kind.REMOTE_TAIL, [posterior.scalar_labels[k] for k in rows])]
 
 
 def use_tierney_kadane_moments(posterior: Posterior, mode: Mode, margins: Margins) -> None:
     """Replaces means and sds by the fully exponential ratio, or its generating-function form."""
-    rows = np.flatnonzero(margins.known & (margins.route != Route.DRAWS))[: 10 * MOST_CURVED]
+    rows = np.flatnonzero(margins.known & (margins.route != Route.DRAWS))[:MOST_TILTED_SCALARS]
     weighted, selectors = posterior.differentiate(rows)
     space = mode.whiten(posterior.target)
     scalars = CurvedScalars(weighted, space, selectors)

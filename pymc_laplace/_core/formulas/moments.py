@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..budget import NEWTON_BATCH_ELEMENTS
 from ..chunks import slices
 from ..linalg.factor import dense_factor
 from ..modes.newton import Maxima, NewtonProblem, maximise
@@ -22,7 +23,6 @@ ROUGH_TILT_STEP = 0.15  # For a density whose derivatives are differences.
 # Below this coefficient of variation the ratio's variance is lost in rounding, and the two forms
 # agree to a part in a million.
 NARROW = 1e-3
-BATCH_ELEMENTS = 1_000_000
 
 
 class Tilted(NewtonProblem):
@@ -67,7 +67,7 @@ class Tilted(NewtonProblem):
 
 
 def _batches(count: int, space: Target) -> list[slice]:
-    return slices(count, BATCH_ELEMENTS // space.dim**2)
+    return slices(count, NEWTON_BATCH_ELEMENTS // space.dim**2)
 
 
 def _summits(problem: Tilted, count: int) -> Maxima:
@@ -182,7 +182,7 @@ def exponential_means(space: Target, scalars: Scalars, draws: int) -> tuple[Arra
     normal, log_proposal = standard_draws(draws, space.dim)
     masses, log_weights = np.empty(count + 1), np.empty((count + 1, len(normal)))
     for rows in slices(
-        count + 1, BATCH_ELEMENTS // (space.dim * max(space.dim, draws) + count * draws)
+        count + 1, NEWTON_BATCH_ELEMENTS // (space.dim * max(space.dim, draws) + count * draws)
     ):
         members = which[rows, None]
         problem = Tilted(space, scalars, members, powers[rows, None], members < 0)

@@ -8,13 +8,13 @@ result.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
 import numpy as np
 
 from ..modes.newton import NewtonProblem, maximise
+from ..problem.progress import report_stage
 from ..problem.target import Array, Target, Whitened
 
 MOST_ROUNDS = 90
@@ -240,7 +240,6 @@ def trace(
     peak: float,
     scalars: Scalars,
     effort: Effort,
-    advance: Callable[[], None] = lambda: None,
 ) -> list[Profile]:
     """Walks out from the mode, which ``target`` has at the origin with unit curvature.
 
@@ -275,7 +274,7 @@ def trace(
         walkers.ends[bad[~levelled]] = End.BLOCKED
         going = walkers.accept(active[good], levels[good], root[good], nodes, good, effort.depth)
         active = np.sort(np.concatenate([active[good][going], bad[~stuck]]))
-        advance()
+        report_stage("Profiling")
     return _collect(walkers, len(scalars))
 
 

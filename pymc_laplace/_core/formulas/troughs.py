@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..problem.findings import Trough
 from ..problem.target import Whitened
 from .profile import SAFE_DEPTH, Effort, LevelSets, Profile, Scalars, solve_nodes
 
 STEPS = 40
 NEGLIGIBLE_MASS = 1e-4
+
+
+@dataclass(frozen=True)
+class Trough:
+    """Past a dip in a coordinate's density there is a summit at ``level``, ``drop`` nats down."""
+
+    coordinate: int
+    level: float
+    drop: float
 
 
 def support_ends(space: Whitened, profile: Profile, side: int) -> bool:

@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
+from ..budget import PATTERN_PROBE_ELEMENTS
 from .dense import Array
 
 Multiply = Callable[[Array], Array]  # (k, dim) directions to their (k, dim) products.
 
 # Entries this far below a term that was subtracted from them are its rounding error.
 ROUNDING = 1e-12
-PROBE_ELEMENTS = 4_000_000
 
 
 def _unit_vectors(columns: Array, dim: int) -> Array:
@@ -95,7 +95,7 @@ def find_pattern(
         which, solved = np.nonzero(single & (crowded == 0))
         found.append((open_rows[solved], named[which, solved]))
         open_rows = open_rows[np.argsort(-crowded, kind="stable")][: np.count_nonzero(crowded)]
-        n_classes = min(2 * n_classes, max(PROBE_ELEMENTS // dim, n_classes))
+        n_classes = min(2 * n_classes, max(PATTERN_PROBE_ELEMENTS // dim, n_classes))
     rows, columns = (np.concatenate(indices) for indices in zip(*found, strict=True))
     pattern = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(dim, dim))
     return (pattern + pattern.T).astype(bool)

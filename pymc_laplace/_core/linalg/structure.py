@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..budget import FACTOR_ENTRY_SECONDS, STRUCTURED_FLOP_SECONDS
 from .composite import Bordered, PlusRankOne, SideBySide
 from .dense import Array
 from .factor import BlockFactor, Factor, dense_factor
@@ -104,7 +105,8 @@ class Structure:
         )
         self.n_parameters += n_border * (n_border + 1) // 2
         # Nominal seconds to factor one matrix.
-        self.cost = 1e-10 * (flops + self.dim * n_border**2) + 1.5e-8 * self.n_parameters
+        flops += self.dim * n_border**2
+        self.cost = STRUCTURED_FLOP_SECONDS * flops + FACTOR_ENTRY_SECONDS * self.n_parameters
 
     @property
     def has_field(self) -> bool:

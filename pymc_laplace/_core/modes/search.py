@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..budget import CHEAP_HESSIAN_SECONDS
 from ..linalg.factor import dense_factor
 from ..problem.errors import NoModeError
+from ..problem.findings import Kind, route_failure
 from ..problem.target import LOG_2PI, Array, Target, Whitened, moved
-from ..problem.text import listing
 from .kinks import slide
 from .newton import Maxima, NewtonProblem, Status, maximise
 
@@ -73,20 +74,14 @@ def _refuse_if_flat(target: Target, maxima: Maxima, k: int, labels: Sequence[str
         ends = point + np.outer([-reach, -30, 30, reach], vectors[:, weakest] / scale)
         if (np.abs(target.value(ends) - maxima.value[k]) < 1e-2).all():
             raise NoModeError(
-                f"The posterior is flat along {listing(_movers(vectors[:, weakest], labels))}, so "
-                "it has no mode and is probably improper: the data do not identify these "
-                "separately. Give them proper priors, centre the predictors, or remove one."
+                route_failure(Kind.FLAT_DIRECTION, _movers(vectors[:, weakest], labels))
             )
     step = maxima.steps[k]
     length = np.sqrt(np.abs(step @ curvature @ step))
     if maxima.converged[k] and length > 0:
         ahead = point + np.outer([1, 3], step / length)
         if (target.value(ahead) >= maxima.value[k] - 1e-6).all():
-            raise NoModeError(
-                f"The posterior has no mode: it never falls along "
-                f"{listing(_movers(step, labels))}, so it is probably improper. This happens with "
-                "flat priors and separated or uninformative data. Give these proper priors."
-            )
+            raise NoModeError(route_failure(Kind.NEVER_FALLS, _movers(step, labels)))
 
 
 def rough_mode(target: Target, maxima: Maxima, k: int, labels: Sequence[str]) -> Mode | None:
@@ -119,7 +114,7 @@ def find_mode(
     if not maxima.converged[0]:
         if maxima.status[0] != Status.NOT_FINITE:
             _refuse_if_flat(target, maxima, 0, labels)
-        count = 6 if target.cost.hessian(target.dim) < 1e-2 else 1
+        count = 6 if target.cost.hessian(target.dim) < CHEAP_HESSIAN_SECONDS else 1
         jitter = np.random.default_rng(0).uniform(-1, 1, (count, target.dim))
         jitter *= np.geomspace(1, 0.01, count)[:, None]
         starts = np.vstack([maxima.points, moved(start, jitter)])
@@ -144,14 +139,7 @@ def find_mode(
         return rough
     if maxima.status[best] == Status.NOT_FINITE and np.array_equal(maxima.points[best], start):
         broken = list(itertools.compress(labels, ~np.isfinite(maxima.curvature[best].sum(axis=1))))
-        raise NoModeError(
-            f"The derivatives of the log-density in {listing(broken or labels)} are not finite at "
-            "the starting point. Look for a square root, power or logarithm at zero, or pass "
-            "other `initvals`."
-        )
+        raise NoModeError(route_failure(Kind.DERIVATIVES_NOT_FINITE, broken or labels))
     raise NoModeError(
-        "The posterior has no mode: its density keeps rising along "
-        f"{listing(_movers(maxima.points[best] - start, labels))}. A scale may be collapsing to "
-        "zero, or the posterior may be improper. If there are random effects, name them in "
-        "`latent`; otherwise use more informative priors, or `pm.sample`."
+        route_failure(Kind.KEEPS_RISING, _movers(maxima.points[best] - start, labels))
     )

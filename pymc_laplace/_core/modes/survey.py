@@ -7,15 +7,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..problem.posterior import Posterior
+from ..budget import RESTART_SECONDS, SCAN_SECONDS
+from ..problem.findings import Finding, Kind, Severity
+from ..problem.posterior import JointDensity
 from ..problem.target import Array, OnePeriod, Target
-from ..problem.text import listing
 from ..weights import normalised
 from .kinks import slide
 from .newton import Maxima, NewtonProblem, Status, maximise
 from .search import Mode, find_mode, mode_at, rough_mode
 
-RESTART_BUDGET = 0.15  # Nominal seconds.
 MOST_RESTARTS = 24
 SCAN_POINTS = 12
 NEGLIGIBLE_MODE = 1e-3
@@ -48,7 +48,7 @@ def _dispersed(mode: Mode, start: Array, spans: Sequence[slice], count: int) -> 
 def _beyond_dips(target: Target, mode: Mode, most: int) -> Array:
     """Points on the axes through the mode at which the density has begun to rise again."""
     dim = target.dim
-    affordable = RESTART_BUDGET / (8 * dim * (target.cost.value + 1e-7 * dim))
+    affordable = RESTART_SECONDS / (8 * dim * (target.cost.value + SCAN_SECONDS * dim))
     if affordable < SCAN_POINTS:
         return np.zeros((0, dim))
     count = int(max(min(affordable / 4, 2000 / dim**2), SCAN_POINTS))
@@ -83,7 +83,7 @@ def other_modes(
 ) -> list[tuple[Mode, int]]:
     """Further modes that dispersed restarts reach, each with the number of starts that found it."""
     target = problem.target
-    affordable = RESTART_BUDGET / (8 * target.cost.hessian(target.dim))
+    affordable = RESTART_SECONDS / (8 * target.cost.hessian(target.dim))
     count = int(np.clip(affordable, 2, MOST_RESTARTS)) * (4 if thorough else 1)
     points = _dispersed(mode, start, spans, count)
     points = np.vstack([points, _beyond_dips(target, mode, count)])
@@ -131,28 +131,25 @@ class Modes:
 
     all: list[Mode]
     exhaustive: bool
+    target: Target  # The density, confined to one period of any angle.
 
     @property
     def shares(self) -> Array:
         return normalised(np.array([mode.log_mass for mode in self.all]))
 
-    def description(self, posterior: Posterior) -> str:
+    def finding(self, labels: Sequence[str], kind: Kind, severity: Severity) -> Finding:
+        """That there are several, with the coordinates in which the two heaviest differ most."""
         first, second = self.all[:2]
         apart = np.abs(second.point - first.point) / np.linalg.norm(first.root, axis=1)
-        names = [posterior.labels[k] for k in np.argsort(-apart) if apart[k] > 0.3 * apart.max()]
-        return (
-            f"The posterior has at least {len(self.all)} modes, which differ in {listing(names)}; "
-            f"the largest holds about {self.shares[0]:.0%} of the mass."
-        )
+        names = tuple(labels[k] for k in np.argsort(-apart) if apart[k] > 0.3 * apart.max())
+        return Finding(kind, severity, names, {"count": len(self.all), "share": self.shares[0]})
 
 
-def survey_modes(posterior: Posterior) -> tuple[Posterior, Modes]:
-    """The modes, and the posterior confined to one period of any angle."""
+def survey_modes(posterior: JointDensity) -> Modes:
     problem = NewtonProblem(posterior.target)
     mode = find_mode(problem, posterior.start, posterior.labels, 1e-14)
     if posterior.angles.size:
         problem = NewtonProblem(OnePeriod(posterior.target, mode.point, posterior.angles))
-        posterior = dataclasses.replace(posterior, target=problem.target)
 
     def with_mass(thorough: bool) -> list[tuple[Mode, int]]:
         found = other_modes(problem, mode, posterior.start, posterior.spans, thorough=thorough)
@@ -162,11 +159,11 @@ def survey_modes(posterior: Posterior) -> tuple[Posterior, Modes]:
 
     found = with_mass(thorough=False)
     if not found:
-        return posterior, Modes([mode], exhaustive=True)
+        return Modes([mode], exhaustive=True, target=problem.target)
     more = with_mass(thorough=True)
     found = more + [p for p in found if all(m.distance(p[0].point[None])[0] > 0.5 for m, _ in more)]
     modes = sorted([mode, *(m for m, _ in found)], key=lambda m: -m.log_mass)
     modes = [m for m in modes if m.log_mass > modes[0].log_mass + np.log(NEGLIGIBLE_MODE)]
     if modes[0] is not mode:
         modes[0] = find_mode(problem, modes[0].point, posterior.labels, 1e-14)
-    return posterior, Modes(modes, exhaustive=min(hits for _, hits in found) >= 3)
+    return Modes(modes, min(hits for _, hits in found) >= 3, problem.target)

@@ -4,7 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..budget import (
+    COPY_SECONDS,
+    FRESH_SOLVE_SECONDS,
+    INTERPOLATION_BATCH_ELEMENTS,
+    INTERPOLATION_SECONDS,
+    LATENT_DRAW_SECONDS,
+    NODE_SECONDS,
+)
 from ..chunks import run_each, slices
+from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array
 from ..sampling.copula import log_normal
@@ -13,9 +22,7 @@ from .design import Design
 from .outer import ROUGH
 from .shapes import piecewise, skewed
 
-POLISH_BUDGET = 0.1  # Nominal seconds.
 POOR_FIT = 0.5  # The squared length, in conditional sds, of an error that is worth a fresh solve.
-CHUNK_ELEMENTS = 2**17
 
 
 class Conditional:
@@ -53,10 +60,10 @@ class Conditional:
         afresh = np.mean(self._misfit > POOR_FIT) if self._design.is_explored else 0.0
         return (
             3 * self._design.inner.cost * afresh
-            + 6e-8 * self._design.inner.dim
-            + 2e-8 * len(self._modes)
-            + 5e-9 * numbers
-            + 5e-11 * (numbers * len(self._modes) + shapes)
+            + LATENT_DRAW_SECONDS * self._design.inner.dim
+            + NODE_SECONDS * len(self._modes)
+            + COPY_SECONDS * numbers
+            + INTERPOLATION_SECONDS * (numbers * len(self._modes) + shapes)
         )
 
     def draw(self, outer: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -66,7 +73,7 @@ class Conditional:
         normal = normal_scores(len(outer), inner.dim, rng)
         nearest = design.nodes.nearest(scores)
         misfit = self._misfit[nearest]
-        affordable = int(POLISH_BUDGET * self._request.budget_scale / (2.5 * inner.cost))
+        affordable = int(FRESH_SOLVE_SECONDS * self._request.budget_scale / (2.5 * inner.cost))
         if design.is_explored:
             misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(outer)
         polished = np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
@@ -96,14 +103,16 @@ class Conditional:
             points[rows] = inner.assemble(modes + offsets.reshape(modes.shape), outer[rows])
             log_density[rows] = log_normal(normal[rows]) - log_slope + 0.5 * factor.logdet
 
-        size = max(CHUNK_ELEMENTS // max(self._structure.n_parameters, len(self._modes)), 16)
+        size = max(
+            INTERPOLATION_BATCH_ELEMENTS // max(self._structure.n_parameters, len(self._modes)), 16
+        )
         groups = [np.arange(len(outer))]
         if self._shared:
             groups = [np.flatnonzero(nearest == k) for k in np.unique(nearest)]
-            size = max(size, min(8 * CHUNK_ELEMENTS // inner.dim, 256))
+            size = max(size, min(8 * INTERPOLATION_BATCH_ELEMENTS // inner.dim, 256))
         batches = [group[rows] for group in groups for rows in slices(len(group), size)]
         run_each(place, batches, 1e9 * self.cost * len(outer))
-        self._request.progress("Drawing")
+        report_stage("Drawing")
         for rows in slices(len(polished), 8 * size) if polished.size else ():
             place(polished[rows], fresh=True)
         # Leaving a node out doubles the gaps, so it overstates the error several times.

@@ -6,10 +6,20 @@ import dataclasses
 
 import numpy as np
 
+from ..budget import (
+    CORRECTION_BATCH_ELEMENTS,
+    CORRECTION_SECONDS,
+    INTERPOLATION_BATCH_ELEMENTS,
+    KERNEL_NANOSECONDS,
+    LATENT_PROBE_SECONDS,
+    MOST_OUTER_POINTS,
+    ROOT_ENTRY_SECONDS,
+)
 from ..chunks import run_each, slices
 from ..formulas.shun_mccullagh import Corrections, second_order
-from ..problem.errors import LaplaceError
-from ..problem.findings import Findings
+from ..problem.errors import NoAnswerError
+from ..problem.findings import Finding, Kind, note, route_failure
+from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array, moved
 from ..sampling.copula import Copula, log_normal
@@ -17,18 +27,20 @@ from ..sampling.sobol import normal_scores
 from ..weights import effective_size, normalised
 from .inner import Inner, Solutions
 from .interpolation import Interpolator
-from .outer import ADVICE, OuterDensity
+from .outer import OuterDensity
 from .shapes import skew_parameters, skewed
 
-CORRECTION_BUDGET = 0.08  # Nominal seconds.
-STORED_ELEMENTS = 30_000_000
 LOWEST_RESIDUAL = -8.0
 ALL_CLASSES = 10**9
 
 
 def correction_cost(inner: Inner, most_classes: int) -> float:
     count = inner.structure.probe_classes(most_classes)[0].max() + 1
-    per_vector = inner.target.cost.product + 2e-9 * inner.structure.n_parameters + 1e-8 * inner.dim
+    per_vector = (
+        inner.target.cost.product
+        + ROOT_ENTRY_SECONDS * inner.structure.n_parameters
+        + LATENT_PROBE_SECONDS * inner.dim
+    )
     return float(2 * count * (inner.target.cost.gradient + count * per_vector))
 
 
@@ -40,7 +52,7 @@ def corrections_at(inner: Inner, solutions: Solutions, most_classes: int) -> Cor
         found = second_order(inner.target, solutions.points[rows], factor, classes, n_interior)
         return tuple(vars(found).values())
 
-    size = 500_000 // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
+    size = CORRECTION_BATCH_ELEMENTS // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
     parts = map(run, slices(len(solutions.modes), size))
     return Corrections(*map(np.concatenate, zip(*parts, strict=True)))
 
@@ -82,7 +94,7 @@ class Design:
     """
 
     is_explored = False
-    largest_sample = 2**21
+    largest_sample = MOST_OUTER_POINTS
 
     def __init__(
         self,
@@ -96,7 +108,7 @@ class Design:
         self.attempted, self.solutions = solutions, solutions[np.isfinite(solutions.log_density)]
         if len(self.solutions.modes) < len(solutions.modes) / 2:
             failed = solutions.outer[np.isnan(solutions.log_density)][0]
-            raise LaplaceError(f"{self.inner.failure(failed, density.known.modes[0])} {ADVICE}")
+            raise NoAnswerError(self.inner.failure(failed, density.known.modes[0]))
         scores, log_volume = copula.pull(self.solutions.outer)
         self.nodes, self.corrections = Interpolator(scores), None
         if density.quadrature:
@@ -109,7 +121,7 @@ class Design:
             self.shape_nodes = Interpolator(scores[: len(epsilon)])
             if not np.isfinite(epsilon + shapes.sum(axis=1)).all():
                 failed = self.solutions.outer[np.isnan(epsilon + shapes.sum(axis=1)).argmax()]
-                raise LaplaceError(f"{self.inner.failure(failed, density.known.modes[0])} {ADVICE}")
+                raise NoAnswerError(self.inner.failure(failed, density.known.modes[0]))
         self.shape_coefficients = self.shape_nodes.coefficients(shapes)
         self._epsilon = self.shape_nodes.coefficients(epsilon)
         self._epsilon_range = (epsilon.min(), epsilon.max())
@@ -125,13 +137,13 @@ class Design:
         return 1 + 0.75 / max(dim, 1) ** 0.6
 
     def _corrections(self, request: Request) -> Corrections:
-        dim, budget = self.density.dim, CORRECTION_BUDGET * request.budget_scale
+        dim, budget = self.density.dim, CORRECTION_SECONDS * request.budget_scale
         fewest, plenty = 4 + 2 * dim, min(6 * dim + (dim + 1) * (dim + 2), 256)
         most = affordable_classes(self.inner, budget / fewest)
         count = int(
             np.clip(budget / correction_cost(self.inner, most), fewest, max(plenty, fewest))
         )
-        request.progress("Integrating out the latent variables")
+        report_stage("Integrating out the latent variables")
         corrections = corrections_at(self.inner, self.solutions[:count], most)
         return _recentred(self.inner, self.solutions[:count], corrections)
 
@@ -149,7 +161,11 @@ class Design:
 
         count = len(self.nodes.nodes)
         return np.concatenate(
-            run_each(run, slices(len(scores), 2**17 // count), 4 * len(scores) * count)
+            run_each(
+                run,
+                slices(len(scores), INTERPOLATION_BATCH_ELEMENTS // count),
+                KERNEL_NANOSECONDS * len(scores) * count,
+            )
         )
 
     def log_outer(self, outer: Array, scores: Array) -> Array:
@@ -189,17 +205,15 @@ class Design:
         rms = np.sqrt(self.node_weights @ left_out**2)
         return float(rms * (0.004 + 0.3 / np.sqrt(effective_size(self.node_weights)) + 0.08 * rms))
 
-    def report_failures(self, findings: Findings, request: Request) -> None:
+    def failed_solves(self, request: Request) -> list[Finding]:
         failed = self.attempted.outer[np.isnan(self.attempted.log_density)]
         failed = failed[np.array([self.density.is_possible(point) for point in failed], bool)]
         if not len(failed):
-            return
+            return []
         scores = self.copula.pull(failed)[0]
         tilt = np.exp(log_normal(scores) - log_normal(scores, self.spread(self.density.dim)))
         share = tilt.sum() / len(self.attempted.outer)
-        message = self.inner.failure(failed[tilt.argmax()], self.density.known.modes[0])
-        message += f" It failed at {len(failed)} outer points, about {share:.1%} of the mass."
-        if share > request.tolerance / 2:
-            findings.add_failure(f"{message} {ADVICE}")
-        else:
-            findings.notes.append(message)
+        nearest = self.inner.failure(failed[tilt.argmax()], self.density.known.modes[0])
+        record = route_failure if share > request.tolerance / 2 else note
+        facts = {**nearest.facts, "count": len(failed), "share": share}
+        return [record(Kind.INNER_SOLVES_FAILED, nearest.labels, **facts)]

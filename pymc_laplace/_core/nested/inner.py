@@ -7,18 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from ..budget import COPY_SECONDS, MOST_HESSIAN_ENTRIES, NEWTON_BATCH_ELEMENTS
 from ..chunks import slices
 from ..linalg.factor import Factor
 from ..linalg.pattern import constant_blocks, find_pattern, without_constant_blocks
 from ..linalg.structure import Structure
 from ..modes.newton import NewtonProblem, maximise
-from ..problem.errors import LaplaceError
-from ..problem.posterior import Posterior
+from ..problem.errors import NoAnswerError
+from ..problem.findings import Finding, Kind, route_failure
+from ..problem.posterior import JointDensity
 from ..problem.target import LOG_2PI, Array, Target
-from ..problem.text import listing
-
-MOST_ENTRIES = 10_000_000
-BATCH_ELEMENTS = 1_000_000
 
 
 class InnerProblem(NewtonProblem):
@@ -64,7 +62,7 @@ class Solutions:
 class Inner:
     """A split of the coordinates into ``latent`` and ``outer``, with the former's structure."""
 
-    def __init__(self, posterior: Posterior, latent: Array, start: Array) -> None:
+    def __init__(self, posterior: JointDensity, latent: Array, start: Array) -> None:
         self.posterior, self.latent = posterior, latent
         self.outer = np.setdiff1d(np.arange(len(start)), latent)
         self.target, self.dim = posterior.condition(latent), len(latent)
@@ -95,15 +93,16 @@ class Inner:
         sizes = np.concatenate([np.full(s.stop - s.start, s.stop - s.start) for s in self.spans])
         constants = constant_blocks(multiply, self.dim, self.spans) if self.dim > 100 else []
         remainder = without_constant_blocks(multiply, self.dim, constants)
-        pattern = find_pattern(remainder, sizes, rng, MOST_ENTRIES)
+        pattern = find_pattern(remainder, sizes, rng, MOST_HESSIAN_ENTRIES)
         if pattern is None:
             largest = self.latent[sizes.argmax()]
-            raise LaplaceError(
-                f"The Hessian of the {self.dim:,} latent coordinates, such as "
-                f"{self.posterior.labels[largest]}, is dense: it has over {MOST_ENTRIES:,} "
-                "entries, which is the limit. Use a sparse form of the prior (a centred random "
-                "walk, or `pm.Normal` for `pm.ZeroSumNormal`), a low-rank one (`pm.gp.HSGP`), or "
-                "`pm.sample`."
+            raise NoAnswerError(
+                route_failure(
+                    Kind.DENSE_LATENT_BLOCK,
+                    [self.posterior.labels[largest]],
+                    dim=self.dim,
+                    limit=MOST_HESSIAN_ENTRIES,
+                )
             )
         return Structure(pattern if known is None else pattern + known, constants)
 
@@ -127,7 +126,7 @@ class Inner:
         return (
             self.target.cost.hessian(directions)
             + self.structure.cost
-            + 5e-9 * directions * self.dim
+            + COPY_SECONDS * directions * self.dim
         )
 
     def assemble(self, latent: Array, outer: Array) -> Array:
@@ -155,13 +154,12 @@ class Inner:
             )
 
         width = len(self.structure.directions) * self.dim + self.structure.n_parameters
-        return Solutions.joined([run(rows) for rows in slices(len(outer), BATCH_ELEMENTS // width)])
+        return Solutions.joined(
+            [run(rows) for rows in slices(len(outer), NEWTON_BATCH_ELEMENTS // width)]
+        )
 
-    def failure(self, outer: Array, guess: Array) -> str:
-        names = listing(
-            [self.posterior.labels[self.latent[s.start]].split("[")[0] for s in self.spans]
-        )
+    def failure(self, outer: Array, guess: Array) -> Finding:
+        """That the solve at ``outer`` found no conditional mode."""
+        names = [self.posterior.labels[self.latent[s.start]].split("[")[0] for s in self.spans]
         at = self.posterior.describe(self.assemble(guess, outer), self.outer)
-        return f"The inner solve for {names} found no conditional mode" + (
-            f" at {at}." if at else "."
-        )
+        return route_failure(Kind.INNER_SOLVE_FAILED, names, at=at)

@@ -6,6 +6,7 @@ import functools
 
 import numpy as np
 
+from ..budget import INTERPOLATION_BATCH_ELEMENTS
 from ..chunks import slices
 from ..problem.target import Array
 
@@ -51,7 +52,7 @@ class Interpolator:
         return points.clip(self._low, self._high)
 
     def nearest(self, points: Array) -> Array:
-        parts = slices(len(points), 2**17 // len(self.nodes))
+        parts = slices(len(points), INTERPOLATION_BATCH_ELEMENTS // len(self.nodes))
         return np.concatenate([self._squares(points[rows]).argmin(axis=1) for rows in parts])
 
     @functools.cached_property

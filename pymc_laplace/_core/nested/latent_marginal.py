@@ -15,6 +15,13 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
+from ..budget import (
+    LATENT_LINE_SECONDS,
+    LATENT_LINES_SECONDS,
+    LINE_BATCH_ELEMENTS,
+    OUTER_SAMPLE_ELEMENTS,
+    OUTER_SAMPLE_SECONDS,
+)
 from ..chunks import slices
 from ..marginals.curve import Curve
 from ..problem.target import Array
@@ -27,9 +34,6 @@ from .inner import Solutions
 from .nesting import Nesting
 from .outer import ROUGH
 
-SOLVE_BUDGET = 0.8  # Nominal seconds.
-LINE_BUDGET = 1.5
-STORED_ELEMENTS = 20_000_000
 # Each run of eight points has these spreads, so that any leading part reaches the far tails.
 SPREADS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 1.7, 1.7, 3.0])
 KNOTS = np.linspace(-1, 1, 29)
@@ -49,8 +53,8 @@ class OuterSample:
     @classmethod
     def of(cls, nesting: Nesting, budget_scale: float) -> OuterSample:
         design, density = nesting.design, nesting.design.density
-        most = min(2048, max(STORED_ELEMENTS // nesting.inner.structure.n_parameters, 32))
-        count = affordable_draws(SOLVE_BUDGET * budget_scale, density.cost, most)
+        most = min(2048, max(OUTER_SAMPLE_ELEMENTS // nesting.inner.structure.n_parameters, 32))
+        count = affordable_draws(OUTER_SAMPLE_SECONDS * budget_scale, density.cost, most)
         outer, scores, log_proposal = _propose(design, count)
         solutions = (
             density.solve(outer, ROUGH) if density.dim else nesting.centre[np.zeros(count, int)]
@@ -104,15 +108,17 @@ def mix_lines(
 ) -> Curve | None:
     """``report`` and ``gradient`` give the scalar at whole points. None if it is not smooth."""
     inner, target = nesting.inner, nesting.inner.posterior.target
-    cost = len(KNOTS) * (target.cost.value + 2e-8 * inner.dim)
-    count = min(affordable_draws(LINE_BUDGET * budget_scale, cost), len(sample.log_weights))
+    cost = len(KNOTS) * (target.cost.value + LATENT_LINE_SECONDS * inner.dim)
+    count = min(
+        affordable_draws(LATENT_LINES_SECONDS * budget_scale, cost), len(sample.log_weights)
+    )
     weights = normalised((sample.log_weights + sample.correction)[:count])
     rows = np.flatnonzero(weights > 0)
     weights, rng = weights[rows], np.random.default_rng(1)
     noise = normal_scores(len(rows), inner.dim, rng)[rng.permutation(len(rows))]
     heights, values = np.empty((2, len(rows), len(KNOTS)))
     for part in slices(
-        len(rows), max(200_000 // max(inner.structure.n_parameters, 8 * inner.dim), 1)
+        len(rows), max(LINE_BATCH_ELEMENTS // max(inner.structure.n_parameters, 8 * inner.dim), 1)
     ):
         solutions = sample.solutions[rows[part]]
         factor = inner.structure.factor(solutions.entries)

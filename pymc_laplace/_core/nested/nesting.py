@@ -5,24 +5,30 @@ from __future__ import annotations
 import functools
 from dataclasses import dataclass
 
+import numpy as np
+
+from ..budget import (
+    EXACT_EVIDENCE_SECONDS,
+    MOST_QUADRATURE_OUTER,
+    QUADRATURE_SECONDS,
+    SERIES_TRIAL_SECONDS,
+)
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
 from ..problem.differences import Differenced
-from ..problem.errors import LaplaceError
-from ..problem.findings import Findings
-from ..problem.posterior import Posterior
+from ..problem.errors import NoAnswerError
+from ..problem.findings import Finding, Severity
+from ..problem.posterior import JointDensity
 from ..problem.request import Request
 from ..problem.target import Array, Cost, Target
 from .design import Design, affordable_classes, corrections_at
 from .inner import Inner, Solutions
-from .other_modes import report_latent_modes, report_symmetry
+from .other_modes import latent_modes, mirror_modes
 from .outer import EXACT, OuterDensity
 from .placement import build_design
 from .predicted_error import inner_errors, typical_size
 from .quadrature import Quadrature, group_dimension
 
-MOST_OUTER = 20
-QUADRATURE_BUDGET = 20.0  # Nominal seconds.
 # Above this typical share of ε₀ a coordinate, the next term of the series is no longer small.
 POOR_EXPANSION = 0.02
 
@@ -33,15 +39,50 @@ class Nesting:
 
     design: Design
     centre: Solutions  # The inner solution at the mode of the outer density before ε₀.
-    findings: Findings
+    findings: list[Finding]
 
     @property
     def inner(self) -> Inner:
         return self.design.inner
 
     @property
+    def centre_point(self) -> Array:
+        return self.inner.assemble(self.centre.modes, self.centre.outer)[0]
+
+    @property
+    def by_quadrature(self) -> bool:
+        return self.design.density.quadrature is not None
+
+    @property
+    def inner_error(self) -> float:
+        return self.inner_errors[0]
+
+    @property
+    def mean_epsilon(self) -> float:
+        """Shun and McCullagh's term, averaged over the outer density. NaN under quadrature."""
+        design = self.design
+        if design.corrections is None:
+            return float("nan")
+        return float(design.node_weights @ design.epsilon(design.nodes.nodes))
+
+    @property
     def inner_step(self) -> str:
         return "quadrature" if self.design.density.quadrature else "shun-mccullagh"
+
+    @property
+    def inner_evidence_error(self) -> float:
+        # The theory counts only the terms of ε₀ that belong to small groups.
+        corrections = self.design.corrections
+        epsilon = 0.0 if corrections is None else np.abs(corrections.epsilon).mean()
+        return max(self.inner_errors[1], min(0.08 * epsilon, 0.1))
+
+    def log_inner_integral(self, *, corrected: bool) -> float:
+        """At the centre, which is the whole evidence when nothing is outer."""
+        value = float(self.design.density.values(self.centre)[0])
+        if corrected and not self.by_quadrature:
+            classes = affordable_classes(self.inner, EXACT_EVIDENCE_SECONDS)
+            value += float(corrections_at(self.inner, self.centre, classes).epsilon[0])
+        return value
 
     def log_outer(self, outer: Array) -> Array:
         """The outer log-density from fresh solves, with interpolated ε₀."""
@@ -63,33 +104,36 @@ class Nesting:
 
 
 def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:
-    findings, inner = Findings(), density.inner
-    report_symmetry(inner.posterior, inner.assemble(centre.modes, centre.outer)[0], findings)
-    report_latent_modes(inner, centre, findings)
+    inner = density.inner
+    findings = mirror_modes(inner.posterior, inner.assemble(centre.modes, centre.outer)[0])
+    findings += latent_modes(inner, centre)
+    margins, of_tails = density.line_margins(mode)
+    findings += of_tails
     try:
-        return Nesting(build_design(density, mode, request, findings), centre, findings)
-    except LaplaceError as error:
+        design, of_design = build_design(density, mode, margins, request)
+    except NoAnswerError as error:
         # Solves fail far out in a tail that never comes down, and the tail is the cause to name.
-        if causes := [reason for reason in findings.reasons if reason not in findings.failures]:
-            raise LaplaceError(" ".join(causes)) from error
+        if causes := [f for f in findings if f.severity is Severity.POSTERIOR_FAILURE]:
+            raise NoAnswerError(*causes) from error
         raise
+    return Nesting(design, centre, findings + of_design)
 
 
 def nest_by_quadrature(
-    posterior: Posterior,
+    posterior: JointDensity,
     effects: Array,
     start: Array,
     request: Request,
-    budget: float = QUADRATURE_BUDGET,
+    budget: float = QUADRATURE_SECONDS,
 ) -> Nesting | None:
     """Coefficients couple the groups, so they move to the outer block. None if that cannot work."""
     n_outer = len(start) - len(effects)
-    if not effects.size or n_outer > MOST_OUTER:
+    if not effects.size or n_outer > MOST_QUADRATURE_OUTER:
         return None
     inner = Inner(posterior, effects, start)
     if group_dimension(inner) is None:
         return None
-    density = OuterDensity(inner, start, request)
+    density = OuterDensity(inner, start)
     density.quadrature = Quadrature.plan(inner, density.known)
     solves = 10 * (n_outer + 2) ** 2
     if density.quadrature is None or solves * density.cost > budget * request.budget_scale:
@@ -97,16 +141,18 @@ def nest_by_quadrature(
     return _finish(density, *density.find_mode(), request)
 
 
-def nest(posterior: Posterior, latent: Array, effects: Array, request: Request) -> Nesting:
+def nest(posterior: JointDensity, latent: Array, effects: Array, request: Request) -> Nesting:
     """By Laplace's method with ε₀, or by quadrature over ``effects`` where that is poor."""
     inner = Inner(posterior, latent, posterior.start)
-    density = OuterDensity(inner, posterior.start, request)
+    density = OuterDensity(inner, posterior.start)
     mode, centre = density.find_mode()
     if effects.size and not inner.structure.has_field:
-        size = typical_size(corrections_at(inner, centre, affordable_classes(inner, 0.005)))[0]
+        size = typical_size(
+            corrections_at(inner, centre, affordable_classes(inner, SERIES_TRIAL_SECONDS))
+        )[0]
         if size > POOR_EXPANSION:
             start = inner.assemble(centre.modes, centre.outer)[0]
-            budget = QUADRATURE_BUDGET * (1 if size > 3 * POOR_EXPANSION else 0.1)
+            budget = QUADRATURE_SECONDS * (1 if size > 3 * POOR_EXPANSION else 0.1)
             if nesting := nest_by_quadrature(posterior, effects, start, request, budget):
                 return nesting
     return _finish(density, mode, centre, request)

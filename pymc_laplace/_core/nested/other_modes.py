@@ -6,10 +6,9 @@ import itertools
 
 import numpy as np
 
-from ..problem.findings import Findings
-from ..problem.posterior import Posterior
+from ..problem.findings import Finding, Kind, posterior_failure, route_failure
+from ..problem.posterior import JointDensity
 from ..problem.target import Array, moved
-from ..problem.text import listing
 from .inner import Inner, Solutions
 from .outer import ROUGH
 
@@ -55,26 +54,24 @@ def _beyond_dips(inner: Inner, centre: Solutions) -> Array:
     return mode + offsets[rising, 1 + heights[rising].argmax(axis=1)]
 
 
-def report_latent_modes(inner: Inner, centre: Solutions, findings: Findings) -> None:
+def latent_modes(inner: Inner, centre: Solutions) -> list[Finding]:
     """Solves again from wherever a scan suggests another mode."""
     starts = np.vstack([_beyond_turns(inner, centre), _beyond_dips(inner, centre)])
     if not len(starts):
-        return
+        return []
     found = inner.solve(np.tile(centre.outer, (len(starts), 1)), starts, ROUGH)
     changes = found.modes - centre.modes
     apart = inner.structure.quadratic_form(centre.entries, changes) > 1
     others = changes[apart & (found.log_density > centre.log_density - NEGLIGIBLE_DROP)]
-    if len(others):
-        movers = (np.square(others) * inner.structure.diagonal(centre.entries)).argmax(axis=1)
-        names = listing([inner.posterior.labels[k] for k in inner.latent[movers]])
-        findings.add_failure(
-            f"Given the other variables, {names} has more than one mode, and Laplace's method "
-            "describes only one. Heavy tails with conflicting data, a mixture, or a sign that the "
-            "data cannot tell can do this. Use `pm.sample`."
-        )
+    if not len(others):
+        return []
+    movers = (np.square(others) * inner.structure.diagonal(centre.entries)).argmax(axis=1)
+    return [
+        route_failure(Kind.LATENT_MODES, [inner.posterior.labels[k] for k in inner.latent[movers]])
+    ]
 
 
-def report_symmetry(posterior: Posterior, point: Array, findings: Findings) -> None:
+def mirror_modes(posterior: JointDensity, point: Array) -> list[Finding]:
     """Looks for a mirror mode among sign changes and reversals of whole variables."""
     spans = sorted(posterior.spans, key=lambda span: span.start - span.stop)[:10]
     subsets = [*itertools.combinations(spans, 1), *itertools.combinations(spans, 2), spans]
@@ -89,7 +86,5 @@ def report_symmetry(posterior: Posterior, point: Array, findings: Findings) -> N
         names = [
             posterior.labels[k] for k in np.argsort(-np.abs(candidates[mirrored[0]] - point))[:3]
         ]
-        findings.reasons.append(
-            f"The posterior has a mirror mode, with the signs or labels of {listing(names)} "
-            "changed, and the result may describe only one. Add an ordering or a sign constraint."
-        )
+        return [posterior_failure(Kind.MIRROR_MODE, names)]
+    return []

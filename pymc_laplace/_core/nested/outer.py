@@ -6,16 +6,17 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import null_space
 
-from ..formulas.margins import report_tails
+from ..budget import OUTER_RESTART_SECONDS
+from ..formulas.margins import tail_findings
 from ..formulas.profile import SAFE_DEPTH, End
 from ..marginals.quantiles import Quantiles, from_log_density
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
 from ..modes.survey import other_modes
 from ..problem.differences import Differenced, Rescaling
-from ..problem.errors import LaplaceError, NoModeError
-from ..problem.findings import Findings
-from ..problem.request import Request
+from ..problem.errors import NoAnswerError, NoModeError
+from ..problem.findings import Finding, Kind, route_failure
+from ..problem.progress import report_stage
 from ..problem.target import Array, Cost
 from .cholesky_transform import CholeskyTransform
 from .inner import Inner, Solutions
@@ -26,23 +27,14 @@ ROUGH = 1e-5
 CRUDE = 1e-2
 ARM_SCORE = 4.0
 NORMAL_LINE = 0.08  # How far that score's quantile may be from the normal one.
-RESTART_BUDGET = 0.5  # Nominal seconds.
 FIRST_OFFSETS = np.array([0.7, 1.4, 2.2, 3.1, 4.2, 5.5])
-ADVICE = (
-    "The latent variables may have a kink, a bound or a flat direction. Try other `latent` "
-    "variables, more informative priors, or `pm.sample`."
-)
-JUMPS = (
-    "If the priors are proper, the latent variables may instead have several modes, as with very "
-    "heavy-tailed errors. That breaks the inner Laplace step: use `pm.sample`."
-)
 
 
 class OuterDensity:
     """The outer log-density. Each solve starts from the nearest one ``known``."""
 
-    def __init__(self, inner: Inner, start: Array, request: Request) -> None:
-        self.inner, self.dim, self._progress = inner, len(inner.outer), request.progress
+    def __init__(self, inner: Inner, start: Array) -> None:
+        self.inner, self.dim = inner, len(inner.outer)
         self.quadrature: Quadrature | None = None
         self.labels = [inner.posterior.labels[k] for k in inner.outer]
         rows = [row for row in inner.posterior.cholesky_rows if np.isin(row, inner.outer).all()]
@@ -59,7 +51,7 @@ class OuterDensity:
             if inner.confirm_structure(self.known):
                 break
         if np.isnan(self.known.log_density[0]):
-            raise NoModeError(f"{inner.failure(start[inner.outer], start[inner.latent])} {ADVICE}")
+            raise NoModeError(inner.failure(start[inner.outer], start[inner.latent]))
 
     @property
     def cost(self) -> float:
@@ -68,7 +60,7 @@ class OuterDensity:
     def solve(
         self, outer: Array, tolerance: float, guesses: Array | None = None, max_steps: int = 40
     ) -> Solutions:
-        self._progress("Integrating out the latent variables")
+        report_stage("Integrating out the latent variables")
         if guesses is None:
             new, old = (
                 self.transform.from_model(x)[0] @ self._metric.T for x in (outer, self.known.outer)
@@ -108,24 +100,22 @@ class OuterDensity:
             try:
                 mode = find_mode(NewtonProblem(target, longest_step=2.0), point, self.labels, 1e-3)
             except NoModeError as error:
-                raise NoModeError(f"{error} {JUMPS}") from None
+                raise NoModeError(
+                    route_failure(Kind.NO_OUTER_MODE).because(*error.findings)
+                ) from None
             self._metric = np.linalg.inv(mode.root)
         centre = self.solve_transformed(mode.point[None], EXACT)[0]
         if not self.inner.confirm_structure(centre):
             self.known = self.solve(centre.outer, EXACT)
             if not self.inner.confirm_structure(self.known):
-                raise LaplaceError(
-                    "The sparsity of the latent variables' Hessian changes from point to point, as "
-                    "it can with `switch`, `maximum` or `sort`. Pass `latent=[]`, or use "
-                    "`pm.sample`."
-                )
+                raise NoAnswerError(route_failure(Kind.CHANGING_SPARSITY))
             return self.find_mode()
         self.known = centre
         return mode, centre
 
     def other_modes(self, mode: Mode) -> list[Mode]:
         """What restarts find on the chart, if inner solves are cheap enough to make any."""
-        if not self.dim or 30 * (self.dim + 2) ** 2 * self.cost > RESTART_BUDGET:
+        if not self.dim or 30 * (self.dim + 2) ** 2 * self.cost > OUTER_RESTART_SECONDS:
             return []
         # With the fixed cost of a batch spread over its points, few restarts are made.
         cost = Cost(self.cost + self.inner.target.cost.call, call=np.inf)
@@ -136,13 +126,13 @@ class OuterDensity:
         found = other_modes(NewtonProblem(target, 2.0), mode, self._start, [slice(0, self.dim)])
         return [other for other, _ in found]
 
-    def line_margins(self, mode: Mode, findings: Findings) -> Quantiles:
+    def line_margins(self, mode: Mode) -> tuple[Quantiles, list[Finding]]:
         """Each margin on the chart, as if the others followed their Gaussian conditional means."""
         sd = np.linalg.norm(mode.root, axis=1)
         lines = (mode.root @ mode.root.T) / sd[:, None]
         lines = np.stack([-lines, lines], axis=1).reshape(2 * self.dim, self.dim)
         offsets, drops = [[0.0] for _ in lines], [[0.0] for _ in lines]
-        ends = [(End.LEVELLED, 0.0)] * len(lines)
+        ends, findings = [(End.LEVELLED, 0.0)] * len(lines), []
         active, steps = list(range(len(lines))), FIRST_OFFSETS
         while active and steps[0] < 1000:
             points = mode.point + lines[active, None] * steps[:, None]
@@ -161,19 +151,19 @@ class OuterDensity:
                     elif np.isnan(drop) and _is_level(drops[k]):
                         ends[k] = (End.LEVELLED, max(drops[k]))  # Followed until rounding gave out.
                     elif np.isnan(drop) and max(drops[k]) < 2 and self.is_possible(point):
-                        findings.add_failure(
-                            f"{self.inner.failure(point, self.known.modes[0])} {ADVICE}"
-                        )
+                        findings.append(self.inner.failure(point, self.known.modes[0]))
                     if not drop <= SAFE_DEPTH:
                         active.remove(k)
                         break
             steps = steps[-1] * 1.35 ** np.arange(1, 4)
         watched = np.flatnonzero(~np.isin(self.inner.outer, self.inner.posterior.angles).repeat(2))
-        report_tails([ends[k] for k in watched], [self.labels[k // 2] for k in watched], findings)
+        findings += tail_findings(
+            [ends[k] for k in watched], [self.labels[k // 2] for k in watched]
+        )
         x, slope = np.empty((2, self.dim, Quantiles.empty(0).x.shape[1]))
         for j in range(self.dim):
             x[j], slope[j] = _line_quantiles(offsets[2 * j : 2 * j + 2], drops[2 * j : 2 * j + 2])
-        return Quantiles(mode.point[:, None] + sd[:, None] * x, sd[:, None] * slope)
+        return Quantiles(mode.point[:, None] + sd[:, None] * x, sd[:, None] * slope), findings
 
     def shallowest_arm(self, mode: Mode, margins: Quantiles) -> float:
         """The least drop in density to either side of where each margin's line has all but died.

@@ -4,25 +4,24 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..budget import DESIGN_ELEMENTS, DESIGN_SECONDS, EXPLORATION_SECONDS, MOST_DESIGN_NODES
 from ..chunks import slices
 from ..linalg.dense import cholesky
 from ..marginals.from_sample import smooth_quantiles
+from ..marginals.quantiles import Quantiles
 from ..modes.search import Mode
-from ..problem.findings import Findings
+from ..problem.findings import Finding, Kind, note, route_failure
 from ..problem.request import Request
 from ..problem.target import Array
-from ..problem.text import listing
 from ..sampling.copula import Copula
 from ..sampling.sobol import normal_scores
 from ..sampling.student_mixture import StudentMixture, adapt, tempered
 from ..weights import effective_size, normalised
 from .cholesky_transform import TransformedCopula
-from .design import STORED_ELEMENTS, Design
+from .design import Design
 from .inner import Solutions
 from .outer import ROUGH, OuterDensity
 
-DESIGN_BUDGET = 1.0  # Nominal seconds.
-EXPLORATION_BUDGET = 8.0
 FEWEST_EXPLORED = 8000
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
@@ -75,7 +74,7 @@ class ExploredDesign(Design):
 
 
 def _affordable_solves(density: OuterDensity, request: Request) -> int:
-    return int(EXPLORATION_BUDGET * request.budget_scale / density.cost)
+    return int(EXPLORATION_SECONDS * request.budget_scale / density.cost)
 
 
 def _refitted(copula: TransformedCopula, points: Array, weights: Array) -> TransformedCopula:
@@ -127,14 +126,16 @@ def _share(design: Design, rng: np.random.Generator) -> tuple[float, Array, Arra
     return effective_size(normalised(log_weights)) / len(points), points, log_weights
 
 
-def build_design(density: OuterDensity, mode: Mode, request: Request, findings: Findings) -> Design:
+def build_design(
+    density: OuterDensity, mode: Mode, margins: Quantiles, request: Request
+) -> tuple[Design, list[Finding]]:
     """Refits the copula while it is far from the outer density, then adds nodes as needed."""
     dim, inner, rng = density.dim, density.inner, np.random.default_rng(0)
-    copula = TransformedCopula(density.line_margins(mode, findings), mode.root, density.transform)
+    copula = TransformedCopula(margins, mode.root, density.transform)
     arm = density.shallowest_arm(mode, copula.margins)
     fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))
-    affordable = DESIGN_BUDGET * request.budget_scale / density.cost
-    most = min(affordable, STORED_ELEMENTS / inner.structure.n_parameters, 2048)
+    affordable = DESIGN_SECONDS * request.budget_scale / density.cost
+    most = min(affordable, DESIGN_ELEMENTS / inner.structure.n_parameters, MOST_DESIGN_NODES)
     count = 2 * fewest if 0 < dim < 3 and 16 * fewest < most else fewest
     can_explore = _affordable_solves(density, request) >= FEWEST_EXPLORED
     for enough in (0.6, 0.45, 0.3, 0):
@@ -160,16 +161,11 @@ def build_design(density: OuterDensity, mode: Mode, request: Request, findings: 
         share = min(share, _share(design, rng)[0])
     others = [m for m in density.other_modes(mode) if m.log_mass > mode.log_mass + np.log(1e-3)]
     is_awkward = share < 0.4 or arm < SHALLOW_ARM or design.error > 1.5 * request.aim
+    findings = []
     if others or (can_explore and is_awkward):
         design = _explore(design, copula, others, request)
         if others:
-            names = listing(density.labels)
-            findings.notes.append(f"The posterior of {names} has at least {len(others) + 1} modes.")
+            findings.append(note(Kind.OUTER_MODES, density.labels, count=len(others) + 1))
     elif share < 0.25 or arm < SHALLOW_ARM - 1:
-        findings.add_failure(
-            f"The joint posterior of {listing(density.labels)} is a curved ridge or a funnel, "
-            "which is too costly to explore for a model of this size. If two variances trade off, "
-            "give priors to their total and its split; otherwise use `pm.sample`."
-        )
-    design.report_failures(findings, request)
-    return design
+        findings.append(route_failure(Kind.OUTER_RIDGE, density.labels))
+    return design, findings + design.failed_solves(request)

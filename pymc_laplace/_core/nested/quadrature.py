@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from ..budget import CHEAP_RULE_SECONDS, LATENT_NODE_SECONDS, QUADRATURE_BATCH_ELEMENTS
 from ..chunks import slices
 from ..linalg.groups import GroupSums
 from ..problem.dependence import SEVERAL, sole_groups
@@ -18,9 +19,7 @@ from .shapes import KNOTS, knot_parameters
 # By the dimension of a group, and from the cheapest: nodes an axis, and those of a coarser rule
 # that searches and checks.
 NODES = {1: ((15, 7), (21, 11), (31, 21)), 2: ((11, 7), (15, 11)), 3: ((9, 7),)}
-CHEAP_RULE = 5e-4  # Nominal seconds a point, below which the finest rule is always used.
 AGREEMENT = 0.02  # In nats, over all groups, between a coarse rule and the finest.
-BATCH_ELEMENTS = 400_000
 
 
 @functools.cache
@@ -57,11 +56,13 @@ class Quadrature:
     @property
     def cost(self) -> float:
         inner = self._inner
-        return self._nodes[0] ** self._order * (2 * inner.target.cost.value + 5e-8 * inner.dim)
+        return self._nodes[0] ** self._order * (
+            2 * inner.target.cost.value + LATENT_NODE_SECONDS * inner.dim
+        )
 
     def _economise(self, solution: Solutions) -> None:
         """Takes fewer nodes if they agree with the finest rule at a typical outer point."""
-        if self.cost > CHEAP_RULE:
+        if self.cost > CHEAP_RULE_SECONDS:
             exact = self.gain(solution)[0]
             for nodes in NODES[self._order]:
                 self._nodes = nodes
@@ -123,7 +124,7 @@ class Quadrature:
 
     def _batches(self, solutions: Solutions, count: int) -> Iterator[tuple[Array, Array]]:
         """What to add to each Laplace log-density, and each group's normalised masses."""
-        size = BATCH_ELEMENTS // (count**self._order * len(self._sums.groups))
+        size = QUADRATURE_BATCH_ELEMENTS // (count**self._order * len(self._sums.groups))
         for rows in slices(len(solutions.modes), size):
             masses = self._masses(solutions[rows], count)
             peak = masses.max(axis=1, keepdims=True)

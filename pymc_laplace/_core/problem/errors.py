@@ -1,4 +1,8 @@
-"""The two ways in which a fit can go wrong."""
+"""The ways in which a fit can go wrong."""
+
+from __future__ import annotations
+
+from .findings import Finding
 
 
 class LaplaceError(RuntimeError):
@@ -13,5 +17,13 @@ class ApproximationWarning(UserWarning):
     __module__ = "pymc_laplace"
 
 
-class NoModeError(LaplaceError):
+class NoAnswerError(LaplaceError):
+    """A refusal that is not yet in words. The entrances raise a ``LaplaceError`` in its place."""
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return self.args
+
+
+class NoModeError(NoAnswerError):
     """The search for a maximum failed. Another split into outer and latent variables may not."""

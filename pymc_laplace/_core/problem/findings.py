@@ -1,37 +1,90 @@
-"""What a fit has found."""
+"""What a fit has to say about itself, as records. ``_messages`` puts them into words."""
 
 from __future__ import annotations
 
-import copy
+import dataclasses
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from enum import Enum, IntEnum, auto
+from typing import Any
+
+
+class Severity(IntEnum):
+    NOTE = 0  # Worth knowing. The verdict stays "ok".
+    ROUTE_FAILURE = 1  # This approximation should not be trusted, but another might be.
+    POSTERIOR_FAILURE = 2  # The trouble is the posterior's own, so no other route would help.
+
+
+class Kind(Enum):
+    """What the core can find. The layers above it have kinds of their own."""
+
+    # The search for the mode.
+    FLAT_DIRECTION = auto()
+    NEVER_FALLS = auto()
+    KEEPS_RISING = auto()
+    DERIVATIVES_NOT_FINITE = auto()
+    ROUGH_MODE = auto()
+    METHOD_NEEDS_SMOOTH_MODE = auto()
+    # Further modes, and tails.
+    SEVERAL_MODES = auto()
+    MODES_NOT_COVERED = auto()
+    MISSED_SUMMIT = auto()
+    SHALLOW_TAIL = auto()
+    LEVEL_TAIL = auto()
+    REMOTE_TAIL = auto()
+    METHOD_UNDEFINED = auto()
+    # Nested fits.
+    INNER_SOLVE_FAILED = auto()
+    INNER_SOLVES_FAILED = auto()
+    NO_OUTER_MODE = auto()
+    CHANGING_SPARSITY = auto()
+    OUTER_MODES = auto()
+    OUTER_RIDGE = auto()
+    LATENT_MODES = auto()
+    MIRROR_MODE = auto()
+    # Limits.
+    DENSE_POSTERIOR = auto()
+    DENSE_LATENT_BLOCK = auto()
+    TOO_MANY_OUTER = auto()
+    # The verdict.
+    UNDEFINED_DENSITY = auto()
+    OTHER_ROUTE_FAILED = auto()
+    ABOVE_TOLERANCE = auto()
+    MISSING_MOMENT = auto()
+    DRAWS_NOT_FINITE = auto()
 
 
 @dataclass(frozen=True)
-class Trough:
-    """Past a dip in a coordinate's density there is a summit at ``level``, ``drop`` nats down."""
+class Finding:
+    """``labels`` name the scalars concerned, worst first. ``facts`` are the numbers and settings
+    that the message quotes, and ``causes`` the findings that led to this one."""
 
-    coordinate: int
-    level: float
-    drop: float
+    kind: Enum
+    severity: Severity
+    labels: tuple[str, ...] = ()
+    facts: Mapping[str, Any] = field(default_factory=dict)
+    causes: tuple[Finding, ...] = ()
+
+    def because(self, *causes: Finding) -> Finding:
+        return dataclasses.replace(self, causes=causes)
 
 
-@dataclass
-class Findings:
-    """``reasons`` make a result unreliable. ``notes`` do not.
+def note(kind: Enum, labels: Iterable[str] = (), **facts: Any) -> Finding:
+    return Finding(kind, Severity.NOTE, tuple(labels), facts)
 
-    Importance weights are blind beyond the end of a margin, so the mass that may lie there is kept
-    in ``unseen``, and any known summit in ``troughs``. A repair may then account for them.
-    """
 
-    reasons: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    unseen: float = 0.0
-    troughs: list[Trough] = field(default_factory=list)
-    failures: list[str] = field(default_factory=list)  # The reasons that blame the route alone.
+def route_failure(kind: Enum, labels: Iterable[str] = (), **facts: Any) -> Finding:
+    return Finding(kind, Severity.ROUTE_FAILURE, tuple(labels), facts)
 
-    def add_failure(self, message: str) -> None:
-        self.reasons.append(message)
-        self.failures.append(message)
 
-    def copy(self) -> Findings:
-        return copy.deepcopy(self)
+def posterior_failure(kind: Enum, labels: Iterable[str] = (), **facts: Any) -> Finding:
+    return Finding(kind, Severity.POSTERIOR_FAILURE, tuple(labels), facts)
+
+
+def failures(findings: Iterable[Finding]) -> list[Finding]:
+    """Those that make a result unreliable."""
+    return [finding for finding in findings if finding.severity > Severity.NOTE]
+
+
+def worst_severity(findings: Iterable[Finding]) -> Severity:
+    return max((finding.severity for finding in findings), default=Severity.NOTE)

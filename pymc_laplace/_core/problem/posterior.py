@@ -1,4 +1,4 @@
-"""What the core is told about a model, what it is asked for, and what it hands back."""
+"""What the core is told about a model."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from .target import Array, Target
 
 
 @dataclass(frozen=True)
-class Posterior:
-    """A log-density on a flat vector, and the scalars to report."""
+class JointDensity:
+    """The log posterior density of a flat vector, and what is known about its coordinates."""
 
     target: Target
     start: Array
@@ -20,16 +20,22 @@ class Posterior:
     labels: Sequence[str]  # Of the coordinates.
     angles: Array  # The coordinates that are periodic.
     cholesky_rows: Sequence[Array]  # Those of each row of a Cholesky factor, log diagonal last.
+    # The target as a function of some whole variables; the other coordinates follow in each point.
+    condition: Callable[[Array], Target]
+    terms: Callable[[Array], Array]  # Every additive term of the log-density, (points, terms).
+    describe: Callable[[Array, Array], str]  # The values of a point at some coordinates, as text.
+
+
+@dataclass(frozen=True)
+class Posterior(JointDensity):
+    """The density, and the scalars to report."""
+
     report: Callable[[Array], Array]  # (points, dim) to (points, scalars).
     scalar_labels: Sequence[str]
     scalar_spans: Sequence[slice]  # The scalars of each reported variable.
     light_tailed: Array  # The scalars whose prior has every moment, so that their posterior does.
     # Given scalars, the target w · g(x) and a selector w for each of them.
     differentiate: Callable[[Array], tuple[Target, Array]]
-    # The target as a function of some whole variables; the other coordinates follow in each point.
-    condition: Callable[[Array], Target]
-    terms: Callable[[Array], Array]  # Every additive term of the log-density, (points, terms).
-    describe: Callable[[Array, Array], str]  # Words for the values of a point at some coordinates.
 
     def smallest_variables(self, eligible: Array, most: int) -> Array:
         """Up to ``most`` of the ``eligible`` scalars, by whole variables from the smallest."""
@@ -39,3 +45,16 @@ class Posterior:
             if len(rows) + len(more) <= most:
                 rows = np.append(rows, more)
         return np.sort(rows)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Coordinates to integrate out: ``latent``, of which quadrature may take the ``effects`` alone.
+
+    Unless the user chose them, the fit may do without, or integrate out ``reserve`` instead.
+    """
+
+    latent: Array
+    effects: Array
+    reserve: Array
+    automatic: bool

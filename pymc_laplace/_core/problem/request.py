@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
+from ..budget import budget_scale
+
+# "auto" aims this far below the tolerance, since an estimate of the error is itself good only to
+# a factor of about two, and 4,000 draws add noise of their own.
+SAFETY_FACTOR = 3
+# How far the joint distribution of the draws may be from the posterior, in total variation, before
+# a cheap repair is tried although every margin is right.
+JOINT_TOLERANCE = 0.1
+# The same when `log_likelihood` is wanted: leave-one-out weights magnify errors of dependence.
+TIGHT_JOINT_TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -13,15 +21,11 @@ class Request:
     draws: int
     method: str
     tolerance: float
-    # Called with the name of the current stage, many times in each.
-    progress: Callable[[str], None] = lambda stage: None
-    # How far the joint law of the draws may be from the posterior, in total variation, before a
-    # cheap repair is tried although every margin is right.
-    joint_tolerance: float = 0.1
+    joint_tolerance: float = JOINT_TOLERANCE
 
     @property
     def aim(self) -> float:
-        return self.tolerance / 3
+        return self.tolerance / SAFETY_FACTOR
 
     @property
     def adaptive(self) -> bool:
@@ -29,5 +33,4 @@ class Request:
 
     @property
     def budget_scale(self) -> float:
-        """How far budgets grow: Monte Carlo needs four times the work for half the error."""
-        return float(np.clip((0.03 / self.tolerance) ** 2, 0.5, 64))
+        return budget_scale(self.tolerance)

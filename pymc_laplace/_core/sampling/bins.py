@@ -60,3 +60,8 @@ def standard_errors(bins: Array, weights: Array, levels: Array) -> Array:
 def chance_multiplier(scalars: int) -> float:
     """How many standard errors the largest gap of so many scalars reaches by chance."""
     return float(np.sqrt(2 * np.log(4 * max(scalars, 2))))
+
+
+def median_noise(size: float) -> float:
+    """``√(p (1 - p) / n)`` at p = ½: the largest standard error of a distribution function."""
+    return 0.5 / np.sqrt(max(size, 1))

@@ -1,0 +1,84 @@
+"""The outer coordinates of a nested fit: their marginals, their draws and the evidence."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..formulas.margins import coordinate_margins
+from ..marginals.from_sample import margins_of
+from ..marginals.table import Margins, Route
+from ..nested.nesting import Nesting
+from ..problem.findings import Finding
+from ..problem.request import Request
+from ..problem.target import Array
+from ..sampling.bins import binned_ranks, chance_multiplier, cumulative
+from ..sampling.copula import Copula
+from ..sampling.thinning import balanced_choice
+from ..weights import Weights
+
+# The weighted sample has twice the points that will be chosen from it, and at least this many.
+FEWEST_WEIGHTED = 2**14
+# It is drawn again if its effective size is below the first multiple of those chosen, to reach
+# the second. An effective share below the third is not made up for.
+SHORT_SIZE, WANTED_SIZE, LEAST_SHARE = 1.2, 1.5, 0.2
+# Times 1 / √size, the largest gap of a smoothed distribution function from Sobol points; it is
+# 0.87 for independent ones (calibrated by benchmarks/calibration.py).
+SOBOL_GAP = 0.3
+# A point with less than this share of the average weight is left out of the marginals.
+NEGLIGIBLE_WEIGHT = 1e-4
+
+
+class OuterDistribution:
+    """Under "auto", importance sampling of the design's interpolated density, which takes no inner
+    solve unless the design was explored. Under a named method, that method's marginals."""
+
+    def __init__(
+        self, nesting: Nesting, request: Request, count: int, rng: np.random.Generator
+    ) -> None:
+        self._design, dim = nesting.design, nesting.design.density.dim
+        self._weigh(max(2 * count, FEWEST_WEIGHTED), rng)
+        can_grow = len(self._points) < self._design.largest_sample
+        if self.evidence.size < SHORT_SIZE * count and can_grow:
+            self._weigh(int(WANTED_SIZE * count / max(self.evidence.share, LEAST_SHARE)), rng)
+        # The Monte Carlo error of the outer marginals, beyond that of the joint sample.
+        self.error = SOBOL_GAP / np.sqrt(max(self.evidence.size, 1))
+        if self.evidence.doubt > 1 or self.evidence.size < count:
+            worst = max(1, chance_multiplier(dim) / 2) * self.evidence.log_mean_error
+            self.error = max(self.error, worst)
+
+        self._copula: Copula | None = None
+        self.findings: Sequence[Finding] = ()
+        self.margins, self.unseen = Margins.empty(0), 0.0
+        if dim and request.adaptive:
+            keep = self.evidence.raw > NEGLIGIBLE_WEIGHT / len(self._points)
+            weights = self.evidence.raw[keep] / self.evidence.raw[keep].sum()
+            self.margins = margins_of(self._points[keep].T, weights, Route.NESTED)
+        elif dim:
+            target, mode = nesting.outer_target
+            angles = np.flatnonzero(np.isin(nesting.inner.outer, nesting.inner.posterior.angles))
+            named = coordinate_margins(target, mode, self._design.density.labels, angles, request)
+            self.margins, self.findings, self.unseen = named.stored, named.findings, named.unseen
+            self._copula = Copula(named.drawn, mode.root)
+
+    def _weigh(self, count: int, rng: np.random.Generator) -> None:
+        count = min(count, self._design.largest_sample)
+        self._points, scores, log_proposal = self._design.propose(count, rng)
+        self._log_density = self._design.log_outer(self._points, scores)
+        self.evidence = Weights.of(self._log_density - log_proposal)
+
+    def log_surrogate(self, outer: Array) -> Array:
+        """The design's own normalised log-density, whatever the method."""
+        scores = self._design.copula.pull(outer)[0]
+        return self._design.log_outer(outer, scores) - self.evidence.log_mean
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Unweighted outer points, and their log-density."""
+        if self._copula is not None:
+            proposal = self._copula.sample(count, rng)
+            order = rng.permutation(count)
+            return proposal.points[order], proposal.log_density[order]
+        bins, weights = binned_ranks(self._points), self.evidence.raw
+        chosen = balanced_choice(bins, cumulative(bins, weights), weights, count, rng)
+        return self._points[chosen], self._log_density[chosen] - self.evidence.log_mean

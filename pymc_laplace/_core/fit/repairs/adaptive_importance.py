@@ -1,0 +1,125 @@
+"""Repairs a direct fit by importance sampling from a Student-t mixture, adapted to the posterior.
+
+It starts from every known mode, and is exact in the limit. It works in up to a few dozen
+dimensions: beyond, no mixture that can be fitted keeps the weights from collapsing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...budget import (
+    DIRECT_REPAIR_SECONDS,
+    MIXTURE_SECONDS,
+    POINT_SECONDS,
+    REWEIGHTING_SECONDS,
+    URGENCY,
+)
+from ...problem.progress import report_stage
+from ...problem.target import Array
+from ...sampling.student_mixture import StudentMixture, adapt
+from ...weights import normalised
+from ..approximation import Approximation
+from ..assessed import Assessed
+from ..check import Check
+from ..direct import DirectApproximation
+from ..sample import largest_sample, wanted_points
+
+# A joint error alone is repaired only above this effective share, where that is cheap.
+CHEAP_SHARE = 0.3
+# The check's points move the first proposal if it has this many effective points a dimension.
+POINTS_PER_DIMENSION = 10
+# Their covariance and the Laplace one count equally at this many effective points an entry.
+POINTS_PER_ENTRY = 5
+# A round of adaptation has 30 points an entry of a covariance matrix, within these limits.
+ROUND_POINTS_PER_ENTRY, SMALLEST_ROUND, LARGEST_ROUND = 30, 4096, 32768
+MOST_ROUNDS = 12
+# The final sample aims at a standard error this many times below the aim, and is topped up at
+# most so many times as its effective share becomes known.
+MARGIN, MOST_TOP_UPS = 2.6, 3
+
+
+@dataclass(frozen=True)
+class AdaptiveImportanceSampling:
+    approximation: DirectApproximation
+    before: Assessed
+    check: Check
+
+    @classmethod
+    def if_needed(
+        cls, approximation: Approximation, before: Assessed, check: Check
+    ) -> AdaptiveImportanceSampling | None:
+        if not isinstance(approximation, DirectApproximation):
+            return None
+        repair, request = cls(approximation, before, check), approximation.request
+        jointly_off = check.distance > request.joint_tolerance and check.weights.share > CHEAP_SHARE
+        unchecked = approximation.coordinates.troughs or not approximation.mode.smooth
+        return repair if repair._plausible_error > request.aim or jointly_off or unchecked else None
+
+    @property
+    def _plausible_error(self) -> float:
+        return max(self.before.worst, self.check.resolution)
+
+    def is_better(self, repaired: Assessed) -> bool:
+        return repaired.worst < max(self._plausible_error, self.approximation.request.aim)
+
+    def _affordable_points(self) -> int:
+        posterior, request = self.approximation.posterior, self.approximation.request
+        cost = (
+            posterior.target.cost.value
+            + POINT_SECONDS
+            + MIXTURE_SECONDS * posterior.target.dim**2
+            + REWEIGHTING_SECONDS * len(posterior.scalar_labels)
+        )
+        urgency = URGENCY if self._plausible_error > request.tolerance / 2 else 1
+        return int(DIRECT_REPAIR_SECONDS * request.budget_scale * urgency / cost)
+
+    def _first_proposal(self) -> StudentMixture:
+        """A component for each mode, in coordinates whitened at the main one."""
+        modes, main, weights = self.approximation.modes, self.approximation.mode, self.check.weights
+        offsets = np.transpose([mode.point - main.point for mode in modes.all])
+        centres, dim = np.linalg.solve(main.root, offsets).T, len(main.point)
+        roots = np.array([np.linalg.solve(main.root, mode.root) for mode in modes.all])
+        covariances = roots @ roots.swapaxes(1, 2)
+        if len(modes.all) == 1 and weights.size > POINTS_PER_DIMENSION * dim:
+            seen = np.linalg.solve(main.root, (self.check.points - main.point).T)
+            centres[0] = seen @ weights.smoothed
+            lean = 1 / (1 + (1 / POINTS_PER_ENTRY) * weights.size / dim**2)
+            measured = np.cov(seen, aweights=weights.smoothed)
+            covariances[0] = lean * np.eye(dim) + (1 - lean) * measured
+        return StudentMixture.guarded(modes.shares, centres, covariances)
+
+    def run(self, rng: np.random.Generator) -> Assessed | None:
+        """A third of the budget adapts the mixture, and two thirds go to the final sample."""
+        posterior, request = self.approximation.posterior, self.approximation.request
+        if (affordable := self._affordable_points()) < SMALLEST_ROUND:
+            return None
+        main, dim = self.approximation.mode, posterior.target.dim
+        space = main.whiten(posterior.target)
+
+        def log_target(points: Array) -> Array:
+            report_stage("Repairing")
+            return space.value(points)
+
+        count = 2 ** np.ceil(np.log2(ROUND_POINTS_PER_ENTRY * dim**2))
+        count = min(int(np.clip(count, SMALLEST_ROUND, LARGEST_ROUND)), affordable // 8)
+        rounds = min(MOST_ROUNDS, affordable // (3 * count))
+        mixture, share = adapt(log_target, self._first_proposal(), count, rounds, rng)
+
+        limit = max(min(affordable * 2 // 3, largest_sample(posterior, request)), 2 * request.draws)
+        points, log_weights = np.zeros((0, dim)), np.zeros(0)
+        for _ in range(MOST_TOP_UPS):
+            extra = int(min(wanted_points(request, share, MARGIN), limit)) - len(points)
+            if extra < len(points) / 2:
+                break
+            new = mixture.sample(extra, rng)
+            points = np.vstack([points, new])
+            log_weights = np.append(log_weights, log_target(new) - mixture.log_density(new))
+            share = 1 / np.square(normalised(log_weights)).sum() / len(points)
+        if not np.isfinite(log_weights).any():
+            return None
+        log_weights -= 0.5 * main.logdet
+        earlier = self.before.sample.margins
+        return Assessed.reweighted(posterior, space.original(points), log_weights, earlier)

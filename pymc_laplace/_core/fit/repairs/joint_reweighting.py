@@ -1,0 +1,65 @@
+"""Repairs a nested fit by weighting a larger sample by the joint density.
+
+That removes the error of the inner step and of interpolation alike. It works while the effects'
+small errors, added up over all of them, leave the weights a useful effective share.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...budget import MOST_BALANCED_SCALARS, NESTED_REPAIR_SECONDS, REWEIGHTING_SECONDS, URGENCY
+from ...problem.progress import report_stage
+from ..approximation import Approximation
+from ..assessed import Assessed
+from ..check import Check
+from ..nested import NestedApproximation
+from ..sample import largest_sample, wanted_points
+
+# The sample aims at a standard error this many times below the aim.
+MARGIN = 2.0
+# Times 1 / √size, the gap that noise alone leaves 95% of the time (Kolmogorov's 1.36, rounded).
+NOISE_LEFT = 1.3
+
+
+@dataclass(frozen=True)
+class JointReweighting:
+    approximation: NestedApproximation
+    before: Assessed
+    share: float  # The effective share that the weights are expected to have.
+
+    @classmethod
+    def if_needed(
+        cls, approximation: Approximation, before: Assessed, check: Check
+    ) -> JointReweighting | None:
+        if not isinstance(approximation, NestedApproximation):
+            return None
+        # Reweighting undoes the stratification, which thinning restores for only so many scalars.
+        all_balanced = len(before.sample.rows) <= MOST_BALANCED_SCALARS
+        worthwhile = approximation.request.aim * (1 if all_balanced else 2)
+        if not before.worst > np.hypot(worthwhile, before.sample.noise):
+            return None
+        return cls(approximation, before, check.weights.share * approximation.outer.evidence.share)
+
+    def is_better(self, repaired: Assessed) -> bool:
+        return repaired.worst < self.before.worst
+
+    def run(self, rng: np.random.Generator) -> Assessed | None:
+        posterior, request = self.approximation.posterior, self.approximation.request
+        conditional = self.approximation.conditional
+        cost = conditional.cost + posterior.target.cost.value
+        cost += REWEIGHTING_SECONDS * len(posterior.scalar_labels)
+        urgency = URGENCY if self.before.worst > request.tolerance / 2 else 1
+        affordable = NESTED_REPAIR_SECONDS * request.budget_scale * urgency / cost
+        wanted = wanted_points(request, self.share, MARGIN)
+        count = int(min(wanted, affordable, largest_sample(posterior, request)))
+        size = count * self.share
+        if NOISE_LEFT / np.sqrt(max(size, 1)) > self.before.worst or size < request.draws / 2:
+            return None
+        report_stage("Repairing")
+        outer, _, log_outer = self.approximation.nesting.design.propose(count, rng)
+        points, log_conditional = conditional.draw(outer, rng)
+        log_weights = posterior.target.value(points) - log_outer - log_conditional
+        return Assessed.reweighted(posterior, points, log_weights, self.before.sample.margins)
