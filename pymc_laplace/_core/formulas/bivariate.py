@@ -17,6 +17,10 @@ from ..modes.newton import NewtonProblem, maximise
 from ..problem.target import Array, Target
 from .profile import Scalars
 
+ON_LEVEL_SET = 1e-7  # A projection step shorter than this, in sds, has arrived.
+LONGEST_STEP = 10  # In sds. Nearly parallel gradients would throw a projection far away.
+MOST_PASSES = 4  # Over the points that are still unsolved.
+
 
 def _dual(jacobian: Array) -> tuple[Array, Array]:
     """``(JJᵀ)⁻¹ J`` and ``|JJᵀ|``, not finite where the two gradients are parallel."""
@@ -40,8 +44,8 @@ class Intersections(NewtonProblem):
             values, jacobian = (np.stack(part, axis=1) for part in zip(*parts, strict=True))
             steps = ((self.levels[members[todo]] - values)[:, None] @ _dual(jacobian)[0])[:, 0]
             length = np.linalg.norm(steps, axis=1)
-            points[todo] += steps / np.maximum(length / 10, 1)[:, None]
-            todo = todo[length > 1e-7]
+            points[todo] += steps / np.maximum(length / LONGEST_STEP, 1)[:, None]
+            todo = todo[length > ON_LEVEL_SET]
             if not todo.size:
                 break
         points[todo] = np.nan
@@ -66,10 +70,13 @@ def pair_log_density(space: Target, scalars: Sequence[Scalars], levels: Array) -
     """At ``levels`` (points, 2), up to a constant; NaN where no conditional maximum was found.
 
     A point that fails from the mode is tried again from its nearest solved neighbour.
+
+    The formula is Tierney and Kadane's (1986, eq. 4.1) with two constraints; it needs J of full
+    rank and ``BᵀR̄B > 0``. Each point costs a Newton solve, at O(d³) a step.
     """
     log_density, points = np.full(len(levels), np.nan), np.zeros((len(levels), space.dim))
     todo, standard = np.arange(len(levels)), levels / levels.std(axis=0)
-    for _ in range(4):
+    for _ in range(MOST_PASSES):
         for part in slices(len(todo), max(NEWTON_BATCH_ELEMENTS // space.dim**2, 1)):
             rows = todo[part]
             problem = Intersections(space, scalars, levels[rows])

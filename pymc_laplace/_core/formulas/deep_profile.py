@@ -25,11 +25,21 @@ from .densities import ProfileCurves
 from .profile import Effort, End, LevelSets, Nodes, Profile, Scalars, solve_nodes, trace
 
 DEPTH = 40.0  # Nats: tail areas of 1e-14 keep their relative accuracy.
-SUDDEN = (
-    0.2  # A change between nodes, in log(q / r) or log(dg / dr), that calls for a look between.
-)
+# A change between nodes, in log(q / r) or log(dg / dr), that calls for a look between.
+SUDDEN = 0.2
+# An interval is halved again if its new node is mispredicted by this, in r plus nats.
 MISSED = 1e-3
 CELLS = 12  # Of the fine grid, between two nodes.
+EXACT_RESOLUTION = 1e-12  # Finer than this, derivatives are analytic and not differences.
+FINE_STEP = 0.25  # In the signed root, where derivatives are exact and cheap.
+COARSE_STEP = 0.6  # Otherwise.
+FINE_NEWTON_STEPS = 300  # A nominal count for a whole profile at the fine step.
+ROUGH_DEPTH_SHARE = 0.75  # Of DEPTH, where derivatives are differences.
+LEAST_ADVANCE = 1e-3  # In r. A smaller step with a growing dg/dr is creeping up on a trough.
+ROOT_ROUNDING = 1e-10  # A rounding guard on steps in r.
+NARROWEST_INTERVAL = 1e-3  # In r. It is not halved further.
+MOST_OFF_CENTRE = 0.45  # A new node must fall in the central nine tenths of its interval.
+UPTURN = 1  # Nats by which an end must stand above a trough for the density to be cut there.
 
 
 @dataclass(frozen=True)
@@ -54,7 +64,7 @@ def _trimmed(profile: Profile, possible: Array) -> Profile:
     steps = np.diff(profile.root)
     growth = np.diff(profile.stretch) * np.sign(profile.root[1:] - 1e-300)
     sound = np.flatnonzero(
-        (steps > np.where(growth > 0, 1e-3, 1e-10)) & possible[1:] & possible[:-1]
+        (steps > np.where(growth > 0, LEAST_ADVANCE, ROOT_ROUNDING)) & possible[1:] & possible[:-1]
     )
     if not sound.size:
         return profile
@@ -67,6 +77,9 @@ class DeepProfile:
     """The maxima of the whitened ``space`` on the level sets of one scalar.
 
     ``density`` is the log posterior. It is ``space`` itself, unless that is only the likelihood.
+
+    It needs a conditional maximum at each level (``BᵀR̄B > 0``). Each node costs a few Newton steps
+    of O(d³), and each query of ``at`` one more solve.
     """
 
     def __init__(
@@ -78,9 +91,13 @@ class DeepProfile:
     ) -> None:
         self.space, self.peak, self.scalar = space, peak, scalar
         self.density, self._has_prior = density or space.value, density is not None
-        self.exact = space.resolution < 1e-12
-        step = 0.25 if self.exact and 300 * step_cost(space) < FINE_PROFILE_SECONDS else 0.6
-        effort = Effort(step, 1e-12, DEPTH if self.exact else 0.75 * DEPTH)
+        self.exact = space.resolution < EXACT_RESOLUTION
+        step = (
+            FINE_STEP
+            if self.exact and FINE_NEWTON_STEPS * step_cost(space) < FINE_PROFILE_SECONDS
+            else COARSE_STEP
+        )
+        effort = Effort(step, 1e-12, DEPTH if self.exact else ROUGH_DEPTH_SHARE * DEPTH)
         profile = trace(space, peak, scalar, effort)[0]
         profile = _trimmed(profile, np.isfinite(self.log_prior(profile.points)))
         self._ends, self.usable = profile.ends, self._adopt(profile)
@@ -111,7 +128,7 @@ class DeepProfile:
         doubtful = np.convolve(change > SUDDEN, np.ones(3), "same") > 0
         for _ in range(4):
             profile = self.profile
-            cells = np.flatnonzero(doubtful & (np.diff(profile.root) > 1e-3))
+            cells = np.flatnonzero(doubtful & (np.diff(profile.root) > NARROWEST_INTERVAL))
             if not cells.size:
                 return
             middles = CELLS * cells + CELLS // 2
@@ -125,7 +142,7 @@ class DeepProfile:
                 log_ratio - predicted + np.log(stretch / expected)
             )
             share = (root - profile.root[cells]) / np.diff(profile.root)[cells]
-            good = nodes.found & np.isfinite(log_ratio) & (np.abs(share - 0.5) < 0.45)
+            good = nodes.found & np.isfinite(log_ratio) & (np.abs(share - 0.5) < MOST_OFF_CENTRE)
             new = {
                 "level": levels,
                 "root": root,
@@ -171,6 +188,7 @@ class DeepProfile:
         return list(slices(count, max(NEWTON_BATCH_ELEMENTS // self.space.dim**2, 1)))
 
     def at(self, levels: Array, tolerance: float = 1e-20) -> Nodes:
+        """The conditional maxima at ``levels``, solved afresh from the interpolated path."""
         parts = [
             vars(solve_nodes(*self.level_sets(levels[rows]), tolerance)).values()
             for rows in self.batches(len(levels))
@@ -194,18 +212,22 @@ class DeepProfile:
         return CubicSpline(self.arc, self._log_weights + gain)(self._arcs) - 0.5 * self.grid**2
 
     def curve(self, gain: Array | float = 0.0) -> Curve:
-        """The renormalised Laplace density: Tierney and Kadane's (4.1), or Hsu's (1.10).
+        """The renormalised Laplace density: ``exp(h) / √D`` on the path of maxima.
 
+        This is Tierney and Kadane (1986, eq. 4.1), or Hsu (1995, eq. 1.10) for a nonlinear g.
         One that turns up towards an end need not be integrable there, and is cut at its trough.
         The ``error`` is the mass that may lie beyond the ends, and no more.
         """
         grid, log_density = self.grid, self.log_density(gain)
         first, last = 0, len(grid) - 1
         middle = int(np.abs(grid).argmin())
-        if log_density[0] > log_density[1] and log_density[0] > log_density[:middle].min() + 1:
+        if log_density[0] > log_density[1] and log_density[0] > log_density[:middle].min() + UPTURN:
             trough = int(log_density[: middle + 1].argmin())
             first = trough if trough < middle else 0
-        if log_density[-1] > log_density[-2] and log_density[-1] > log_density[middle:].min() + 1:
+        if (
+            log_density[-1] > log_density[-2]
+            and log_density[-1] > log_density[middle:].min() + UPTURN
+        ):
             trough = middle + int(log_density[middle:].argmin())
             last = trough if trough > middle else last
         kept = slice(first, last + 1)

@@ -11,8 +11,11 @@ from ..marginals.quantiles import SCORES, Quantiles, from_log_density, interpola
 from ..problem.target import LOG_2PI, Array
 from .profile import SAFE_DEPTH, End, Profile
 
-CELLS_PER_NODE = 12
-CLOSEST_NODES = 1e-4
+CELLS_PER_NODE = 12  # Of the fine grid on which the density is integrated.
+CLOSEST_NODES = 1e-4  # A rounding guard: the least spacing in r of the spline's knots.
+LEVEL_END_MARGIN = 2  # Nats above a levelled end at which its tail is cut.
+AT_MODE = 1e-5  # A rounding guard: for a smaller r, u / r is replaced by its limit.
+MONOTONE_REACH = 3.3  # The normal score that bounds the central 99.9%.
 
 
 def _without_level_ends(profile: Profile) -> Profile:
@@ -21,7 +24,9 @@ def _without_level_ends(profile: Profile) -> Profile:
     keep = np.ones(len(height), bool)
     for end, depth, last in zip(profile.ends, profile.end_depths, (0, -1), strict=True):
         if end is End.LEVELLED and depth >= SAFE_DEPTH:
-            keep &= (profile.root * profile.root[last] <= 0) | (height > height[last] + 2)
+            keep &= (profile.root * profile.root[last] <= 0) | (
+                height > height[last] + LEVEL_END_MARGIN
+            )
     columns = ("level", "root", "stretch", "log_ratio", "points")
     return dataclasses.replace(profile, **{name: getattr(profile, name)[keep] for name in columns})
 
@@ -58,8 +63,9 @@ class ProfileCurves:
         return Quantiles(level[None], (stretch * slope)[None])
 
     def integrated(self) -> tuple[Quantiles, float]:
-        """The renormalised density (Tierney and Kadane's 4.1, Hsu's 1.10), and the log of its mass.
+        """The renormalised density ``φ(r) r / q``, and the log of its mass.
 
+        This is Tierney and Kadane (1986, eq. 4.1), or Hsu (1995, eq. 1.10) for a nonlinear g.
         Its relative error is O(n^-3/2), and it is exact if the rest is conditionally normal.
         """
         log_density = -0.5 * (self.grid**2 + LOG_2PI) - self._spline(self.grid)
@@ -69,12 +75,12 @@ class ProfileCurves:
     def modified_root(self, root: Array) -> tuple[Array, Array]:
         """``r*`` and ``dr*/dr``. Barndorff-Nielsen's ``Φ(r*)`` has relative error O(n^-3/2)."""
         u, slope = self._spline(root), self._spline(root, 1)
-        near = np.abs(root) < 1e-5
+        near = np.abs(root) < AT_MODE
         ratio = np.where(near, slope, u / root)
         return root + ratio, 1 + np.where(near, self._spline(root, 2) / 2, (slope - ratio) / root)
 
     def inverted_rstar(self) -> Quantiles | None:
-        """The law with distribution function ``Φ(r*)`` (Ruli, Sartori and Ventura).
+        """The marginal with distribution function ``Φ(r*)`` (Ruli, Sartori and Ventura).
 
         None if r* does not increase over the central 99.9%.
         """
@@ -83,7 +89,7 @@ class ProfileCurves:
         turns = np.flatnonzero((slopes[1:] <= 0) | (np.diff(scores) <= 0))
         first = turns[turns < centre].max(initial=-2) + 2
         last = turns[turns >= centre].min(initial=len(scores) - 1)
-        if first >= last or scores[first] > -3.3 or scores[last] < 3.3:
+        if first >= last or scores[first] > -MONOTONE_REACH or scores[last] < MONOTONE_REACH:
             return None
         keep = slice(first, last + 1)
         root, slope = interpolate_increasing(

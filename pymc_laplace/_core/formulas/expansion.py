@@ -14,11 +14,15 @@ import numpy as np
 
 from ..budget import EXPANSION_SECONDS
 from ..marginals.quantiles import Quantiles
+from ..marginals.sensitivity import PER_KURTOSIS, PER_SHIFT, PER_SQUARED_SKEWNESS, PER_VARIANCE
 from ..problem.target import Array, Whitened
 from .profile import SAFE_DEPTH
 
-STEP = 0.25
-FAR = 7.0
+STEP = 0.25  # Of the finite differences, in sds.
+FAR = 7.0  # In sds. A normal density is 24.5 nats down there, about twice SAFE_DEPTH.
+NEXT_WIDENING = 3  # Empirical: the next term of the variance, over the square of the last.
+MOST_WIDENING = 0.75  # Empirical, as is the next: a larger term is no longer a correction.
+MOST_SKEWNESS = 1.5  # Beyond it the margin is left symmetric.
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,10 @@ def _covariance_growth(space: Whitened, drift: Array) -> Array:
 
 
 def expand(space: Whitened) -> Expansion:
-    """Where a term is too large to be a correction it is dropped, and ``error`` shows that."""
+    """Where a term is too large to be a correction it is dropped, and ``error`` shows that.
+
+    ``space`` is whitened at a smooth mode. Costs 4d gradients and at most 2d + 1 Hessians.
+    """
     sd = np.linalg.norm(space.root, axis=1)
     units = space.root / sd[:, None]
     third, fourth = _bends(space, np.concatenate([np.eye(space.dim), units]))
@@ -65,10 +72,13 @@ def expand(space: Whitened) -> Expansion:
     kurtosis = fourth[space.dim :] + 3 * np.square(along).sum(axis=1)
     growth = _covariance_growth(space, drift)
     widening = ((units @ growth) * units).sum(axis=1)
-    # Each factor is the largest effect of a unit of that term on a normal distribution function.
-    doubt = 3 * widening**2 if _probe_count(space) == space.dim else np.abs(widening) / 2
-    error = 0.12 * doubt + 0.023 * np.abs(kurtosis) + 0.03 * skewness**2
-    error = np.nan_to_num(error + 0.4 * np.abs(shift * widening), nan=1.0).clip(max=1)
+    doubt = (
+        NEXT_WIDENING * widening**2 if _probe_count(space) == space.dim else np.abs(widening) / 2
+    )
+    error = (
+        PER_VARIANCE * doubt + PER_KURTOSIS * np.abs(kurtosis) + PER_SQUARED_SKEWNESS * skewness**2
+    )
+    error = np.nan_to_num(error + PER_SHIFT * np.abs(shift * widening), nan=1.0).clip(max=1)
     # Derivatives at the mode cannot see a tail that levels off, but one far point can.
     far = space.value(np.vstack([np.zeros(space.dim), FAR * units, -FAR * units]))
     error[(far[1:] > far[0] - SAFE_DEPTH - 1).reshape(2, -1).any(axis=0)] = 1
@@ -78,7 +88,7 @@ def expand(space: Whitened) -> Expansion:
 
     margins = Quantiles.skewed(
         space.centre + sd * trusted(shift, np.inf),
-        sd * np.sqrt(1 + trusted(widening, 0.75)),
-        trusted(skewness, 1.5),
+        sd * np.sqrt(1 + trusted(widening, MOST_WIDENING)),
+        trusted(skewness, MOST_SKEWNESS),
     )
     return Expansion(margins, error)

@@ -21,7 +21,10 @@ from .deep_profile import DeepProfile, Geometry
 
 MARGIN = 2.0  # Over the smallest ρ, at which the matrix is singular.
 CENTRAL = 5.0  # Signed roots within this share one ρ.
-CONTOUR_STEP = 0.06
+CONTOUR_STEP = 0.06  # Of the trapezoid rule, in the hyperbola's parameter.
+CONTOUR_NODES = 160  # They reach some 7000 widths from the saddlepoint.
+NEGLIGIBLE_WEIGHT = 1e-11  # A rounding guard on eigenvalues, relative to the largest.
+LEAN = 0.4  # Of the hyperbola's asymptotes. Below one, a normal term still decays along them.
 
 
 def log_quadratic_density(at: float, linear: Array, weights: Array) -> float:
@@ -32,7 +35,7 @@ def log_quadratic_density(at: float, linear: Array, weights: Array) -> float:
     """
     scale = np.sqrt(linear @ linear + 2 * weights @ weights)
     at, squares, weights = at / scale, np.square(linear / scale), weights / scale
-    weights = np.where(np.abs(weights) > 1e-11 * np.abs(weights).max(), weights, 0.0)
+    weights = np.where(np.abs(weights) > NEGLIGIBLE_WEIGHT * np.abs(weights).max(), weights, 0.0)
 
     def exponent(s: Array) -> Array:
         rest = 1 - 2 * s[:, None] * weights
@@ -42,6 +45,7 @@ def log_quadratic_density(at: float, linear: Array, weights: Array) -> float:
         rest = 1 - 2 * s * weights
         return float((weights / rest + s * squares * (1 - s * weights) / rest**2).sum() - at)
 
+    # The saddlepoint K'(s) = at lies between zero and the nearest pole of K on one side.
     side = -np.sign(slope(0.0)) or 1.0
     pole = 0.5 / max((side * weights).max(), 1e-15)
     doubling = 2.0 ** np.arange(-2, 48)
@@ -55,8 +59,8 @@ def log_quadratic_density(at: float, linear: Array, weights: Array) -> float:
     # The hyperbola leans towards the side on which the exponent falls. Terms that are still
     # normal over the length of the contour have no say in that.
     felt = np.abs(weights) * width / rest > 1e-3
-    lean = 0.4 * np.sign(at + (squares[felt] / (4 * weights[felt])).sum()) * felt.any()
-    u = CONTOUR_STEP * np.arange(160)
+    lean = LEAN * np.sign(at + (squares[felt] / (4 * weights[felt])).sum()) * felt.any()
+    u = CONTOUR_STEP * np.arange(CONTOUR_NODES)
     contour = saddle + width * (lean * (np.cosh(u) - 1) + 1j * np.sinh(u))
     exponents = exponent(contour)
     terms = np.exp(exponents - exponents[0]) * (lean * np.sinh(u) + 1j * np.cosh(u))
@@ -66,7 +70,11 @@ def log_quadratic_density(at: float, linear: Array, weights: Array) -> float:
 
 
 def _gain(node: Geometry, precision: Array, tilt: float) -> float:
-    """Over (1.10), for the normal law of this precision centred at ``x + tilt · precision⁻¹ b``."""
+    """Over (1.10), for the normal of this precision centred at ``x + tilt · precision⁻¹ b``.
+
+    With P the precision, it is ``½ log(2π D / |P|) + ½ tilt² bᵀP⁻¹b + log f``. NaN unless P is
+    positive definite.
+    """
     root = cholesky(precision)
     if node.bend is None or not np.isfinite(root.sum() + node.bend.sum()):
         return np.nan
@@ -92,7 +100,10 @@ def _smallest_rho(node: Geometry) -> float:
 
 
 def hsu_gain(path: DeepProfile) -> Array:
-    """(1.9), or (3.3) where that fails. Accuracy falls as ρ grows, so only far nodes get more."""
+    """(1.9), or (3.3) where that fails. Accuracy falls as ρ grows, so only far nodes get more.
+
+    The equations are Hsu's (1995). Each node costs two Hessians and O(d³) for the eigenvalues.
+    """
     nodes = np.arange(len(path.profile.root))
     needed = np.array([_smallest_rho(node) for node in path.geometry(nodes)])
     rhos = MARGIN * np.maximum(needed, needed[np.abs(path.profile.root) < CENTRAL].max())
@@ -105,7 +116,11 @@ def hsu_gain(path: DeepProfile) -> Array:
 
 
 def leonard_hsu_tsui_gain(path: DeepProfile) -> Array:
-    """(1.4), which needs ``R = -h''`` itself to be positive definite."""
+    """(1.4), which needs ``R = -h''`` itself to be positive definite.
+
+    As numbered in Hsu (1995). For a quadratic g it equals (1.9) wherever both exist. Each node
+    costs a Hessian and O(d³).
+    """
     return np.array(
         [
             np.nan

@@ -26,8 +26,18 @@ from ..sampling.jackknife import (
 from .deep_profile import DeepProfile, Geometry, step_cost
 from .profile import solve_nodes
 
-MOST_LEVELS = 40
-RESTARTS = 8
+MOST_LEVELS = 40  # At which draws are made; the correction is interpolated between them.
+RESTARTS = 8  # Of Newton at a level, from scattered points, in search of other conditional maxima.
+# In sds. A second crossing further off than this is taken to have no mass.
+SECOND_CROSSING_REACH = 15
+SAME_MAXIMUM = 0.02  # Maxima closer than this share of the restarts' scatter count once.
+JUDGED_REACH = 6.4  # The largest normal score of a stored marginal.
+MATERIAL_GAP = 1e-4  # Relative to the tail area. A smaller correction does not matter.
+CLEAR_OF_NOISE = 2.5  # Empirical: standard errors by which a correction must stand out.
+REJECTING_SHARE = 0.2  # Empirical: the share of the nodes at which it must do so.
+SMOOTHER_MISFIT = 0.7  # Empirical: the mean squared residual allowed, in units of the noise.
+FEWEST_LEVELS = 4  # That the draws must reach for a curve to be fitted.
+LOST_DEPTH = 5  # A level that the draws miss must lie this many nats below the peak.
 
 
 def _crossings(path: DeepProfile, points: Array, unit: Array, level: float) -> tuple[Array, Array]:
@@ -58,7 +68,7 @@ def _log_weights(path: DeepProfile, k: int, node: Geometry, offsets: Array) -> A
     points, slopes = _crossings(path, centre + offsets, unit, level)
     branches, curve = [(points, slopes)], unit @ node.bend @ unit
     # A line meets the level set of a sum of squares twice.
-    if abs(2 * length / curve) < 15:
+    if abs(2 * length / curve) < SECOND_CROSSING_REACH:
         guesses = points - np.outer(2 * slopes / curve, unit)
         found = np.flatnonzero(np.isfinite(slopes))
         again = np.full(len(slopes), np.nan)
@@ -100,14 +110,14 @@ def _other_maxima(path: DeepProfile, k: Array, offsets: Array) -> Array:
     mass = (mass + path.log_prior(nodes.points)).reshape(len(k), count)
     points = nodes.points.reshape(starts.shape)
     apart = np.linalg.norm(points[:, :, None] - points[:, None], axis=3)
-    close = apart < 0.02 * np.linalg.norm(offsets, axis=2).mean(axis=1)[:, None, None]
+    close = apart < SAME_MAXIMUM * np.linalg.norm(offsets, axis=2).mean(axis=1)[:, None, None]
     repeated = (close & np.isfinite(mass)[:, None] & np.tri(count, k=-1, dtype=bool)).any(axis=2)
     return np.nansum(np.where(repeated, 0, np.exp(mass - mass[:, :1]))[:, 1:], axis=1)
 
 
 @dataclass(frozen=True)
 class SampledLevels:
-    """The corrected ``law``, whose error includes the sampling ``noise`` at each of its nodes."""
+    """The corrected ``curve``, whose error includes the sampling ``noise`` at each of its nodes."""
 
     curve: Curve
     noise: Array
@@ -115,9 +125,11 @@ class SampledLevels:
     def rejects(self, other: Curve) -> bool:
         """Whether the correction stands clear of its own noise, in the middle or in a tail."""
         gap = self.curve.gap(other)
-        inside = np.abs(self.curve.scores) < 6.4
-        material = gap > 1e-4 * special.ndtr(-np.abs(self.curve.scores))
-        return bool((material & (gap > 2.5 * self.noise))[inside].mean() > 0.2)
+        inside = np.abs(self.curve.scores) < JUDGED_REACH
+        material = gap > MATERIAL_GAP * special.ndtr(-np.abs(self.curve.scores))
+        return bool(
+            (material & (gap > CLEAR_OF_NOISE * self.noise))[inside].mean() > REJECTING_SHARE
+        )
 
 
 def _smoother(at: Array, gain: Array, without: Array) -> Array:
@@ -130,29 +142,38 @@ def _smoother(at: Array, gain: Array, without: Array) -> Array:
     penalty = noise[:, None] ** 2 * (bends.T @ bends)
     for stiffness in 4.0 ** np.arange(10, -4, -1):
         smoother = np.linalg.inv(np.eye(count) + stiffness * penalty)
-        if np.square((smoother @ gain - gain) / noise).mean() < 0.7:
+        if np.square((smoother @ gain - gain) / noise).mean() < SMOOTHER_MISFIT:
             return smoother
     return np.eye(count)
 
 
-def sample_levels(path: DeepProfile, budget_scale: float, known: Array) -> SampledLevels | None:
-    """``known`` is a closed-form gain over (1.10) at each node; only the rest is smoothed.
-
-    None if the draws miss the level sets, so that nothing can be said.
-    """
-    profile, dim, arc = path.profile, path.space.dim, path.arc
-    cost = path.space.cost.value + WHITENING_SECONDS * dim**2 + LEVEL_DRAW_SECONDS
-    budget = LEVEL_SAMPLING_SECONDS * budget_scale
-    levels = int(np.clip(budget / (256 * cost), 12, MOST_LEVELS))
-    # Half of the levels go where the mass is.
-    grid, log_density = path.grid, path.log_density()
+def _choose_nodes(path: DeepProfile, log_density: Array, levels: int) -> Array:
+    """At most ``levels`` nodes: half evenly along the profile, and half where the mass is."""
+    profile, grid, arc = path.profile, path.grid, path.arc
     mass = np.append(
         0, (np.exp(0.5 * (log_density - log_density.max()))[1:] * np.diff(grid)).cumsum()
     )
     spread = arc / arc[-1] + np.interp(profile.root, grid, mass / mass[-1])
     # A node within rounding of a bound is not exactly on its level set.
     spread[np.gradient(profile.root) < 1e-7] = np.inf
-    chosen = np.unique(np.abs(spread - np.linspace(0, 2, levels)[:, None]).argmin(axis=1))
+    return np.unique(np.abs(spread - np.linspace(0, 2, levels)[:, None]).argmin(axis=1))
+
+
+def sample_levels(path: DeepProfile, budget_scale: float, known: Array) -> SampledLevels | None:
+    """``known`` is a closed-form gain over (1.10) at each node; only the rest is smoothed.
+
+    None if the draws miss the level sets, so that nothing can be said.
+
+    At each level the gain is the log of the mean importance weight, with Laplace's normal on the
+    tangent plane as the proposal. It costs a Hessian for each level, and a density for each draw
+    there.
+    """
+    profile, dim, arc = path.profile, path.space.dim, path.arc
+    cost = path.space.cost.value + WHITENING_SECONDS * dim**2 + LEVEL_DRAW_SECONDS
+    budget = LEVEL_SAMPLING_SECONDS * budget_scale
+    levels = int(np.clip(budget / (256 * cost), 12, MOST_LEVELS))
+    grid, log_density = path.grid, path.log_density()
+    chosen = _choose_nodes(path, log_density, levels)
     draws, log_proposal = standard_draws(affordable_draws(budget, cost * len(chosen)), dim - 1)
 
     origin = path.scalar.slope(np.zeros((1, dim)), np.zeros(1, int))[1][0]
@@ -171,7 +192,7 @@ def sample_levels(path: DeepProfile, budget_scale: float, known: Array) -> Sampl
     gain, without = jackknife(log_weights)
     seen = np.isfinite(gain + without.sum(axis=0))
     lost = np.interp(profile.root[chosen[~seen]], grid, log_density) - log_density.max()
-    if seen.sum() < 4 or (lost > -5).any():
+    if seen.sum() < FEWEST_LEVELS or (lost > -LOST_DEPTH).any():
         return None
 
     def spread_out(values: Array, at: Array) -> Array:

@@ -25,11 +25,24 @@ from .moments import positive_on_support, tierney_kadane_moments
 from .profile import SAFE_DEPTH, CurvedScalars, Effort, End, Profile, Scalars, trace
 from .troughs import Trough, look_beyond, support_ends
 
-HESSIANS_PER_PROFILE = 35
+HESSIANS_PER_PROFILE = 35  # A nominal count, by which a profile is priced.
+LOOSE_TOLERANCE = 0.01  # Above it, profiles take the longer step.
+COARSE_STEP = 0.75  # In the signed root.
+FINE_STEP = 0.4  # For a tight tolerance, or a method that the user named.
+CURVED_STEP_SHARE = 0.8  # Of that step, for a nonlinear scalar.
+RSTAR_AGREEMENT = 8  # Empirical: r* is drawn from if within aim / this of the integrated density.
+EXPANSION_MARGIN = 4  # Empirical: a margin is profiled if its expansion may err by aim / this.
+SUPPORT_END_DEPTH = 6  # Empirical: nats down at which a level tail may be the end of the support.
+CURVED_DEPTH = 7  # Nats that both tails of a nonlinear scalar must fall: e⁻⁷ is about 0.001.
+CURVED_BUDGET_SHARE = 0.3  # Of the time for profiles.
+SETTLED_SD_RATIO = 1.05  # Empirical: the most that one more normal score of tail may widen the sd.
+STRICT_NODES = 25  # Either side of the median, over which a mapped margin must rise strictly.
 
 
 def _effort(request: Request) -> Effort:
-    return Effort(step=0.75 if request.adaptive and request.tolerance > 0.01 else 0.4)
+    return Effort(
+        step=COARSE_STEP if request.adaptive and request.tolerance > LOOSE_TOLERANCE else FINE_STEP
+    )
 
 
 def _affordable(target: Target, request: Request, share: float = 1.0) -> int:
@@ -51,7 +64,7 @@ def _read(profile: Profile, request: Request, route: Route) -> tuple[Margins, Qu
         if rstar is None:
             return None
         stored, drawn, route = rstar, rstar, Route.RSTAR
-    elif request.adaptive and rstar is not None and spread < request.aim / 8:
+    elif request.adaptive and rstar is not None and spread < request.aim / RSTAR_AGREEMENT:
         drawn, route = rstar, route if route == Route.HSU else Route.RSTAR
     margins = Margins.of(stored, route)
     margins.spread[:] = spread
@@ -90,6 +103,9 @@ class CoordinateMargins:
 def coordinate_margins(
     target: Target, mode: Mode, labels: Sequence[str], angles: Array, request: Request
 ) -> CoordinateMargins:
+    """Normal margins, improved by the expansion at the mode, and by a profile (Tierney and Kadane,
+    1986, eq. 4.1) where that may err. The worst go first, while the budget lasts.
+    """
     space, dim = mode.whiten(target), target.dim
     sd = np.linalg.norm(mode.root, axis=1)
     margins = Margins.of(Quantiles.skewed(mode.point, sd, np.zeros(dim)), Route.NORMAL)
@@ -101,7 +117,7 @@ def coordinate_margins(
         expansion = expand(space)
         margins = Margins.of(expansion.margins, Route.EXPANSION)
         wanted = np.argsort(-expansion.error)[: _affordable(target, request)]
-        wanted = np.sort(wanted[expansion.error[wanted] > request.aim / 4])
+        wanted = np.sort(wanted[expansion.error[wanted] > request.aim / EXPANSION_MARGIN])
     drawn = margins.table
     if not wanted.size:
         return CoordinateMargins(margins, drawn)
@@ -110,7 +126,11 @@ def coordinate_margins(
     ends, owners, troughs, most_unseen = [], [], [], 0.0
     for j, profile in zip(wanted.tolist(), profiles, strict=True):
         for side, (end, depth) in enumerate(zip(profile.ends, profile.end_depths, strict=True)):
-            if end is End.LEVELLED and depth > 6 and support_ends(space, profile, side):
+            if (
+                end is End.LEVELLED
+                and depth > SUPPORT_END_DEPTH
+                and support_ends(space, profile, side)
+            ):
                 end = End.BLOCKED
             is_shallow = end is End.LEVELLED and depth < SAFE_DEPTH
             if is_shallow and request.adaptive and j not in angles:
@@ -156,9 +176,9 @@ def mapped_margins(
     # Where rounding has swallowed the small step, as near a bound, use the neighbouring nodes.
     secant = np.gradient(x, SCORES, axis=1)
     slope = np.where(slope > 0, slope, np.maximum(secant, np.spacing(np.abs(x))))
-    rising = (np.diff(x) >= 0).all(axis=1) & (np.diff(x[:, CENTRE - 25 : CENTRE + 26]) > 0).all(
-        axis=1
-    )
+    rising = (np.diff(x) >= 0).all(axis=1) & (
+        np.diff(x[:, CENTRE - STRICT_NODES : CENTRE + STRICT_NODES + 1]) > 0
+    ).all(axis=1)
     mapped = Margins.of(Quantiles(x, slope), own.route)
     mapped.spread = own.spread
     # A margin from a sample ends too soon for its remote tails to tell.
@@ -172,20 +192,23 @@ def mapped_margins(
 def add_curved_margins(
     posterior: Posterior, mode: Mode, margins: Margins, rows: Array, request: Request
 ) -> None:
-    """Hsu's (1.10) for scalars ``rows``, each of which depends on several coordinates.
+    """Hsu (1995, eq. 1.10) for scalars ``rows``, each of which depends on several coordinates.
 
     One that is not smooth, or whose profile cannot be followed, stays unknown.
     """
-    if not rows.size or len(rows) > _affordable(posterior.target, request, 0.3):
+    if not rows.size or len(rows) > _affordable(posterior.target, request, CURVED_BUDGET_SHARE):
         return
     weighted, selectors = posterior.differentiate(rows)
     space = mode.whiten(posterior.target)
     scalars = CurvedScalars(weighted, space, selectors)
     # Near a bound g bends far more than a coordinate does, and needs closer nodes.
-    effort = Effort(step=0.8 * _effort(request).step)
+    effort = Effort(step=CURVED_STEP_SHARE * _effort(request).step)
     profiles = trace(space, mode.value, scalars, effort)
     for row, profile in zip(rows, profiles, strict=True):
-        if min(profile.end_depths) > 7 and (read := _read(profile, request, Route.HSU)) is not None:
+        if (
+            min(profile.end_depths) > CURVED_DEPTH
+            and (read := _read(profile, request, Route.HSU)) is not None
+        ):
             margins[np.array([row])] = read[0]
 
 
@@ -196,7 +219,7 @@ def admit_bulk_moments(posterior: Posterior, margins: Margins) -> list[Finding]:
     """
     rows = posterior.light_tailed[margins.finite_moments[posterior.light_tailed] < 2]
     bulk, core = (margins.table[rows].moments(reach) for reach in (REMOTE, REMOTE - 1))
-    settled = bulk[:, 1] < 1.05 * core[:, 1]
+    settled = bulk[:, 1] < SETTLED_SD_RATIO * core[:, 1]
     if not (rows := rows[settled]).size:
         return []
     margins.moments[rows], margins.finite_moments[rows] = bulk[settled], 2

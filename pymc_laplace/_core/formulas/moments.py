@@ -1,9 +1,9 @@
-"""Tierney and Kadane's second-order moments, as ratios of Laplace approximations.
+"""Tierney and Kadane's (1986) second-order moments, as ratios of Laplace approximations.
 
 With ``K(s) = LA[h + s log g]``, ``E g = exp(K(1) - K(0))`` and
 ``Var g = (E g)² expm1(K(2) - 2 K(1) + K(0))``; g must be positive. For g of any sign,
 ``K(s) = LA[h + s g]`` gives ``E g = K'(0)`` and ``Var g = K''(0)``. Both have relative error
-O(n^-2).
+O(n^-2). The second form is that of Tierney, Kass and Kadane (1989).
 """
 
 from __future__ import annotations
@@ -23,6 +23,8 @@ ROUGH_TILT_STEP = 0.15  # For a density whose derivatives are differences.
 # Below this coefficient of variation the ratio's variance is lost in rounding, and the two forms
 # agree to a part in a million.
 NARROW = 1e-3
+EXACT_RESOLUTION = 1e-12  # Finer than this, derivatives are analytic and not differences.
+ROUGH_NARROW_FACTOR = 30  # Differences lose more digits, so the ratio is given up sooner.
 
 
 class Tilted(NewtonProblem):
@@ -127,15 +129,23 @@ def _scales(space: Target, scalars: Scalars) -> tuple[Array, Array, Array]:
         g[rows], normal, bend = scalars.expand(np.zeros((len(which), space.dim)), which)
         curved = 0 if bend is None else 0.5 * np.square(bend).sum(axis=(1, 2))
         sd[rows] = np.sqrt(np.square(normal).sum(axis=1) + curved)
-    return g, sd, (TILT_STEP if space.resolution < 1e-12 else ROUGH_TILT_STEP) / sd
+    return g, sd, (TILT_STEP if space.resolution < EXACT_RESOLUTION else ROUGH_TILT_STEP) / sd
 
 
 def _by_ratio(space: Target, g: Array, sd: Array, wanted: Array) -> Array:
-    return wanted & (sd > (NARROW if space.resolution < 1e-12 else 30 * NARROW) * np.abs(g))
+    return wanted & (
+        sd
+        > (NARROW if space.resolution < EXACT_RESOLUTION else ROUGH_NARROW_FACTOR * NARROW)
+        * np.abs(g)
+    )
 
 
 def tierney_kadane_moments(space: Target, scalars: Scalars, by_ratio: Array) -> tuple[Array, Array]:
-    """Means and variances; NaN where g is flat or a tilt has no mode. ``space`` is whitened."""
+    """Means and variances; NaN where g is flat or a tilt has no mode. ``space`` is whitened.
+
+    The ratio serves where ``by_ratio`` and costs two tilted maximisations a scalar. Otherwise
+    ``K'(0)`` and ``K''(0)`` are five-point differences, and cost four.
+    """
     g, sd, step = _scales(space, scalars)
     by_ratio = _by_ratio(space, g, sd, by_ratio)
     centred = _Centred(scalars, np.where(by_ratio, 0, g))
@@ -146,6 +156,7 @@ def tierney_kadane_moments(space: Target, scalars: Scalars, by_ratio: Array) -> 
     logged = np.append(by_ratio[which[:-1, 0]], False)[:, None]
     found, masses = tilted_log_masses(space, centred, which, powers, logged), np.nan * multiples
     masses[needed] = found[:-1] - found[-1]
+    # K less K(0): at s = 1 and 2 for the ratio, else at -2, -1, 1 and 2 steps.
     far_left, left, right, far_right = masses
     mean = np.where(
         by_ratio, np.exp(right), g + (8 * (right - left) - far_right + far_left) / 12 / step
@@ -159,7 +170,11 @@ def tierney_kadane_moments(space: Target, scalars: Scalars, by_ratio: Array) -> 
 
 
 def tierney_kadane_covariance(space: Target, scalars: Scalars, by_ratio: bool) -> float:
-    """``E g₁ E g₂ expm1(K(1,1) - K(1,0) - K(0,1) + K(0,0))``, or ``∂²K / ∂s₁∂s₂``."""
+    """``E g₁ E g₂ expm1(K(1,1) - K(1,0) - K(0,1) + K(0,0))``, or ``∂²K / ∂s₁∂s₂``.
+
+    The ratio needs both scalars positive, and costs four maximisations. The derivative costs eight:
+    central differences at two steps, with Richardson's extrapolation.
+    """
     g, sd, step = _scales(space, scalars)
     ratio = bool(_by_ratio(space, g, sd, np.full(2, by_ratio)).all())
     corners = np.array([[1.0, 1], [1, -1], [-1, 1], [-1, -1]])

@@ -17,10 +17,20 @@ from ..modes.newton import NewtonProblem, maximise
 from ..problem.progress import report_stage
 from ..problem.target import Array, Target, Whitened
 
-MOST_ROUNDS = 90
-MOST_FAILURES = 7
+MOST_ROUNDS = 90  # Of steps outwards at the default step; shorter steps get more in proportion.
+MOST_FAILURES = 7  # In a row, each with a shorter step, before a tail is given up.
 # A density that stops falling nearer its peak than this may be improper.
 SAFE_DEPTH = 12.0
+# The rest control the steps of a walk, and are empirical.
+STRIDE_GROWTH = 0.15  # For each unit of r, since the far tails need fewer nodes.
+GROWTH_BRAKE = 0.8  # Shortens a stride over which dg/dr would change by a large factor.
+RECOVERY = 1.5  # Of the stride, after a success.
+BACKOFF = 0.4  # Of the stride, after a failure.
+MOST_OVERSHOOT = 1.7  # A step that gains more in r than this many strides is rejected.
+LEAST_CAUTION = 1e-4  # A walk whose stride has shrunk by this factor is stuck.
+LEVEL_STRIDE = 0.02  # A density that does not fall over so short a stride has levelled.
+DEEP_MARGIN = 2  # Nats past SAFE_DEPTH at which a walk gives up sooner.
+MOST_DEEP_FAILURES = 2  # In place of MOST_FAILURES there.
 
 
 class End(Enum):
@@ -55,10 +65,6 @@ class Profile:
     points: Array
     ends: tuple[End, End]
     end_depths: tuple[float, float]
-
-    @property
-    def complete(self) -> bool:
-        return min(self.end_depths) >= SAFE_DEPTH and len(self.root) > 4
 
 
 class Scalars:
@@ -160,6 +166,9 @@ class Nodes:
 
 
 def solve_nodes(problem: LevelSets, guesses: Array, tolerance: float) -> Nodes:
+    """Solves ``h' = λ b`` on each level set, with ``log D`` of Hsu (1995, eq. 1.10) as ``logdet``.
+    A node is found only if ``BᵀR̄B > 0``. Each Newton step costs a Hessian and O(d³).
+    """
     guesses = problem.project(guesses, np.arange(len(guesses)))
     maxima = maximise(problem, guesses, tolerance, max_steps=14)
     normal, square = problem.normal, np.square(problem.normal).sum(axis=1)
@@ -199,8 +208,10 @@ class _Walkers:
 
     def plan(self, i: Array, step: float) -> tuple[Array, Array, Array]:
         """Steps in r, with the levels and points they should reach if ``growth`` holds."""
-        reach = 1 + 0.15 * self.root[i]
-        stride = step * self.caution[i] * reach / np.maximum(1, 0.8 * np.abs(self.growth[i]))
+        reach = 1 + STRIDE_GROWTH * self.root[i]
+        stride = (
+            step * self.caution[i] * reach / np.maximum(1, GROWTH_BRAKE * np.abs(self.growth[i]))
+        )
         exponent = self.growth[i] * stride
         factor = np.where(np.abs(exponent) > 1e-8, np.expm1(exponent) / exponent, 1.0)
         levels = self.level[i] + self.sign[i] * self.stretch[i] * stride * factor
@@ -210,7 +221,11 @@ class _Walkers:
     def accept(
         self, i: Array, levels: Array, root: Array, nodes: Nodes, rows: Array, depth: float
     ) -> Array:
-        """Moves walkers ``i`` to ``rows`` of ``nodes``. Returns which of them should go on."""
+        """Moves walkers ``i`` to ``rows`` of ``nodes``. Returns which of them should go on.
+
+        On the profile ``r dr = -λ dg``, so ``dg/dr = r / |λ|`` and ``log(q / r) = ½ log D -
+        log(dg/dr)``.
+        """
         stretch = root / np.abs(nodes.slope[rows])
         log_ratio = 0.5 * nodes.logdet[rows] - np.log(stretch)
         velocity = nodes.tangent[rows] * (self.sign[i] * stretch)[:, None]
@@ -218,7 +233,7 @@ class _Walkers:
         self.growth[i] = (1 - nodes.bend[rows] * stretch**2) / root
         self.points[i], self.velocity[i] = nodes.points[rows], velocity
         self.level[i], self.root[i], self.stretch[i] = levels, root, stretch
-        self.caution[i], self.failures[i] = np.minimum(1, 1.5 * self.caution[i]), 0
+        self.caution[i], self.failures[i] = np.minimum(1, RECOVERY * self.caution[i]), 0
         self.history.append((i, levels, self.sign[i] * root, stretch, log_ratio, self.points[i]))
 
         of_root = -0.5 * root**2 - log_ratio
@@ -261,15 +276,22 @@ def trace(
         root = np.sqrt(2 * (peak - nodes.value))
         gain = root - walkers.root[active]
         falling = (gain > 0) & (nodes.slope * walkers.sign[active] < 0)
-        good = nodes.found & falling & (gain < 1.7 * stride) & (levels != walkers.level[active])
+        good = (
+            nodes.found
+            & falling
+            & (gain < MOST_OVERSHOOT * stride)
+            & (levels != walkers.level[active])
+        )
         bad = active[~good]
-        walkers.caution[bad] *= 0.4
+        walkers.caution[bad] *= BACKOFF
         walkers.failures[bad] += 1
         levelled = (nodes.found & ~falling)[~good]
         # Deep in a tail there is too little mass at stake to feel for the exact end.
-        patience = np.where(walkers.depth[bad] > SAFE_DEPTH + 2, 2, MOST_FAILURES)
-        stuck = (walkers.failures[bad] >= patience) | (walkers.caution[bad] < 1e-4)
-        stuck |= levelled & (stride[~good] < 0.02)
+        patience = np.where(
+            walkers.depth[bad] > SAFE_DEPTH + DEEP_MARGIN, MOST_DEEP_FAILURES, MOST_FAILURES
+        )
+        stuck = (walkers.failures[bad] >= patience) | (walkers.caution[bad] < LEAST_CAUTION)
+        stuck |= levelled & (stride[~good] < LEVEL_STRIDE)
         walkers.ends[active] = End.LEVELLED
         walkers.ends[bad[~levelled]] = End.BLOCKED
         going = walkers.accept(active[good], levels[good], root[good], nodes, good, effort.depth)

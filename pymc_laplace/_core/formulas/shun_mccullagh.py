@@ -19,7 +19,7 @@ import numpy as np
 from ..linalg.factor import Factor
 from ..problem.target import Array, Target, moved
 
-STEP = 0.01
+STEP = 0.01  # Of the central differences, in sds. Their truncation error is of order STEP².
 
 
 @dataclass(frozen=True)
@@ -37,30 +37,12 @@ class Corrections:
     entanglement: Array  # The norm of its third derivatives with other coordinates.
 
 
-def second_order(
-    target: Target, modes: Array, factor: Factor, classes: Array, n_interior: int
-) -> Corrections:
-    """``classes`` below ``n_interior`` lie in blocks, and the others on the border."""
-    count, dim, n_classes = len(modes), target.dim, int(classes.max()) + 1
-    columns = np.arange(dim)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], dim)
-    probes = np.zeros((count, n_classes, dim))
-    probes[:, classes, columns] = signs
-    directions = factor.root(probes)
-    _, _, centre = target.products(modes, directions)
+def _sums_of_squares(third: Array, classes: Array, n_interior: int) -> tuple[Array, Array]:
+    """For each coordinate i, its share of ``T_ijk²``, and the sum over j and k with i fixed.
 
-    offsets = STEP * np.concatenate([directions, -directions], axis=1)
-    points = moved(modes[:, None], offsets).reshape(-1, modes.shape[1])
-    shared = directions if count == 1 else np.repeat(directions, 2 * n_classes, axis=0)
-    _, _, products = target.products(points, shared)
-    ahead, behind = products.reshape(count, 2, n_classes, n_classes, dim).swapaxes(0, 1)
-    third = factor.root_transposed(((ahead - behind) / (2 * STEP)).reshape(count, -1, dim))
-    third = third.reshape(ahead.shape)
-    fourth = (ahead.sum(axis=1) + behind.sum(axis=1) - 2 * n_classes * centre) / STEP**2
-    quartic = factor.root_transposed(fourth)[:, classes, columns] * signs
-
-    traces = third[:, range(n_classes), range(n_classes)]
-    drift, skewness = traces.sum(axis=1), traces[:, classes, columns]
+    ``third`` has shape (points, classes, classes, coordinates), and is overwritten.
+    """
+    n_classes = third.shape[1]
     # A border row adds up the blocks before they are squared, so it serves only for entries that
     # lie wholly on the border. The rest are counted where a block holds the free index.
     on_border = np.arange(n_classes) >= n_interior
@@ -74,11 +56,47 @@ def second_order(
         rows = squares[:, k][..., in_block].sum(axis=2)
         members = classes == k
         own[:, members] += (rows @ (1 + on_border))[:, None] / members.sum()
+    return cubic, own
 
+
+def second_order(
+    target: Target, modes: Array, factor: Factor, classes: Array, n_interior: int
+) -> Corrections:
+    """``classes`` below ``n_interior`` lie in blocks, and the others on the border.
+
+    Gives ``ε₀ = Q_iijj / 8 + |t|² / 8 + T_ijk² / 12`` (Shun and McCullagh, 1995) and the shift
+    ``t / 2`` of the mean. ``modes`` must be maxima, and ``factor`` that of ``-h''`` there. With c
+    classes, each point costs 2c (c + 1) Hessian-vector products.
+    """
+    count, dim, n_classes = len(modes), target.dim, int(classes.max()) + 1
+    columns = np.arange(dim)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], dim)
+    probes = np.zeros((count, n_classes, dim))
+    probes[:, classes, columns] = signs
+    directions = factor.root(probes)
+    _, _, centre = target.products(modes, directions)
+
+    offsets = STEP * np.concatenate([directions, -directions], axis=1)
+    points = moved(modes[:, None], offsets).reshape(-1, modes.shape[1])
+    shared = directions if count == 1 else np.repeat(directions, 2 * n_classes, axis=0)
+    _, _, products = target.products(points, shared)
+    # Central differences of the products give T, and second differences Q.
+    ahead, behind = products.reshape(count, 2, n_classes, n_classes, dim).swapaxes(0, 1)
+    third = factor.root_transposed(((ahead - behind) / (2 * STEP)).reshape(count, -1, dim))
+    third = third.reshape(ahead.shape)
+    fourth = (ahead.sum(axis=1) + behind.sum(axis=1) - 2 * n_classes * centre) / STEP**2
+    quartic = factor.root_transposed(fourth)[:, classes, columns] * signs
+
+    traces = third[:, range(n_classes), range(n_classes)]
+    drift, skewness = traces.sum(axis=1), traces[:, classes, columns]
+    cubic, own = _sums_of_squares(third, classes, n_interior)
+
+    # The variance's term T_kii t_k, from the change of the curvature along t.
     along = factor.root(drift[:, None])
     length = np.maximum(np.linalg.norm(drift, axis=1), 1)[:, None, None]
     displaced = target.products(moved(modes, STEP * (along / length)[:, 0]), directions)[2]
     dragged = factor.root_transposed((displaced - centre) * length / STEP)[:, classes, columns]
+    in_block = classes < n_interior
     return Corrections(
         epsilon=(quartic / 8 + drift**2 / 8 + cubic / 12).sum(axis=1),
         shift=drift / 2,

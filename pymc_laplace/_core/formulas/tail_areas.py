@@ -23,9 +23,13 @@ from .deep_profile import DeepProfile
 # An error e in the profile is e / r³ in r*, so the middle is bridged from these multiples of an sd.
 BRIDGE = np.array([-3.0, -2.0, -1.0, 1.0, 2.0, 3.0])
 STENCIL = np.arange(-2.0, 3.0)
+# Five-point differences for the first two derivatives.
 FIRST, SECOND = np.array([[1, -8, 0, 8, -1], [-1, 16, -30, 16, -1]]) / 12
 
-Statistics = Callable[[Array], tuple[Array, Array]]
+Statistics = Callable[[Array], tuple[Array, Array]]  # From levels to r and q.
+BRIDGE_GAP = 0.1  # In sds. There an error in the profile is magnified a thousand times.
+DIFFERENCE_STEP = 0.01  # In local sds, for the derivatives of the log marginal.
+ROUGH_DIFFERENCE_STEP = 0.05  # For a density whose own derivatives are differences.
 
 
 def _bridged(
@@ -45,11 +49,17 @@ def _bridged(
 def _gap(path: DeepProfile, centre: float, sd: float) -> float:
     """A tenth of an sd, or less near an end of the profile."""
     levels = path.profile.level
-    return min(0.1 * sd, 0.1 * (centre - levels[0]), 0.1 * (levels[-1] - centre))
+    return min(
+        BRIDGE_GAP * sd, BRIDGE_GAP * (centre - levels[0]), BRIDGE_GAP * (levels[-1] - centre)
+    )
 
 
 def profile_roots(path: DeepProfile, levels: Array) -> tuple[Array, Array]:
-    """r and ``r* - r`` from the profile. NaN where there is no conditional maximum."""
+    """r and ``r* - r`` from the profile. NaN where there is no conditional maximum.
+
+    ``r = ±√(2 (ĥ - h))`` and ``r* - r = log(q / r) / r``. Costs a constrained maximisation for each
+    level, and six for the bridge over the mode.
+    """
     centre, sd = path.profile.level[path.centre], path.profile.stretch[path.centre]
 
     def statistics(levels: Array) -> tuple[Array, Array]:
@@ -65,12 +75,16 @@ def refined_roots(path: DeepProfile, levels: Array) -> tuple[Array, Array]:
     """The same from the Laplace log marginal m, with ``q = -m' / √(-m'')`` at its peak.
 
     NaN where m does not fall away from that peak.
+
+    This is DiCiccio and Young's form, as in García Rasines (2017). Each level costs five
+    constrained maximisations.
     """
     profile = path.profile
 
     def marginal(levels: Array) -> tuple[Array, Array, Array]:
         step = np.minimum(
-            (0.01 if path.exact else 0.05) * np.interp(levels, profile.level, profile.stretch),
+            (DIFFERENCE_STEP if path.exact else ROUGH_DIFFERENCE_STEP)
+            * np.interp(levels, profile.level, profile.stretch),
             0.05 * np.minimum(levels - profile.level[0], profile.level[-1] - levels),
         )
         nodes = path.at((levels[:, None] + step[:, None] * STENCIL).ravel())
@@ -104,11 +118,11 @@ def refined_roots(path: DeepProfile, levels: Array) -> tuple[Array, Array]:
 
 
 def barndorff_nielsen(root: Array, adjustment: Array) -> Array:
-    """The lower tail area. Negate both arguments for the upper one."""
+    """The lower tail area ``Φ(r*)``, given r and ``r* - r``. Negate both for the upper one."""
     return special.ndtr(root + adjustment)
 
 
 def lugannani_rice(root: Array, adjustment: Array) -> Array:
-    """The same. It can leave [0, 1]."""
+    """The lower tail area ``Φ(r) + φ(r) (1 / r - 1 / q)``, given the same. It can leave [0, 1]."""
     difference = adjustment * special.exprel(-root * adjustment)  # 1 / r - 1 / q
     return special.ndtr(root) + np.exp(-0.5 * (root**2 + LOG_2PI)) * difference

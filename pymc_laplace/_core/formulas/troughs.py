@@ -9,8 +9,11 @@ import numpy as np
 from ..problem.target import Whitened
 from .profile import SAFE_DEPTH, Effort, LevelSets, Profile, Scalars, solve_nodes
 
-STEPS = 40
-NEGLIGIBLE_MASS = 1e-4
+STEPS = 40  # They grow geometrically, so these reach a few thousand sds.
+NEGLIGIBLE_MASS = 1e-4  # Beyond the last point solved, for a lost walk to count as having died.
+LEAST_STEP = 0.3  # In sds.
+STEP_GROWTH = 0.2  # The share of the distance from the mode that each step adds.
+TOLERATED_FAILURES = 2  # After more, a walk that is safely deep is judged where it stands.
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ def look_beyond(
     path, summit, failures = scalars.normals / sd, (-np.inf, level), 0
     depth = log_mass = 0.0
     for _ in range(STEPS):
-        level += sign * (0.3 * sd + 0.2 * abs(level - origin))
+        level += sign * (LEAST_STEP * sd + STEP_GROWTH * abs(level - origin))
         nodes = solve_nodes(LevelSets(space, scalars, which, np.array([level]), path), point, 1e-4)
         if np.isfinite(height := space.value(nodes.points)[0] - peak):
             summit = max(summit, (height, level))
@@ -51,7 +54,7 @@ def look_beyond(
             log_mass = np.log(abs(level - origin) / sd) - depth
         failures += not nodes.found[0]
         is_safe = depth > SAFE_DEPTH and log_mass < np.log(NEGLIGIBLE_MASS)
-        if log_mass < -Effort.depth or (is_safe and failures > 2):
+        if log_mass < -Effort.depth or (is_safe and failures > TOLERATED_FAILURES):
             return Trough(coordinate, summit[1], -summit[0])
         if failures > STEPS // 4:
             break

@@ -11,8 +11,13 @@ from scipy import special
 from ..problem.target import LOG_2PI, Array
 from .quantiles import SCORES, Quantiles, interpolate_increasing, scores_of
 
-TINY = 1e-300
+TINY = 1e-300  # Keeps the logarithm of a zero error finite.
 SAMPLING_GRAIN = 0.005  # The standard error of a median's level in ten thousand draws.
+ERROR_FLOOR = 0.02  # Empirical: the share of the central error that remains far in a sampled tail.
+NEGLIGIBLE_TAIL = 1e-9  # An end with less mass and error beyond it is taken to be complete.
+# Quantiles that have slowed to this share of their central slope are at a bound.
+BOUND_SLOPE = 0.02
+UNDERFLOW_SCORES = 30  # Past a complete end, at a score of 6 or more, this leaves under 1e-280.
 
 
 def tail_gap(first: Array, second: Array) -> Array:
@@ -26,6 +31,9 @@ def integrate(grid: Array, log_density: Array, rest: Array) -> tuple[Array, Arra
 
     Unlike ``from_log_density`` it works in logarithms, so it reaches any depth. The density
     continues unchanged for the two lengths ``rest`` beyond the ends.
+
+    A cell of width w, over which the log density f rises by a, holds ``w exp(f) exprel(a)`` times
+    ``exp(-w² f'' / 12)``, the mean effect of its curvature.
     """
     width, rise = np.diff(grid), np.diff(log_density)
     bend = np.gradient(rise / width, grid[:-1] + width / 2) * width**2
@@ -65,7 +73,7 @@ class Curve:
         x, pdf, cdf = curves
         scores = scores_of(cdf)
         tail, grain = special.ndtr(-np.abs(scores)), max(worst, SAMPLING_GRAIN)
-        error = np.minimum(worst, np.maximum(2 * grain * np.sqrt(tail), 0.02 * grain))
+        error = np.minimum(worst, np.maximum(2 * grain * np.sqrt(tail), ERROR_FLOOR * grain))
         return cls.of(x, scores, np.exp(-0.5 * (scores**2 + LOG_2PI)) / pdf, error)
 
     @property
@@ -96,10 +104,12 @@ class Curve:
         """Values beyond a bound of the scalar, or so far out that their tail area underflows."""
         typical, beyond = self.slope[np.abs(self.scores).argmin()], np.isinf(values)
         for end, side in ((0, -1), (-1, 1)):
-            if special.ndtr(-side * self.scores[end]) + self.error[end] < 1e-9:
+            if special.ndtr(-side * self.scores[end]) + self.error[end] < NEGLIGIBLE_TAIL:
                 distance = side * (values - self.x[end])
-                bounded = self.slope[end] < 0.02 * typical
-                beyond = beyond | (distance > (0 if bounded else 30 * self.slope[end]))
+                bounded = self.slope[end] < BOUND_SLOPE * typical
+                beyond = beyond | (
+                    distance > (0 if bounded else UNDERFLOW_SCORES * self.slope[end])
+                )
         return beyond
 
     def gap(self, other: Curve) -> Array:
@@ -117,7 +127,7 @@ class Curve:
         return self.with_error(self.error + worst * np.exp(-0.5 * self.scores**2))
 
     def mapped(self, x: Array, derivative: Array) -> Curve:
-        """The law of a monotone function that has these values and derivatives at the nodes."""
+        """That of a monotone function with these values and derivatives at the nodes."""
         slope = self.slope * np.abs(derivative)
         if x[-1] > x[0]:
             return Curve.of(x, self.scores, slope, self.error)

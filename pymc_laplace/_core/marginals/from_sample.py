@@ -12,10 +12,20 @@ from ..weights import effective_size
 from .quantiles import CENTRE, LEVELS, NORMAL_DENSITY, SCORES, SPACING, Quantiles
 from .table import Margins, Route
 
-MOST_GAPS = 5
+MOST_GAPS = 5  # In one marginal. Each part takes a share of the fixed number of nodes.
 # In normal scores, with the misfit that each may leave, in units of one over the root sample size.
 # The widest that fits is used.
 BANDWIDTHS = {1.0: 0.55, 0.5: 0.65, 0.25: 0.8, 0.12: 0.8}
+GAP_CONTRAST = 2.5  # Empirical: a gap is a rise in the quantiles this many times the local median.
+LOG_RANGE = 20  # Empirical: a positive sample piles up at zero if it spans this ratio,
+LOG_MEDIAN_SHARE = 0.35  # and its median is below this share of its largest value.
+# A Pareto tail loses its variance at shape 1/2 and its mean at 1. These thresholds, for a noisy
+# estimate of the shape, are empirical.
+NO_VARIANCE_SHAPE = 0.62
+NO_MEAN_SHAPE = 0.8
+FEWEST_FOR_TAILS = 200  # Effective draws. Fewer say too little about a tail.
+FEWEST_FOR_DENSITY = 20  # Draws. With no more, only moments are given.
+CONSTANT_SPREAD = 1e-12  # A rounding guard: a smaller sd, relative to the mean, is none.
 
 
 def _raw_quantiles(values: Array, weights: Array | None, levels: Array) -> Array:
@@ -107,8 +117,8 @@ def smooth_quantiles(
     rows = np.flatnonzero((np.diff(raw[:, 1:-1], axis=1) > 0).all(axis=1) & np.isfinite(raw).all(1))
     raw = raw[rows]
     # Values that pile up towards zero are smooth in their logarithm.
-    logged = (raw[:, 0] > 0) & (raw[:, -1] > 20 * raw[:, 0]) & (not open_tails)
-    logged &= raw[:, reach + 1] < 0.35 * raw[:, -1]
+    logged = (raw[:, 0] > 0) & (raw[:, -1] > LOG_RANGE * raw[:, 0]) & (not open_tails)
+    logged &= raw[:, reach + 1] < LOG_MEDIAN_SHARE * raw[:, -1]
     raw[logged] = np.log(raw[logged])
     curve = _smoothed(raw[:, 1:-1], size, None if open_tails else raw[:, [0, -1]])
     log_rises = np.log(np.maximum(np.diff(curve, axis=1), 1e-300))
@@ -129,7 +139,9 @@ def curves_across_gaps(values: Array, weights: Array) -> Array | None:
     rises = np.diff(quantiles)
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(rises, 8, mode="reflect"), 17)
     contrast = np.where(rises == windows.max(axis=1), rises / np.median(windows, axis=1), 0)
-    gaps = np.sort([k for k in np.argsort(-contrast)[:MOST_GAPS] if contrast[k] > 2.5]).astype(int)
+    gaps = np.sort(
+        [k for k in np.argsort(-contrast)[:MOST_GAPS] if contrast[k] > GAP_CONTRAST]
+    ).astype(int)
     part = np.searchsorted((quantiles[gaps] + quantiles[gaps + 1]) / 2, values)
     pieces, below = [], 0.0
     for k, slots in enumerate(np.array_split(SCORES, len(gaps) + 1)):
@@ -145,7 +157,11 @@ def curves_across_gaps(values: Array, weights: Array) -> Array | None:
 
 
 def sampled_finite_moments(table: Quantiles, size: float) -> Array:
-    """From the power with which the last well-sampled quantiles grow."""
+    """From the power with which the last well-sampled quantiles grow.
+
+    For a Pareto tail of shape k, the distance from the median at tail area p grows as ``p^-k``, and
+    moments of order below 1 / k exist. Returns how many of the first three do.
+    """
     far = int(np.clip(-special.ndtri(min(8 / max(size, 1), 0.05)) / SPACING, 16, 40))
     distance = np.abs(table.x - table.x[:, CENTRE, None])
     growth = np.fmax(
@@ -154,7 +170,11 @@ def sampled_finite_moments(table: Quantiles, size: float) -> Array:
     shape = np.log(growth) / np.log(LEVELS[CENTRE - far + 10] / LEVELS[CENTRE - far])
     # Probabilities and correlations are bounded, however they pile up.
     shape[np.abs(table.x[:, [0, -1]]).max(axis=1) <= 1] = 0
-    return 3 - (shape > 0.62) * 2 - (shape > 0.8) if size > 200 else np.full(len(shape), 3)
+    return (
+        3 - (shape > NO_VARIANCE_SHAPE) * 2 - (shape > NO_MEAN_SHAPE)
+        if size > FEWEST_FOR_TAILS
+        else np.full(len(shape), 3)
+    )
 
 
 def margins_of(
@@ -168,9 +188,9 @@ def margins_of(
     squares = powers * powers
     sd = np.sqrt(squares @ mass)
     powers *= squares
-    constant = sd <= 1e-12 * np.abs(mean)
+    constant = sd <= CONSTANT_SPREAD * np.abs(mean)
     margins = Margins.empty(len(values))
-    if densities and count > 20:
+    if densities and count > FEWEST_FOR_DENSITY:
         margins.table = smooth_quantiles(values, weights)
         margins.table.x[constant] = margins.table.slope[constant] = np.nan
     mode = margins.table.modes()

@@ -15,12 +15,17 @@ from scipy import special
 
 from ..problem.target import LOG_2PI, Array
 
-SPACING = 0.1
+SPACING = 0.1  # In normal scores. The nodes reach 6.4, a tail area of 8e-11.
 SCORES = SPACING * np.arange(-64, 65)
 LEVELS = special.ndtr(SCORES)
 NORMAL_DENSITY = np.exp(-0.5 * (SCORES**2 + LOG_2PI))
 CENTRE = len(SCORES) // 2
 REMOTE = 4.45  # The tails beyond this score hold 1e-5 of the mass.
+# Empirical: an integrand that keeps this share over 0.6 in score is not falling.
+LEVEL_INTEGRAND = 0.68
+RULING_SHARE = 0.3  # Empirical: remote tails that hold this share of a moment rule it.
+MATERIAL_SHARE = 0.05  # Empirical: with this share they matter to it.
+DEEPEST = 600  # Nats below the peak. It guards against underflow, which comes near 700.
 
 
 def scores_of(cdf: Array) -> Array:
@@ -56,7 +61,7 @@ class Quantiles:
 
     @classmethod
     def skewed(cls, mean: Array, sd: Array, skewness: Array) -> Quantiles:
-        """Shifted log-normal laws with these moments (skewness to first order), or normal ones."""
+        """Shifted log-normals with these moments (skewness to first order), or normals."""
         bend = np.where(np.abs(skewness) > 1e-8, skewness / 3, 1e-9)[:, None]
         scale = sd[:, None] / np.sqrt(np.expm1(bend**2)) * np.sign(bend)
         exponent = bend * SCORES - bend**2 / 2
@@ -142,8 +147,8 @@ class Quantiles:
         for power in range(3):
             integrand *= distance
             share[:, power] = integrand @ remote / integrand.sum(axis=1)
-            level[:, power] = (integrand[:, far] > 0.68 * integrand[:, near]).any(axis=1)
-        missing = (share > 0.3) | ((level > 0) & (share[:, [1, 1, 2]] > 0.05))
+            level[:, power] = (integrand[:, far] > LEVEL_INTEGRAND * integrand[:, near]).any(axis=1)
+        missing = (share > RULING_SHARE) | ((level > 0) & (share[:, [1, 1, 2]] > MATERIAL_SHARE))
         return np.cumprod(~missing, axis=1).sum(axis=1)
 
 
@@ -154,7 +159,7 @@ def from_log_density(grid: Array, log_density: Array) -> tuple[Array, Array, flo
     summed from its own end, so that both keep their relative accuracy.
     """
     peak = log_density.max()
-    log_density = np.maximum(log_density - peak, -600)
+    log_density = np.maximum(log_density - peak, -DEEPEST)
     width, rise = np.diff(grid), np.diff(log_density)
     bend = np.gradient(rise / width, grid[:-1] + width / 2) * width**2
     cells = width * np.exp(log_density[:-1] - bend.clip(-1, 1) / 12) * special.exprel(rise)
