@@ -11,8 +11,9 @@ from pytensor.graph.traversal import toposort
 from .._core.budget import MOST_AUTOMATIC_OUTER
 from .graphs import Graph
 
-MOST_RESERVED_SCALES = 12
-SMALLEST_FACTOR = 3
+MOST_RESERVED_SCALES = 12  # Empirical: the most outer parameters in a model that has no effects.
+SMALLEST_FACTOR = 3  # Empirical: a shorter vector that is multiplied is not taken for an effect.
+# Empirical: beyond this many parameters, a long vector is an effect whatever its prior.
 LARGE_MODEL = 300
 PRODUCTS = frozenset(("Mul", "Dot", "Einsum", "XDot", "Scan", "Convolve1d", "StructuredDot"))
 SCALINGS = PRODUCTS | {"TrueDiv", "Pow", "Solve", "SolveTriangular", "CholeskySolve"}
@@ -22,6 +23,7 @@ SHAPE_ONLY = frozenset(("Shape", "Shape_i"))
 LINEAR_TRANSFORMS = frozenset(("NoneType", "ZeroSumTransform"))
 
 Names = frozenset[str]
+LONG_VECTOR = LARGE_MODEL / 3  # Empirical: the length beyond which a vector is long.
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ def _trace(
 
 
 def _operands(nodes: list[Any], depends: dict[Any, Names], kinds: Names) -> list[list[Names]]:
+    """For each node of these kinds that combines sources, the sources of each operand."""
     found = (
         [depends[x] for x in node.inputs if depends.get(x)]
         for node in nodes
@@ -104,7 +107,7 @@ class Hierarchy:
             if scales and size >= max(SMALLEST_FACTOR, *(sizes[name] for name in scales)):
                 effects |= {name for name in scaled & self._plain if sizes[name] == size}
         if sum(sizes.values()) > LARGE_MODEL:
-            effects |= {name for name, size in sizes.items() if size > LARGE_MODEL / 3}
+            effects |= {name for name, size in sizes.items() if size > LONG_VECTOR}
         return effects
 
     def split(self, sizes: Mapping[str, int]) -> Split:

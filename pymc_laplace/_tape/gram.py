@@ -6,6 +6,8 @@ all equal, once for all points. Indexing by group, ``v[group]``, is the X of an 
 
 from __future__ import annotations
 
+from functools import cache
+
 import numpy as np
 from scipy import sparse
 
@@ -19,10 +21,12 @@ from .values import INNER, STATIC, Builder, Value
 
 Left = Value | GroupSums  # A data matrix, or the transpose of an indicator matrix.
 
-FEWEST_ROWS = 128
-MOST_COLUMNS = 512
-DEEPEST = 16
+FEWEST_ROWS = 128  # Empirical: with fewer, regrouping saves too little.
+MOST_COLUMNS = 512  # Xᵀ w X costs rows × columns², so a wider X is left alone.
+DEEPEST = 16  # Bounds the recursion through sums and products.
 CELLS_PER_ROW = 8  # A table of two factors that is emptier than this is not built.
+EXACTLY_COLLINEAR = 1e-14  # Rounding guard: a singular value below this is zero.
+NEARLY_COLLINEAR = 1e-3  # Below this, squaring loses over six digits.
 
 
 def _may_be_squared(matrix: np.ndarray) -> bool:
@@ -35,10 +39,11 @@ def _may_be_squared(matrix: np.ndarray) -> bool:
     sample = np.column_stack([sample, np.ones(len(sample))])
     lengths = np.linalg.norm(sample, axis=0)
     spectrum = np.linalg.svd(sample / np.where(lengths > 0, lengths, 1), compute_uv=False)
-    return not ((spectrum > 1e-14) & (spectrum < 1e-3)).any()
+    return not ((spectrum > EXACTLY_COLLINEAR) & (spectrum < NEARLY_COLLINEAR)).any()
 
 
 def _weighted_product(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """``left diag(w) right`` for each w of a batch, in pieces that fit the cache."""
     matrix, flat = np.ascontiguousarray(left[0, 0]), weights.reshape(-1, 1, weights.shape[-1])
     result = np.empty((len(flat), len(matrix), right.shape[-1]))
     step = max(CACHED_ELEMENTS // matrix.size, 1)
@@ -49,15 +54,23 @@ def _weighted_product(left: np.ndarray, weights: np.ndarray, right: np.ndarray) 
 
 
 def _gram_by_group(builder: Builder, left: GroupSums, weights: Value, right: np.ndarray) -> Value:
-    """The result is linear in the weights, so one sparse matrix gives it."""
+    """``result[g] = Σ weights[i] right[i]``, over the rows i of group g.
+
+    It is linear in the weights, so one sparse matrix gives it, at O(rows columns) a point.
+    """
     (rows, columns), shape = right.shape, (left.size, right.shape[1])
-    cells = left.groups[:, None] * columns + np.arange(columns)
-    matrix = sparse.csc_array(
-        (right.ravel(), cells.ravel(), columns * np.arange(rows + 1)), (left.size * columns, rows)
-    )
+
+    # Built on first use, as the builder may have this value already. Racing threads build it alike.
+    @cache
+    def matrix() -> sparse.csc_array:
+        cells = left.groups[:, None] * columns + np.arange(columns)
+        pointers = columns * np.arange(rows + 1)
+        return sparse.csc_array(
+            (right.ravel(), cells.ravel(), pointers), (left.size * columns, rows)
+        )
 
     def product(x: np.ndarray) -> np.ndarray:
-        return (matrix @ x.reshape(-1, rows).T).T.reshape(x.shape[:2] + shape)
+        return (matrix() @ x.reshape(-1, rows).T).T.reshape(x.shape[:2] + shape)
 
     # Both blocks of the Hessian come here with views of the same data, and share the work.
     detail = (left, right.ctypes.data, right.strides, right.shape)
@@ -66,6 +79,7 @@ def _gram_by_group(builder: Builder, left: GroupSums, weights: Value, right: np.
 
 
 def _gram(builder: Builder, left: Left, weights: Value, right: Value) -> Value:
+    """``left diag(weights) right``, where ``left`` and ``right`` are data."""
     if isinstance(left, GroupSums):
         return _gram_by_group(builder, left, weights, right.static)
     if weights.size == 1:
@@ -136,6 +150,8 @@ def _contracted(
 
 
 def regrouped(builder: Builder, product: Value) -> Value:
+    """``product``, with each sum over rows regrouped where its form allows."""
+
     def replacement(value: Value, args: list[Value]) -> Value | None:
         if value.level != INNER or not args:
             return None

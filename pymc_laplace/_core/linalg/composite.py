@@ -32,6 +32,9 @@ class PlusRankOne(Factor):
     """``S + c u uᵀ``, as a soft sum-to-zero term gives. With ``w = Lᵀ u`` its root is
 
     ``L (I + c w wᵀ)^(-1/2) = L (I - γ w wᵀ)``, where ``γ = (1 - (1 + c |w|²)^(-1/2)) / |w|²``.
+
+    L is the root of ``S⁻¹``, so S itself must be positive definite. The matrix determinant lemma
+    adds ``log(1 + c |w|²)`` to ``log |S|``. The extra cost is O(dim) a vector.
     """
 
     def __init__(self, base: Factor, vector: Array, weights: Array) -> None:
@@ -61,6 +64,9 @@ class Bordered(Factor):
     ``border`` factors the Schur complement, and ``regression`` (batch, border, interior) gives the
     interior's conditional mean. ``order`` lists the coordinates, interior first; whitened vectors
     stay in that order.
+
+    For ``H = [[A, B], [Bᵀ, C]]``, the complement is ``S = C - Bᵀ A⁻¹ B``, the regression is
+    ``-Bᵀ A⁻¹``, and ``log |H| = log |A| + log |S|``. H is positive definite if A and S are.
     """
 
     def __init__(

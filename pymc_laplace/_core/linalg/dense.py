@@ -12,6 +12,7 @@ Array = np.ndarray
 
 # Up to this order, looping over rows for the whole batch beats one LAPACK call a matrix.
 UNROLLED = 4
+LARGE_BATCH = 200  # Matrices in a batch from which that loop repays its overhead.
 
 
 def each_or_nan(function: Callable[[Array], Array], matrices: Array) -> Array:
@@ -27,9 +28,13 @@ def each_or_nan(function: Callable[[Array], Array], matrices: Array) -> Array:
 
 
 def cholesky(matrices: Array) -> Array:
-    """Lower factors, read from the lower triangles."""
+    """Lower factors, read from the lower triangles.
+
+    ``L Lᵀ = A``, column by column (Golub and Van Loan 2013, section 4.2), in order³ / 3
+    operations. A matrix that is not positive definite gets NaN in its factor.
+    """
     order = matrices.shape[-1]
-    if order > 1 and (order > UNROLLED or matrices.size < 200 * order**2):
+    if order > 1 and (order > UNROLLED or matrices.size < LARGE_BATCH * order**2):
         if matrices.size < order**3 / 2:
             return each_or_nan(np.linalg.cholesky, matrices)
         with contextlib.suppress(np.linalg.LinAlgError):  # The loop below marks which ones fail.
@@ -45,7 +50,10 @@ def cholesky(matrices: Array) -> Array:
 
 
 def invert_lower(matrices: Array) -> Array:
-    """Inverses of the lower triangles."""
+    """Inverses of the lower triangles.
+
+    By forward substitution, ``X[i, :i] = -L[i, :i] X[:i, :i] / L[i, i]``, at O(order³) each.
+    """
     order = matrices.shape[-1]
     inverse = np.zeros(matrices.shape)
     if order > 1 and matrices.size < 2 * order**3:

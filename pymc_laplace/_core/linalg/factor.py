@@ -30,11 +30,16 @@ class Factor(ABC):
         """Shape (batch, m): free numbers that vary smoothly with H, and so can be interpolated."""
 
     def solve(self, vectors: Array) -> Array:
+        """``H⁻¹ g = L Lᵀ g``."""
         return self.root(self.root_transposed(vectors))
 
 
 class BlockFactor(Factor):
-    """Equal dense blocks, held as ``inverse`` Cholesky factors of shape (batch, blocks, b, b)."""
+    """Equal dense blocks, held as ``inverse`` Cholesky factors of shape (batch, blocks, b, b).
+
+    With ``H = C Cᵀ``, the root is ``L = C⁻ᵀ`` and ``log |H| = 2 Σ log Cᵢᵢ``. A block costs O(b³)
+    to factor and O(b²) a vector.
+    """
 
     def __init__(self, inverse: Array) -> None:
         self.inverse = inverse
@@ -54,6 +59,7 @@ class BlockFactor(Factor):
         return cls(unit)
 
     def parameters(self) -> Array:
+        """The log diagonal of ``inverse``, then the entries below it over their row's diagonal."""
         scales = np.diagonal(self.inverse, axis1=2, axis2=3)
         rows, columns = np.tril_indices(scales.shape[-1], -1)
         packed = [np.log(scales), self.inverse[..., rows, columns] / scales[..., rows]]

@@ -14,6 +14,10 @@ Multiply = Callable[[Array], Array]  # (k, dim) directions to their (k, dim) pro
 
 # Entries this far below a term that was subtracted from them are its rounding error.
 ROUNDING = 1e-12
+# Rounding guard: the relative error within which a third product confirms a column.
+WITNESS_ROUNDING = 1e-10
+SMALLEST_CONSTANT_BLOCK = 16  # Empirical: a smaller block is cheap to treat as dense.
+CONSTANT_SHARE = 0.6  # Over half of a column, so that its median is the constant.
 
 
 def _unit_vectors(columns: Array, dim: int) -> Array:
@@ -29,7 +33,7 @@ def constant_blocks(
 
     Each comes with a row whose entry in the variable's first column holds that constant alone.
     """
-    spans = [span for span in spans if span.stop - span.start >= 16]
+    spans = [span for span in spans if span.stop - span.start >= SMALLEST_CONSTANT_BLOCK]
     if not spans:
         return []
     found = []
@@ -37,7 +41,7 @@ def constant_blocks(
     for span, column in zip(spans, columns, strict=True):
         typical = np.median(column[span])
         plain = np.abs(column[span] - typical) <= ROUNDING * abs(typical)
-        if typical < 0 and plain.mean() > 0.6:
+        if typical < 0 and plain.mean() > CONSTANT_SHARE:
             found.append((span, span.start + int(np.flatnonzero(plain)[-1])))
     return found
 
@@ -66,7 +70,7 @@ def find_pattern(
     This is group testing. Columns fall into random classes, each probed with the weights 1, the
     column's number and a random number. Where a row meets a class in one column, the ratio of the
     first two products names it and the third confirms it. A solved row is also a solved column,
-    and leaves the pool. The fullest rows, and those of the smallest variables (``sizes``, one for
+    and is set aside. The fullest rows, and those of the smallest variables (``sizes``, one for
     each coordinate), are probed directly. The cost follows the degrees, not the dimension.
     """
     dim = len(sizes)
@@ -90,7 +94,9 @@ def find_pattern(
             ..., open_rows
         ]
         named = np.nan_to_num(np.rint(numbered / plain)).clip(0, dim - 1).astype(int)
-        single = (plain != 0) & (np.abs(check - plain * witness[named]) <= 1e-10 * np.abs(check))
+        single = (plain != 0) & (
+            np.abs(check - plain * witness[named]) <= WITNESS_ROUNDING * np.abs(check)
+        )
         crowded = ((plain != 0) & ~single).sum(axis=0)
         which, solved = np.nonzero(single & (crowded == 0))
         found.append((open_rows[solved], named[which, solved]))
@@ -115,7 +121,12 @@ def crowded_columns(pattern: sparse.csr_array) -> Array:
 
 
 def colour(pattern: sparse.csr_array) -> Array:
-    """Greedy colours such that no row meets two columns of one colour."""
+    """Greedy colours such that no row meets two columns of one colour.
+
+    Columns of one colour then share one Hessian product (Curtis, Powell and Reid 1974; Coleman
+    and Moré 1983). The pattern must be symmetric with a full diagonal. The cost is that of
+    squaring it.
+    """
     conflicts = pattern.astype(np.float32) @ pattern.astype(np.float32)
     pointers, colours = conflicts.indptr.tolist(), np.full(pattern.shape[0], -1)
     for column in range(pattern.shape[0]):

@@ -55,6 +55,12 @@ class SparseLayout:
 
 
 class SparseFactor(Factor):
+    """``P H Pᵀ = L D Lᵀ``, held as ``log D`` and the entries of L below its unit diagonal.
+
+    The root of ``H⁻¹`` is ``Pᵀ L⁻ᵀ D^(-1/2)`` and ``log |H| = Σ log D`` (Rue and Held 2005,
+    chapter 2). H must be positive definite. A vector costs O(dim + fill).
+    """
+
     def __init__(self, layout: SparseLayout, parameters: Array) -> None:
         self._layout, self._parameters = layout, parameters
         self.logdet = parameters[:, : layout.dim].sum(axis=1)

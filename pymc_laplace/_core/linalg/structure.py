@@ -15,8 +15,14 @@ from .factor import BlockFactor, Factor, dense_factor
 from .pattern import colour, crowded_columns
 from .sparse import SparseFactor, SparseLayout
 
+# Empirical: a component up to this size is factored densely, however sparse.
 LARGEST_SPARSE_BLOCK = 48
-DAMPINGS = 10.0 ** np.arange(-3, 7)
+DAMPINGS = 10.0 ** np.arange(-3, 7)  # Tried in turn, relative to the diagonal.
+DENSE_SHARE = 0.25  # Empirical: so is a larger one with this share of its entries filled.
+PRODUCT_ERROR = 1e-5  # Rounding guard, loose enough for products that come from differences.
+SPARSE_FLOP = 10  # Nominal costs of the sparse factor, in dense operations: for each operation,
+SPARSE_COLUMN = 1000  # for each column,
+SPARSE_CALL = 1e6  # and for each matrix.
 
 
 class Structure:
@@ -39,7 +45,7 @@ class Structure:
         _, component = connected_components(inside, directed=False)
         sizes = np.bincount(component)[component]
         filled = np.bincount(component, np.diff(inside.indptr))[component] / sizes**2
-        in_block = (sizes <= LARGEST_SPARSE_BLOCK) | (filled > 0.25)
+        in_block = (sizes <= LARGEST_SPARSE_BLOCK) | (filled > DENSE_SHARE)
         key = np.where(in_block, sizes, self.dim + 1)
         self._interior = interior[np.lexsort((interior, component, key))]
         self._order = np.concatenate([self._interior, self.border])
@@ -96,7 +102,7 @@ class Structure:
             self._field_slots = self._slots(field[upper.indices], columns)
             widths.append(field.size)
             self._counts.append(field.size + self._field.fill)
-            flops += 10 * self._field.flops + 1000 * field.size + 1e6
+            flops += SPARSE_FLOP * self._field.flops + SPARSE_COLUMN * field.size + SPARSE_CALL
         ends = np.cumsum(widths).tolist()
         self._spans = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
         n_border = len(self.border)
@@ -131,7 +137,7 @@ class Structure:
         for k, (span, _) in enumerate(self._constants):
             predicted[span] += entries[len(stored) + k] * direction[span].sum()
             size[span] += abs(entries[len(stored) + k]) * np.abs(direction[span]).sum()
-        return bool((np.abs(predicted + product) <= 1e-5 * size).all())
+        return bool((np.abs(predicted + product) <= PRODUCT_ERROR * size).all())
 
     def diagonal(self, entries: Array) -> Array:
         """Without any constant block."""
@@ -182,7 +188,12 @@ class Structure:
         )
 
     def ascent(self, entries: Array, gradient: Array) -> Array:
-        """Levenberg-Marquardt steps, for matrices that are not positive definite."""
+        """Levenberg-Marquardt steps, for matrices that are not positive definite.
+
+        Each solves ``(H̃ + λ D) s = g`` (Marquardt 1963), where D is the absolute diagonal and
+        H̃ is H with D for its diagonal. λ is the first of ``DAMPINGS`` that makes it definite,
+        at one factor a try; failing all, ``s = D⁻¹ g``.
+        """
         diagonal = np.abs(self.diagonal(entries))
         diagonal[diagonal == 0] = 1
         steps, todo = gradient / diagonal, np.arange(len(entries))

@@ -13,8 +13,22 @@ import numpy as np
 from ..linalg.factor import Factor, dense_factor
 from ..problem.target import Array, Target, moved
 
-SUFFICIENT_GAIN = 1e-4
-TRIALS = 40
+SUFFICIENT_GAIN = 1e-4  # The customary constant of Armijo's condition.
+TRIALS = 40  # A cap on the step lengths tried in one line search.
+VALUE_ROUNDING = 1e-12  # Relative rounding error allowed in a sum of many log-density terms.
+RESOLUTION_MARGIN = 10  # The noise allowed, in units of the target's resolution.
+NEGLIGIBLE_GAIN = 1e-9  # A gain in nats that is not worth a step: the step is about 3e-5 sd long.
+# Rounding guard: a decrement within this many times the noise may be at its floor.
+FLOOR_IN_NOISES = 100
+# Newton converges quadratically, so a decrement that keeps this share is at its floor.
+NO_PROGRESS = 0.9
+# Rounding guard: a failed line search this near the noise counts as convergence.
+STALL_IN_NOISES = 1e4
+LEAST_CURVATURE = 1e-8  # Keeps an uphill step finite along a flat direction.
+# A full step on a quadratic gains half the decrement. More suggests a longer step.
+EXCESS_GAIN = 0.6
+FAR_DECREMENT = 4  # Steps are lengthened only beyond two standard deviations from the maximum.
+LONGEST_MULTIPLE = 8  # Doubling stops at this multiple of the Newton step.
 
 
 class Status(IntEnum):
@@ -47,12 +61,18 @@ class NewtonProblem:
         return dense_factor(curvature)
 
     def ascent(self, curvature: Array, gradient: Array) -> Array:
-        """Uphill steps where the curvature is not definite. These only steer the search."""
+        """Uphill steps where the curvature is not definite. These only steer the search.
+
+        The step is ``|H|⁻¹ g``, where ``|H|`` has the absolute eigenvalues of H scaled to a unit
+        diagonal (Nocedal and Wright 2006, section 3.4). It costs O(dim³).
+        """
         scale = np.sqrt(np.abs(np.diagonal(curvature, axis1=1, axis2=2)))
         scale = np.where(scale > 1e-100, scale, 1.0)
         scaled = np.nan_to_num(curvature / scale[:, None] / scale[:, :, None]).clip(-1e100, 1e100)
         values, vectors = np.linalg.eigh(scaled)
-        along = ((gradient / scale)[:, None] @ vectors)[:, 0] / np.maximum(np.abs(values), 1e-8)
+        along = ((gradient / scale)[:, None] @ vectors)[:, 0] / np.maximum(
+            np.abs(values), LEAST_CURVATURE
+        )
         return (vectors @ along[..., None])[..., 0] / scale
 
 
@@ -81,7 +101,13 @@ class Maxima:
 def maximise(
     problem: NewtonProblem, starts: Array, tolerance: float, max_steps: int = 100
 ) -> Maxima:
-    """Iterates until the decrement ``gᵀ H⁻¹ g`` is below ``tolerance``, or lost in rounding."""
+    """Iterates until the decrement ``gᵀ H⁻¹ g`` is below ``tolerance``, or lost in rounding.
+
+    Newton's method with a line search (Nocedal and Wright 2006, chapter 3): ``x ← x + t H⁻¹ g``,
+    with g the gradient and H the negative Hessian. The decrement is the squared distance to the
+    local quadratic's peak, in standard deviations. Convergence is quadratic near a smooth
+    maximum with H positive definite. Each step costs one Hessian, its factor and a few values.
+    """
     count, dim = len(starts), problem.target.dim
     points, active = starts.copy(), np.arange(count)
     status, last_decrement = np.full(count, int(Status.STEP_LIMIT)), np.full(count, np.inf)
@@ -98,13 +124,13 @@ def maximise(
         finite = np.isfinite(value + gradient.sum(1) + curvature.reshape(len(value), -1).sum(1))
         factor = problem.factor(curvature)
         steps, definite = factor.solve(gradient[:, None])[:, 0], np.isfinite(factor.logdet)
-        if (awkward := finite & ~definite).any():
-            steps[awkward] = problem.ascent(curvature[awkward], gradient[awkward])
+        if (indefinite := finite & ~definite).any():
+            steps[indefinite] = problem.ascent(curvature[indefinite], gradient[indefinite])
         decrement = (gradient * steps).sum(axis=1)
         logdets[active], all_steps[active] = factor.logdet, steps
-        noise = 1e-12 * np.abs(value) + 10 * problem.target.resolution
-        at_floor = (decrement < np.maximum(1e-9, 100 * noise)) & (
-            decrement > 0.9 * last_decrement[active]
+        noise = VALUE_ROUNDING * np.abs(value) + RESOLUTION_MARGIN * problem.target.resolution
+        at_floor = (decrement < np.maximum(NEGLIGIBLE_GAIN, FLOOR_IN_NOISES * noise)) & (
+            decrement > NO_PROGRESS * last_decrement[active]
         )
         done = (decrement < tolerance) | at_floor | ~finite
         outcome = np.where(definite, Status.CONVERGED, Status.NOT_A_MAXIMUM)
@@ -117,7 +143,7 @@ def maximise(
             problem, points[active], active, value[going] - noise[going], steps[going],
             decrement[going],
         )  # fmt: skip
-        nearly = definite[going] & (decrement[going] < 1e4 * noise[going])
+        nearly = definite[going] & (decrement[going] < STALL_IN_NOISES * noise[going])
         status[active[~gained]] = np.where(nearly, Status.CONVERGED, Status.STALLED)[~gained]
         active = active[gained]
         if not active.size:
@@ -134,17 +160,21 @@ def _line_search(
     steps: Array,
     decrement: Array,
 ) -> tuple[Array, Array]:
-    """Shortens each step until it gains, and lengthens one that gains more than predicted."""
+    """Shortens each step until it gains, and lengthens one that gains more than predicted.
+
+    A length t is accepted if ``f(x + t s) ≥ f_best + SUFFICIENT_GAIN t gᵀs`` (Armijo 1966),
+    where ``f_best`` starts at ``floor``. Returns the best points, and which members gained.
+    """
     best, best_value = points.copy(), floor.copy()
     length, gained = np.ones(len(points)), np.zeros(len(points), bool)
     if problem.longest_step < np.inf:
         room = problem.longest_step + 0.5 * np.abs(points[:, : steps.shape[1]])
         length = np.minimum(1, (room / np.abs(steps)).min(axis=1))
-    todo, ratio, tried, rungs = np.arange(len(points)), np.ones(len(points)), 0, 1
+    todo, ratio, tried, n_lengths = np.arange(len(points)), np.ones(len(points)), 0, 1
     while todo.size and tried < TRIALS:
-        lengths = length[todo] * ratio[todo] ** np.arange(1, rungs + 1)[:, None]
+        lengths = length[todo] * ratio[todo] ** np.arange(1, n_lengths + 1)[:, None]
         trial = moved(points[todo], lengths[..., None] * steps[todo]).reshape(lengths.size, -1)
-        trial = problem.project(trial, owners := np.tile(members[todo], rungs))
+        trial = problem.project(trial, owners := np.tile(members[todo], n_lengths))
         value = problem.value(trial, owners).reshape(lengths.shape)
         enough = value >= best_value[todo] + SUFFICIENT_GAIN * lengths * decrement[todo]
         value = np.where(enough & (value < np.inf), value, -np.inf)
@@ -154,12 +184,19 @@ def _line_search(
         best_value[todo[better]], gained[todo[better]] = top[better], True
         length[todo] = lengths[-1]
         # Newton creeps down an exponential wall by a fixed amount a step, so double instead.
-        generous = (top - floor[todo] > 0.6 * decrement[todo]) & (decrement[todo] > 4)
-        grow = generous & (pick == rungs - 1) & (lengths[-1] >= 1) & (lengths[-1] < 8)
-        shrink = ~gained[todo] & (lengths[-1] * decrement[todo] > 1e-9)
-        tried += rungs
+        beats_quadratic = (top - floor[todo] > EXCESS_GAIN * decrement[todo]) & (
+            decrement[todo] > FAR_DECREMENT
+        )
+        grow = (
+            beats_quadratic
+            & (pick == n_lengths - 1)
+            & (lengths[-1] >= 1)
+            & (lengths[-1] < LONGEST_MULTIPLE)
+        )
+        shrink = ~gained[todo] & (lengths[-1] * decrement[todo] > NEGLIGIBLE_GAIN)
+        tried += n_lengths
         ratio[todo] = np.where(grow, 2.0, 0.4 if tried < 4 else 0.1)
         todo, cost = todo[grow | shrink], problem.target.cost
         # Where a call costs more than its points, several lengths are tried in each.
-        rungs = 1 if 12 * len(todo) * cost.value > cost.call else 3 if tried < 4 else 6
+        n_lengths = 1 if 12 * len(todo) * cost.value > cost.call else 3 if tried < 4 else 6
     return best, gained

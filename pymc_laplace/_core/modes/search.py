@@ -16,6 +16,25 @@ from ..problem.target import LOG_2PI, Array, Target, Whitened, moved
 from .kinks import slide
 from .newton import Maxima, NewtonProblem, Status, maximise
 
+# Rounding guard: an eigenvalue of the unit-diagonal Hessian below this may be zero.
+FLAT_EIGENVALUE = 1e-10
+FARTHEST_PROBE = 1e7  # In conditional sds. Keeps the probe finite when that eigenvalue is zero.
+FALL_ROUNDING = 1e-6  # Rounding guard: a smaller fall, in nats, is no fall.
+# A variance inflation factor at which rounding takes half the digits of the inverse.
+ILL_CONDITIONED = 1e8
+LOG_WIDTH_RANGE = 40.0  # Widths are sought between exp(-40) and exp(40).
+BISECTIONS = 9  # They leave 80 / 2⁹ of that range: the width to within 17%.
+LEAST_RELATIVE_WIDTH = 1e-13  # Rounding guard: some hundreds of floating-point steps.
+LEAST_WIDTH = 1e-17  # Near exp(-40), the lower end of the search.
+
+# Empirical: benchmarks/calibration.py measures the verdicts that these lead to.
+FLAT_CHANGE = 1e-2  # Nats within which the density counts as constant.
+NAMED_SHARE = 0.2  # A coordinate is named if it has this share of a direction's largest component.
+# Nats lost at one sd, where a normal loses ½, beyond which the curvature is no guide.
+STEEPEST_FALL = 50
+FIRST_STEPS = 150  # Newton steps allowed from the start.
+RETRY_STEPS = 60  # And from each point around it.
+
 
 @dataclass(frozen=True)
 class Mode:
@@ -31,13 +50,18 @@ class Mode:
 
     @property
     def log_mass(self) -> float:
-        """Laplace's approximation to the log of the integral."""
+        """Laplace's approximation to the log of the integral.
+
+        ``log f(mode) + (dim log 2π - log |H|) / 2`` (Tierney and Kadane 1986). At a smooth
+        interior mode of n observations, its error is O(1/n).
+        """
         return self.value + 0.5 * (len(self.root) * LOG_2PI - self.logdet)
 
     def whiten(self, target: Target) -> Whitened:
         return Whitened(target, self.point, self.root)
 
     def distance(self, points: Array) -> Array:
+        """The Mahalanobis distance ``|root⁻¹ (x - mode)|`` of each point."""
         return np.linalg.norm(np.linalg.solve(self.root, (points - self.point).T), axis=0)
 
 
@@ -57,9 +81,10 @@ def _sharpened(target: Target, mode: Mode, tolerance: float) -> Mode:
     return Mode(space.original(inner.point), inner.value, mode.root @ inner.root, logdet)
 
 
-def _movers(direction: Array, labels: Sequence[str]) -> list[str]:
+def _leading_labels(direction: Array, labels: Sequence[str]) -> list[str]:
+    """The labels of the largest components of ``direction``, largest first."""
     size = np.nan_to_num(np.abs(direction), posinf=1e300)
-    return [labels[k] for k in np.argsort(-size) if size[k] >= 0.2 * size.max()]
+    return [labels[k] for k in np.argsort(-size) if size[k] >= NAMED_SHARE * size.max()]
 
 
 def _refuse_if_flat(target: Target, maxima: Maxima, k: int, labels: Sequence[str]) -> None:
@@ -69,39 +94,49 @@ def _refuse_if_flat(target: Target, maxima: Maxima, k: int, labels: Sequence[str
     scale = np.where(scale > 1e-100, scale, 1.0)
     values, vectors = np.linalg.eigh((curvature / scale / scale[:, None]).clip(-1e100, 1e100))
     weakest = np.abs(values).argmin()
-    if abs(values[weakest]) < 1e-10:
-        reach = min(3 / np.sqrt(np.abs(values[weakest])), 1e7)
+    if abs(values[weakest]) < FLAT_EIGENVALUE:
+        reach = min(3 / np.sqrt(np.abs(values[weakest])), FARTHEST_PROBE)
         ends = point + np.outer([-reach, -30, 30, reach], vectors[:, weakest] / scale)
-        if (np.abs(target.value(ends) - maxima.value[k]) < 1e-2).all():
+        if (np.abs(target.value(ends) - maxima.value[k]) < FLAT_CHANGE).all():
             raise NoModeError(
-                route_failure(Kind.FLAT_DIRECTION, _movers(vectors[:, weakest], labels))
+                route_failure(Kind.FLAT_DIRECTION, _leading_labels(vectors[:, weakest], labels))
             )
     step = maxima.steps[k]
     length = np.sqrt(np.abs(step @ curvature @ step))
     if maxima.converged[k] and length > 0:
         ahead = point + np.outer([1, 3], step / length)
-        if (target.value(ahead) >= maxima.value[k] - 1e-6).all():
-            raise NoModeError(route_failure(Kind.NEVER_FALLS, _movers(step, labels)))
+        if (target.value(ahead) >= maxima.value[k] - FALL_ROUNDING).all():
+            raise NoModeError(route_failure(Kind.NEVER_FALLS, _leading_labels(step, labels)))
 
 
 def rough_mode(target: Target, maxima: Maxima, k: int, labels: Sequence[str]) -> Mode | None:
-    """Scales from the distance at which the density has fallen by one nat along each axis."""
+    """Scales from the distance at which the density has fallen by one nat along each axis.
+
+    A normal falls by one nat at √2 sd, which converts that distance to a scale. The Hessian
+    supplies the correlations, and its diagonal is raised where it implies more width than was
+    found. None if a width is unbounded or lost in rounding. It costs ``2 dim BISECTIONS`` values
+    and one factor.
+    """
     point, value, dim = maxima.points[k], maxima.value[k], target.dim
-    low, high = np.full((2, 2 * dim), [[-40.0], [40.0]])
+    low, high = np.full((2, 2 * dim), [[-LOG_WIDTH_RANGE], [LOG_WIDTH_RANGE]])
     axes = np.concatenate([np.eye(dim), -np.eye(dim)])
-    for _ in range(9):
+    for _ in range(BISECTIONS):
         middle = (low + high) / 2
         inside = target.value(point + np.exp(middle)[:, None] * axes) > value - 1
         low, high = np.where(inside, middle, low), np.where(inside, high, middle)
     scale = np.exp(high).reshape(2, dim).mean(axis=0) / np.sqrt(2)
-    if high.max() == 40 or (scale < 1e-13 * np.abs(point)).any() or scale.min() < 1e-17:
+    if (
+        high.max() == LOG_WIDTH_RANGE
+        or (scale < LEAST_RELATIVE_WIDTH * np.abs(point)).any()
+        or scale.min() < LEAST_WIDTH
+    ):
         return None
     smooth_part = np.nan_to_num(maxima.curvature[k]) * np.outer(scale, scale)
     excess = 1 - np.diag(smooth_part)
     factor = dense_factor((smooth_part + np.diag(np.maximum(excess, 1e-9)))[None])
     root = factor.inverse[0, 0].T if np.isfinite(factor.logdet[0]) else np.eye(dim)
     logdet = -2 * float(np.log(np.diag(root) * scale).sum())
-    suspects = tuple(_movers(excess, labels))
+    suspects = tuple(_leading_labels(excess, labels))
     return Mode(point, float(value), scale[:, None] * root, logdet, False, suspects)
 
 
@@ -110,7 +145,7 @@ def find_mode(
 ) -> Mode:
     """Newton from ``start``, and from points around it if that fails, as it does on a saddle."""
     target = problem.target
-    maxima = maximise(problem, start[None], tolerance, max_steps=150)
+    maxima = maximise(problem, start[None], tolerance, max_steps=FIRST_STEPS)
     if not maxima.converged[0]:
         if maxima.status[0] != Status.NOT_FINITE:
             _refuse_if_flat(target, maxima, 0, labels)
@@ -118,17 +153,19 @@ def find_mode(
         jitter = np.random.default_rng(0).uniform(-1, 1, (count, target.dim))
         jitter *= np.geomspace(1, 0.01, count)[:, None]
         starts = np.vstack([maxima.points, moved(start, jitter)])
-        maxima = slide(target, maximise(problem, starts, tolerance, max_steps=60))
+        maxima = slide(target, maximise(problem, starts, tolerance, max_steps=RETRY_STEPS))
     value = np.nan_to_num(maxima.value, nan=-np.inf)
     if maxima.converged.any():
         best = int(np.where(maxima.converged, value, -np.inf).argmax())
         _refuse_if_flat(target, maxima, best, labels)
         mode = mode_at(maxima, best)
-        if (np.square(mode.root).sum(axis=1) * np.diag(maxima.curvature[best])).max() > 1e8:
+        if (
+            np.square(mode.root).sum(axis=1) * np.diag(maxima.curvature[best])
+        ).max() > ILL_CONDITIONED:
             mode = _sharpened(target, mode, tolerance)
         around = mode.whiten(target).value(np.vstack([np.eye(target.dim), -np.eye(target.dim)]))
         # A curvature that says nothing of the width, as on a plateau or at a quartic peak.
-        if (np.fmax(*around.reshape(2, -1)) > mode.value - 50).all():
+        if (np.fmax(*around.reshape(2, -1)) > mode.value - STEEPEST_FALL).all():
             return mode
         return rough_mode(target, maxima, best, labels) or mode
     best = int(value.argmax())
@@ -141,5 +178,5 @@ def find_mode(
         broken = list(itertools.compress(labels, ~np.isfinite(maxima.curvature[best].sum(axis=1))))
         raise NoModeError(route_failure(Kind.DERIVATIVES_NOT_FINITE, broken or labels))
     raise NoModeError(
-        route_failure(Kind.KEEPS_RISING, _movers(maxima.points[best] - start, labels))
+        route_failure(Kind.KEEPS_RISING, _leading_labels(maxima.points[best] - start, labels))
     )

@@ -8,18 +8,32 @@ import numpy as np
 
 from .target import Array, Cost, Target, moved
 
-RESCALINGS = 12
+RESCALINGS = 12  # A cap on the attempts to find a step that suits the curvature.
+GRADIENT_STEP = 1e-4  # In sds. Truncation is of order step², and rounding of order 1e-16 / step.
+LONGEST_GRADIENT_STEP = 1e-3  # Truncation of order 1e-6.
+SHORTEST_GRADIENT_STEP = 1e-6  # Rounding of order 1e-10.
+VALUE_STEP = 0.02  # In sds. Truncation is of order step⁴ on the axes, and step² off them.
+# Times √|value|: the second difference is then 1e-8 of the value, above its rounding.
+ROUNDING_STEP = 1e-4
+MOST_OVERSHOOT = 3  # A step is kept if it is under this many times too long,
+MOST_UNDERSHOOT = 20  # and under this many times too short.
 
 
 def products_from_gradient(
     gradient: Callable[[Array], tuple[Array, Array]], points: Array, directions: Array
 ) -> tuple[Array, Array, Array]:
-    """Central differences of an exact gradient, over about 1e-4 standard deviations."""
+    """Central differences of an exact gradient, over about 1e-4 standard deviations.
+
+    ``f'' v ≈ (g(x + h v) - g(x - h v)) / 2h``, with error O(h²) where f has four derivatives
+    (Nocedal and Wright 2006, section 8.1). It costs two gradients a direction and attempt.
+    """
     value, slope = gradient(points)
     count, dim = directions.shape[1:]
     along = np.broadcast_to(directions, (len(points), count, dim)).reshape(-1, dim)
     centres = np.repeat(points, count, axis=0)
-    steps = 1e-4 / np.maximum(np.abs(along / (1 + np.abs(centres[:, :dim]))).max(axis=1), 1e-300)
+    steps = GRADIENT_STEP / np.maximum(
+        np.abs(along / (1 + np.abs(centres[:, :dim]))).max(axis=1), 1e-300
+    )
     products = np.zeros_like(along)
     todo = np.flatnonzero(np.repeat(np.isfinite(value), count) & along.any(axis=1))
     for attempt in range(RESCALINGS):
@@ -32,8 +46,12 @@ def products_from_gradient(
         change = (end_slopes[: len(todo)] - end_slopes[len(todo) :]) / 2
         products[todo] = change / steps[todo, None]
         length = np.sqrt(np.abs((change * offsets).sum(axis=1)))
-        rescale = ~(length < 1e-3) | ((length < 1e-6) & (attempt == 0))
-        steps[todo] *= np.where(np.isfinite(length), np.clip(1e-4 / length, 1e-3, 1e3), 1e-2)
+        rescale = ~(length < LONGEST_GRADIENT_STEP) | (
+            (length < SHORTEST_GRADIENT_STEP) & (attempt == 0)
+        )
+        steps[todo] *= np.where(
+            np.isfinite(length), np.clip(GRADIENT_STEP / length, 1e-3, 1e3), 1e-2
+        )
         todo = todo[rescale]
     return value, slope, products.reshape(len(points), count, dim)
 
@@ -43,16 +61,21 @@ def _step_changes(value: float, second_differences: Array) -> Array:
 
     Far from the mode the value is so large that rounding would swallow such a step.
     """
-    aim = max(0.02, 1e-4 * np.sqrt(abs(value)))
+    aim = max(VALUE_STEP, ROUNDING_STEP * np.sqrt(abs(value)))
     ratio = aim / np.sqrt(np.abs(second_differences))
     factor = np.where(np.isfinite(second_differences), ratio.clip(0.01, 5), 0.01)
-    return np.where((ratio > 1 / 3) & (ratio < 20), 1, factor)
+    return np.where((ratio > 1 / MOST_OVERSHOOT) & (ratio < MOST_UNDERSHOOT), 1, factor)
 
 
 class Differenced(Target):
     """A function known by its values alone, with a fixed step for each coordinate.
 
     Gradients and diagonal curvatures are of fourth order, and mixed curvatures of second.
+
+    With ``dₖ = f(x + k h) - f(x)``, they are ``f' ≈ (8 (d₁ - d₋₁) - (d₂ - d₋₂)) / 12h`` and
+    ``f'' ≈ (16 (d₁ + d₋₁) - (d₂ + d₋₂)) / 12h²`` (Fornberg 1988). The function must be smooth
+    within two steps. A gradient costs ``4 dim + 1`` values, and a Hessian ``dim (dim - 1)``
+    more.
     """
 
     resolution = 1e-9

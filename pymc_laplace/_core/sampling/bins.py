@@ -8,9 +8,11 @@ from scipy import special
 from ..marginals.quantiles import Quantiles
 from ..problem.target import Array
 
-BINS = 64
+BINS = 64  # Resolves a distribution function to 1.6%, and a bin number fits in a byte.
 CUTS = np.arange(1, BINS) / BINS
-LOOKUP_CELLS = 512
+LOOKUP_CELLS = 512  # Eight cells a bin. It affects speed only.
+FEWEST_FOR_LOOKUP = 1000  # With fewer values, building the table costs more than it saves.
+SMALL_SAMPLE = 2000  # With fewer points, a tail bin expects about 30 or fewer.
 
 
 def bin_edges(table: Quantiles) -> Array:
@@ -26,7 +28,7 @@ def binned(values: Array, edges: Array) -> Array:
     bins, cells = np.empty(values.shape, np.uint8), np.arange(LOOKUP_CELLS + 1)
     for row, x, cuts in zip(bins, values, edges, strict=True):
         width = (cuts[-1] - cuts[0]) / LOOKUP_CELLS
-        if len(x) < 1000 or not np.diff(cuts).min() > 2 * width > 0:
+        if len(x) < FEWEST_FOR_LOOKUP or not np.diff(cuts).min() > 2 * width > 0:
             row[:] = cuts.searchsorted(x)
             continue
         below = cuts.searchsorted(cuts[0] + width * (cells - 0.5))
@@ -48,17 +50,26 @@ def cumulative(bins: Array, weights: Array) -> Array:
 
 
 def standard_errors(bins: Array, weights: Array, levels: Array) -> Array:
-    """Of ``Σ weight * (below the edge - level)``, were the points independent."""
+    """Of ``Σ weight * (below the edge - level)``, were the points independent.
+
+    The delta-method variance of a self-normalised importance estimate,
+    ``Σ wᵢ² (1[xᵢ ≤ edge] - level)²`` (Owen 2013, Monte Carlo theory, methods and examples,
+    chapter 9). The weights must sum to one and have finite variance.
+    """
     squares = np.square(weights)
     variance = (1 - 2 * levels) * cumulative(bins, squares) + levels**2 * squares.sum()
-    # A tail bin holds too few points to estimate its own variance, so the pooled one is a floor.
+    # A tail bin holds too few points to estimate its own variance, so the binomial one is a floor.
     return np.sqrt(
-        np.maximum(variance, levels * (1 - levels) * squares.sum() * (len(squares) < 2000))
+        np.maximum(variance, levels * (1 - levels) * squares.sum() * (len(squares) < SMALL_SAMPLE))
     )
 
 
 def chance_multiplier(scalars: int) -> float:
-    """How many standard errors the largest gap of so many scalars reaches by chance."""
+    """How many standard errors the largest gap of so many scalars reaches by chance.
+
+    The largest of m standard normals is about ``√(2 log m)``. Taking m as four a scalar is an
+    empirical allowance for both signs and for the correlated edges.
+    """
     return float(np.sqrt(2 * np.log(4 * max(scalars, 2))))
 
 

@@ -10,10 +10,13 @@ from ..marginals.quantiles import SCORES, Quantiles, interpolate_increasing
 from ..problem.target import LOG_2PI, Array
 from .sobol import normal_scores, unpaired_stride
 
+WIDE_SHARE = 0.25  # The last quarter of a defensive sample.
+WIDENING = 3  # Adds 3 √dim to the mean squared radius, about two of its sds of √(2 dim).
+
 
 @dataclass(frozen=True)
 class Proposal:
-    """Points from a law with log-density ``log_density``, to check one with ``log_own``."""
+    """Points drawn with log-density ``log_density``, to check a fit that has ``log_own``."""
 
     points: Array
     log_density: Array
@@ -21,13 +24,19 @@ class Proposal:
 
 
 def log_normal(scores: Array, scale: float = 1.0) -> Array:
+    """The log-density of ``N(0, scale² I)`` at each row."""
     dim = scores.shape[1]
     square = np.einsum("ij,ij->i", scores, scores)
     return -0.5 * (square / scale**2 + dim * LOG_2PI) - dim * np.log(scale)
 
 
 class Copula:
-    """The Gaussian copula whose scores have the correlation of ``root @ root.T``."""
+    """The Gaussian copula whose scores have the correlation of ``root @ root.T``.
+
+    ``xⱼ = Fⱼ⁻¹(Φ(zⱼ))`` with ``z ~ N(0, R)`` (Nelsen 2006, An Introduction to Copulas). The
+    margins are those given; the dependence is right only if their normal scores are jointly
+    normal. It costs O(dim³) once, and O(dim²) a point.
+    """
 
     def __init__(self, margins: Quantiles, root: Array) -> None:
         self.margins, self.dim = margins, len(root)
@@ -47,6 +56,7 @@ class Copula:
         return scores @ self._inverse, log_slopes + self._log_volume
 
     def margin_scores(self, points: Array) -> tuple[Array, Array]:
+        """``zⱼ = Φ⁻¹(Fⱼ(xⱼ))``, linear beyond the table, and ``Σ log dxⱼ/dzⱼ``."""
         scores, log_slopes = np.empty(points.shape), np.zeros(len(points))
         for j, (x, slope) in enumerate(zip(self.margins.x, self.margins.slope, strict=True)):
             inside, rate = interpolate_increasing(points[:, j], x, SCORES, 1 / slope)
@@ -61,11 +71,17 @@ class Copula:
         return Proposal(points, log_density, log_density)
 
     def defensive_sample(self, count: int, rng: np.random.Generator) -> Proposal:
-        """A quarter of the points are spread wider, to find mass that the copula hardly visits."""
-        stride, scale = unpaired_stride(self.dim), np.sqrt(1 + 3 / np.sqrt(self.dim))
+        """A quarter of the points are spread wider, to find mass that the copula hardly visits.
+
+        A defensive mixture (Hesterberg 1995): ``q = (1 - a) p + a p_wide`` with a =
+        ``WIDE_SHARE``, so that ``p / q ≤ 1 / (1 - a)``.
+        """
+        stride, scale = unpaired_stride(self.dim), np.sqrt(1 + WIDENING / np.sqrt(self.dim))
         scores = normal_scores(stride * count, self.dim, rng)[::stride]
-        scores[count - count // 4 :] *= scale
+        scores[count - int(count * WIDE_SHARE) :] *= scale
         points, log_volume = self.push(scores)
         own = log_normal(scores)
-        mixed = np.logaddexp(own + np.log(0.75), log_normal(scores, scale) + np.log(0.25))
+        mixed = np.logaddexp(
+            own + np.log(1 - WIDE_SHARE), log_normal(scores, scale) + np.log(WIDE_SHARE)
+        )
         return Proposal(points, mixed - log_volume, own - log_volume)

@@ -8,23 +8,25 @@ from scipy import special
 from ..problem.target import LOG_2PI, Array
 from .student_mixture import StudentMixture
 
-GROUPS = 8
+GROUPS = 8  # A power of two, so that it divides every sample. Errors have 7 degrees of freedom.
+FEWEST_DOUBLINGS = 5  # 32 draws: two opposite pairs in each group.
 
 
 def standard_draws(count: int, dim: int) -> tuple[Array, Array]:
-    """Opposite pairs from a heavy-tailed law, and the log of ``(2π)^(dim/2)`` times its density."""
+    """Antithetic pairs from a t mixture, and the log of ``(2π)^(dim/2)`` times its density."""
     if not dim:
         return np.zeros((2 * GROUPS, 0)), np.zeros(2 * GROUPS)
-    curve = StudentMixture.guarded(
+    proposal = StudentMixture.guarded(
         np.ones(1), np.zeros((1, dim)), (1 + 0.5 / dim) * np.eye(dim)[None]
     )
-    half = curve.sample(count // 2, np.random.default_rng(0))
+    half = proposal.sample(count // 2, np.random.default_rng(0))
     points = np.stack([half, -half], axis=1).reshape(-1, dim)
-    return points, curve.log_density(points) + 0.5 * dim * LOG_2PI
+    return points, proposal.log_density(points) + 0.5 * dim * LOG_2PI
 
 
 def affordable_draws(budget: float, cost: float, most: int = 2048) -> int:
-    return int(2 ** np.clip(np.log2(budget / cost), 5, np.log2(most)).round())
+    """The power of two nearest to ``budget / cost`` on the log scale, from 32 to ``most``."""
+    return int(2 ** np.clip(np.log2(budget / cost), FEWEST_DOUBLINGS, np.log2(most)).round())
 
 
 def jackknife(log_weights: Array) -> tuple[Array, Array]:
@@ -38,4 +40,9 @@ def jackknife(log_weights: Array) -> tuple[Array, Array]:
 
 
 def jackknife_error(deviations: Array) -> Array:
+    """The standard error ``√((G - 1) / G Σ d²)``.
+
+    The grouped jackknife (Efron and Tibshirani 1993, chapter 11), for a smooth statistic of G
+    independent groups. ``deviations`` are the changes d on leaving out each group.
+    """
     return np.sqrt((GROUPS - 1) * np.square(deviations).mean(axis=0))

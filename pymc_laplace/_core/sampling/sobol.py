@@ -8,15 +8,19 @@ from scipy.stats import qmc
 
 from ..problem.target import Array
 
-LARGEST_SOBOL = 64
+LARGEST_SOBOL = 64  # Empirical: the advantage of Sobol points fades with the dimension.
+HALF_CELL = 2.0**-31  # Half the spacing of SciPy's 30-bit points, so that none is zero.
 
 
 def uniforms(count: int, dim: int, rng: np.random.Generator) -> Array:
-    """Scrambled Sobol points, any leading power of two of which is itself balanced."""
+    """Scrambled Sobol points, any leading power of two of which is itself balanced.
+
+    Sobol (1967), with SciPy's scrambling. It costs O(count dim).
+    """
     if dim == 0:
         return np.zeros((count, 0))
     sobol = qmc.Sobol(dim, seed=int(rng.integers(2**63)))
-    return sobol.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count] + 2.0**-31
+    return sobol.random_base2(int(np.ceil(np.log2(max(count, 1)))))[:count] + HALF_CELL
 
 
 def unpaired_stride(dim: int) -> int:
@@ -28,7 +32,11 @@ def unpaired_stride(dim: int) -> int:
 
 
 def normal_scores(count: int, dim: int, rng: np.random.Generator) -> Array:
-    """In many dimensions, a Latin hypercube in opposite pairs: as good there, and cheaper."""
+    """Standard normal scores ``Φ⁻¹(u)``, from Sobol points up to ``LARGEST_SOBOL`` dimensions.
+
+    In many dimensions it is a Latin hypercube (McKay, Beckman and Conover 1979) in antithetic
+    pairs, which balances each margin and is cheaper.
+    """
     if dim <= LARGEST_SOBOL:
         return special.ndtri(uniforms(count, dim, rng))
     half = (count + 1) // 2

@@ -1,4 +1,4 @@
-"""An adaptive importance sampler: a mixture of Student-t laws, refitted to its own draws."""
+"""An adaptive importance sampler: a mixture of t distributions, refitted to its own draws."""
 
 from __future__ import annotations
 
@@ -13,13 +13,28 @@ from ..problem.target import Array
 from ..weights import Weights, effective_size, normalised
 from .sobol import uniforms
 
-MOST_COMPONENTS = 8
-FITTED_POINTS = 3000
-DEFENSIVE_SHARE = 0.08
+MOST_COMPONENTS = 8  # Caps the cost of the density, which is linear in their number.
+FITTED_POINTS = 3000  # Caps the cost of EM, which sees a systematic resample of this size.
+DEFENSIVE_SHARE = 0.08  # Weights are at most 1 / 0.08 times those under the wide component alone.
+CHUNK = 4096  # Points evaluated at once. It bounds memory only.
+
+# Empirical: benchmarks/calibration.py measures the verdicts that these lead to.
+TEMPERING_RATIO = 0.7  # Between successive powers of the weights.
+EM_STEPS = 10  # A proposal need not be fitted to convergence.
+LEAST_SHARE = 1e-3  # A component with less of the weight is dropped.
+PROGRESS = 1.15  # The factor by which a round must raise the effective share to count as progress.
+NEARLY_AS_GOOD = 0.8  # A later mixture is preferred if it keeps this much of the effective share.
+GOOD_SHARE = 0.55  # The effective share at which adaptation stops.
 
 
 @dataclass(frozen=True)
 class StudentMixture:
+    """``q(x) = Σ shareₖ t(x; centreₖ, rootₖ rootₖᵀ, νₖ)``.
+
+    A draw is ``centre + root z √(ν / χ²)``, with z standard normal and ν = ``freedom``. The
+    density costs O(components dim²) a point.
+    """
+
     shares: Array
     centres: Array
     roots: Array  # Lower Cholesky factors of the scale matrices.
@@ -27,14 +42,18 @@ class StudentMixture:
 
     @classmethod
     def guarded(cls, shares: Array, centres: Array, covariances: Array) -> StudentMixture:
-        """These components, and a wide one with very heavy tails that bounds the weights."""
+        """These components, and a wide one with very heavy tails that bounds the weights.
+
+        A defensive mixture (Hesterberg 1995). The bound holds if the tails of the target are no
+        heavier than those of a t with two degrees of freedom.
+        """
         dim, mean = centres.shape[1], shares @ centres
         offsets = centres - mean
-        pooled = np.tensordot(shares, covariances, 1) + (shares[:, None] * offsets).T @ offsets
+        overall = np.tensordot(shares, covariances, 1) + (shares[:, None] * offsets).T @ offsets
         return cls(
             np.append(shares * (1 - DEFENSIVE_SHARE), DEFENSIVE_SHARE),
             np.vstack([centres, mean]),
-            cholesky(np.concatenate([covariances, [pooled * (1 + 2 / dim)]])),
+            cholesky(np.concatenate([covariances, [overall * (1 + 2 / dim)]])),
             np.append(np.full(len(shares), 6.0 + dim), 2.0),
         )
 
@@ -48,11 +67,11 @@ class StudentMixture:
         constant = special.gammaln((nu + dim) / 2) - special.gammaln(nu / 2) + np.log(self.shares)
         constant -= dim / 2 * np.log(nu * np.pi) + np.log(np.diagonal(self.roots, 0, 1, 2)).sum(1)
         result = np.empty(len(points))
-        for start in range(0, len(points), 4096):
-            terms = np.log1p(self.distances(points[start : start + 4096]) / nu[:, None])
+        for start in range(0, len(points), CHUNK):
+            terms = np.log1p(self.distances(points[start : start + CHUNK]) / nu[:, None])
             terms = constant[:, None] - (nu + dim)[:, None] / 2 * terms
             peak = terms.max(axis=0)
-            result[start : start + 4096] = peak + np.log(np.exp(terms - peak).sum(axis=0))
+            result[start : start + CHUNK] = peak + np.log(np.exp(terms - peak).sum(axis=0))
         return result
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
@@ -71,8 +90,12 @@ class StudentMixture:
 
 
 def tempered(log_weights: Array, least: float) -> tuple[Array, bool]:
-    """Weights flattened until enough points count, and whether none of that was needed."""
-    for power in 0.7 ** np.arange(40):
+    """Weights flattened until enough points count, and whether none of that was needed.
+
+    They are ``w^β``, for the first β of a geometric sequence from 1 whose effective size
+    ``(Σ w)² / Σ w²`` reaches ``least``, or else for the last.
+    """
+    for power in TEMPERING_RATIO ** np.arange(40):
         weights = normalised(power * log_weights)
         if effective_size(weights) >= least:
             break
@@ -83,7 +106,11 @@ def fit_mixture(
     points: Array, weights: Array, anchors: Sequence[Array], rng: np.random.Generator
 ) -> StudentMixture:
     """Weighted EM, started from ``anchors`` and from random points, with as many components as the
-    effective sample can support."""
+    effective sample can support.
+
+    EM (Dempster, Laird and Rubin 1977) fits normal components, whose covariances become the
+    scale matrices of the t components. A step costs O(points components dim²).
+    """
     dim, size = points.shape[1], effective_size(weights)
     totals = np.cumsum(weights)
     hits = np.searchsorted(totals, (np.arange(FITTED_POINTS) + 0.5) * totals[-1] / FITTED_POINTS)
@@ -93,26 +120,27 @@ def fit_mixture(
     extra = rng.choice(len(points), max(count - len(anchors), 0), replace=False, p=weights)
     centres = np.vstack([*anchors, points[extra]])
     offsets = points - weights @ points
-    pooled = (weights[:, None] * offsets).T @ offsets
-    pooled += np.diag(np.diag(pooled)) * dim / (size + dim) * 0.1
-    covariances, shares = np.tile(pooled / 2, (len(centres), 1, 1)), np.ones(len(centres))
-    for _ in range(10 if len(centres) > 1 else 1):
+    overall = (weights[:, None] * offsets).T @ offsets
+    overall += np.diag(np.diag(overall)) * dim / (size + dim) * 0.1
+    covariances, shares = np.tile(overall / 2, (len(centres), 1, 1)), np.ones(len(centres))
+    for _ in range(EM_STEPS if len(centres) > 1 else 1):
         current = StudentMixture(shares, centres, cholesky(covariances), shares)
         scores = -0.5 * current.distances(points)
-        scores += (np.log(shares) - np.log(np.diagonal(current.roots, 0, 1, 2)).sum(axis=1))[
-            :, None
-        ]
-        claims = np.exp(scores - scores.max(axis=0))
-        claims *= weights / claims.sum(axis=0)
-        claims = claims[claims.sum(axis=1) > 1e-3]
-        shares = claims.sum(axis=1)
-        centres = claims @ points / shares[:, None]
+        log_volumes = np.log(np.diagonal(current.roots, 0, 1, 2)).sum(axis=1)
+        scores += (np.log(shares) - log_volumes)[:, None]
+        responsibilities = np.exp(scores - scores.max(axis=0))
+        responsibilities *= weights / responsibilities.sum(axis=0)
+        responsibilities = responsibilities[responsibilities.sum(axis=1) > LEAST_SHARE]
+        shares = responsibilities.sum(axis=1)
+        centres = responsibilities @ points / shares[:, None]
         offsets = points.T - centres[:, :, None]
-        covariances = (offsets * claims[:, None]) @ offsets.swapaxes(1, 2) / shares[:, None, None]
-        # Each leans on the average shape, as if it had seen a few more points from that.
-        lean = ((dim + 2) / (dim + 2 + shares * min(size, len(points))))[:, None, None]
-        average = np.tensordot(shares, covariances, 1) + 1e-3 * pooled
-        covariances = (1 - lean) * covariances + lean * average
+        covariances = (
+            (offsets * responsibilities[:, None]) @ offsets.swapaxes(1, 2) / shares[:, None, None]
+        )
+        # Each shrinks to the average shape, as if it had seen a few more points from that.
+        shrinkage = ((dim + 2) / (dim + 2 + shares * min(size, len(points))))[:, None, None]
+        average = np.tensordot(shares, covariances, 1) + 1e-3 * overall
+        covariances = (1 - shrinkage) * covariances + shrinkage * average
     return StudentMixture.guarded(shares / shares.sum(), centres, covariances)
 
 
@@ -124,7 +152,12 @@ def adapt(
     rng: np.random.Generator,
     patience: int = 2,
 ) -> tuple[StudentMixture, float]:
-    """The best mixture met in up to ``rounds`` samples of ``count``, and its effective share."""
+    """The best mixture met in up to ``rounds`` samples of ``count``, and its effective share.
+
+    Each round draws from the mixture and refits it to the tempered importance weights, in the
+    manner of population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert 2008). It costs
+    ``count`` values of the target a round, and can miss mass that no draw comes near.
+    """
     best, best_share, idle, dim = mixture, 0.0, 0, mixture.centres.shape[1]
     anchors = list(mixture.centres[:-1])
     # Fitting a flattened target carries the mixture out along thin tails, ahead of the mass.
@@ -137,11 +170,11 @@ def adapt(
         weights, exact = tempered(
             flattening * log_density - log_proposal, min(count / 8, 40 + 8 * dim)
         )
-        idle = 0 if share > 1.15 * best_share or not exact else idle + 1
+        idle = 0 if share > PROGRESS * best_share or not exact else idle + 1
         # An early share can be high by luck, before the sample has met the heavy weights.
-        if share > 0.8 * best_share or round_number < patience:
+        if share > NEARLY_AS_GOOD * best_share or round_number < patience:
             best, best_share = mixture, share
-        settled = share > 0.55 and round_number >= patience - 1
+        settled = share > GOOD_SHARE and round_number >= patience - 1
         if settled or idle >= patience or effective_size(weights) < 2 * dim:
             break
         if round_number < rounds - 1:

@@ -1,4 +1,4 @@
-"""Picks unweighted, distinct draws from a pool so that every margin matches its target."""
+"""Picks unweighted, distinct draws from a sample so that every margin matches its target."""
 
 from __future__ import annotations
 
@@ -7,14 +7,20 @@ import numpy as np
 from ..problem.target import Array
 from .bins import BINS
 
-ROUNDS = 26
+ROUNDS = 26  # Caps the cost. Each round swaps at most a fortieth of the draws.
+# A gap in distribution functions that is below the noise of 25,000 independent draws.
 CLOSE_ENOUGH = 0.003
+MOST_MOVED_MASS = 0.02  # The most that any probability may change for the sake of distinct draws.
+WEIGHT_RATIO = 4  # Empirical: a draw is not swapped for one that is this many times lighter.
 
 
 def _inclusion(weights: Array, count: int) -> Array:
-    """Expected copies of each point: at most one, unless that would move over 2% of the mass."""
+    """Expected copies of each point: at most one, unless that would move too much mass."""
     copies = count * weights
-    if np.maximum(copies - 1, 0).sum() > 0.02 * count or np.count_nonzero(copies) <= count:
+    if (
+        np.maximum(copies - 1, 0).sum() > MOST_MOVED_MASS * count
+        or np.count_nonzero(copies) <= count
+    ):
         return copies
     while (copies > 1 + 1e-9).any():
         full = copies >= 1
@@ -27,9 +33,13 @@ def balanced_choice(
 ) -> Array:
     """Indices of ``count`` points, in random order.
 
-    It starts from a systematic sample, or from the leading points of an unweighted pool. Chosen
+    It starts from a systematic sample, or from the leading points of an unweighted sample. Chosen
     points are then swapped for others of nearly equal weight wherever that brings the distribution
     functions of ``bins`` (scalars, points) nearer to ``targets``.
+
+    The swaps descend on ``Σ |F - target|³`` over all scalars and edges; ``potential`` is
+    proportional to its derivative in the count of each bin. The draws are therefore not
+    independent. A round costs O(points + count scalars).
     """
     size = bins.shape[1]
     order = rng.permutation(size)
@@ -60,11 +70,10 @@ def balanced_choice(
         near, first = np.unique(near.clip(0, len(outside) - 1), return_index=True)
         leaving, entering = order[inside[first]], order[outside[near]]
         potential[:, :-1] = (excess * np.abs(excess))[:, ::-1].cumsum(axis=1)[:, ::-1]
-        gain = potential.take(cells[leaving]).sum(axis=1) - potential.take(cells[entering]).sum(
-            axis=1
-        )
+        removed, added = potential.take(cells[leaving]), potential.take(cells[entering])
+        gain = removed.sum(axis=1) - added.sum(axis=1)
         if weights is not None:
-            gain[weights[leaving] > 4 * weights[entering]] = 0
+            gain[weights[leaving] > WEIGHT_RATIO * weights[entering]] = 0
         best = np.argsort(-gain)[: min(swaps, np.count_nonzero(gain > 0))]
         trial = excess + distribution(entering[best]) - distribution(leaving[best])
         if (np.abs(trial) ** 3).sum() < (np.abs(excess) ** 3).sum():
