@@ -47,7 +47,7 @@ class CholeskyTransform:
 
 
 class TransformedCopula(Copula):
-    """A copula on a chart, which takes and gives points in the model's coordinates."""
+    """A copula in transformed coordinates, which takes and gives points in the model's."""
 
     def __init__(self, margins: Quantiles, root: Array, transform: CholeskyTransform) -> None:
         super().__init__(margins, root)

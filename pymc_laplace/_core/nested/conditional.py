@@ -13,6 +13,7 @@ from ..budget import (
     NODE_SECONDS,
 )
 from ..chunks import run_each, slices
+from ..linalg.factor import Factor
 from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array
@@ -20,9 +21,12 @@ from ..sampling.copula import log_normal
 from ..sampling.sobol import normal_scores
 from .design import Design
 from .outer import ROUGH
-from .shapes import piecewise, skewed
 
 POOR_FIT = 0.5  # The squared length, in conditional sds, of an error that is worth a fresh solve.
+# The error of a distribution function for a unit of that squared length a coordinate, and the most
+# units that count. Leaving a node out doubles the gaps, so it overstates the error (calibrated).
+ERROR_PER_MISFIT, LARGEST_MISFIT = 0.04, 5
+STEPS_PER_SOLVE = 2.5  # Nominal Newton steps from an interpolated start.
 
 
 class Conditional:
@@ -30,6 +34,10 @@ class Conditional:
 
     They are interpolated between the design's nodes. Where that is poor, m and L are solved afresh.
     A factor too large to build for every draw is taken from the nearest node.
+
+    With z standard normal, ``log q(x | θ) = log φ(z) - Σ log f'(z) - log |L|`` exactly, however
+    poor the interpolation. For f the identity this is the Gaussian approximation of Rue, Martino
+    and Chopin (2009, section 2.2).
     """
 
     def __init__(self, design: Design, request: Request) -> None:
@@ -49,7 +57,6 @@ class Conditional:
         if design.is_explored:
             # A factor borrowed from another node would not follow a ridge.
             self._misfit[:] = np.inf if self._shared else self._misfit[nodes.neighbours].max(axis=1)
-        self._shape = piecewise if design.density.quadrature else skewed
         self.error = 0.0  # What interpolation may add to the error of a distribution function.
 
     @property
@@ -72,49 +79,73 @@ class Conditional:
         scores = design.copula.pull(outer)[0]
         normal = normal_scores(len(outer), inner.dim, rng)
         nearest = design.nodes.nearest(scores)
-        misfit = self._misfit[nearest]
-        affordable = int(FRESH_SOLVE_SECONDS * self._request.budget_scale / (2.5 * inner.cost))
-        if design.is_explored:
-            misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(outer)
-        polished = np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
+        misfit, poor = self._misfits(scores, nearest)
         points = np.empty((len(outer), inner.dim + outer.shape[1]))
-        log_density = np.empty(len(outer))
+        log_density, is_pending = np.empty(len(outer)), np.ones(len(outer), bool)
 
-        def place(rows: Array, fresh: bool = False) -> None:
+        def place(rows: Array, modes: Array, factor: Factor) -> None:
+            latent, log_q = self._transformed(scores[rows], normal[rows], modes, factor)
+            wanted = is_pending[rows]
+            if not wanted.all():
+                rows, latent, log_q = rows[wanted], latent[wanted], log_q[wanted]
+            points[rows], log_density[rows] = inner.assemble(latent, outer[rows]), log_q
+
+        def solve_afresh(rows: Array) -> None:
+            guesses = design.nodes.basis(scores[rows]) @ self._modes
+            solutions = inner.solve(outer[rows], guesses, ROUGH, 20)
+            if (solved := np.isfinite(solutions.log_density)).any():
+                rows, solutions = rows[solved], solutions[solved]
+                place(rows, solutions.modes, self._structure.factor(solutions.entries))
+                misfit[rows], is_pending[rows] = 0, False
+
+        def interpolate(rows: Array) -> None:
+            if not is_pending[rows].any():
+                return
             basis = design.nodes.basis(scores[rows])
-            modes = basis @ self._modes
-            if fresh:
-                solutions = inner.solve(outer[rows], modes, ROUGH, 20)
-                solved = np.isfinite(solutions.log_density)
-                if not solved.any():
-                    return
-                rows, modes = rows[solved], solutions.modes[solved]
-                factor, misfit[rows] = self._structure.factor(solutions.entries[solved]), 0
-            elif self._shared:
+            if self._shared:
                 factor = self._structure.factor(design.solutions.entries[nearest[rows[:1]]])
             else:
                 factor = self._structure.from_parameters(basis @ self._factors)
-            shapes = (
-                design.shape_nodes.basis(design.shape_nodes.inside(scores[rows]))
-                @ design.shape_coefficients
-            )
-            whitened, log_slope = self._shape(shapes, normal[rows])
-            offsets = factor.root(whitened.reshape(len(factor.logdet), -1, inner.dim))
-            points[rows] = inner.assemble(modes + offsets.reshape(modes.shape), outer[rows])
-            log_density[rows] = log_normal(normal[rows]) - log_slope + 0.5 * factor.logdet
+            place(rows, basis @ self._modes, factor)
 
-        size = max(
-            INTERPOLATION_BATCH_ELEMENTS // max(self._structure.n_parameters, len(self._modes)), 16
-        )
-        groups = [np.arange(len(outer))]
+        report_stage("Drawing")
+        for part in slices(len(poor), 8 * self._batch_size) if poor.size else ():
+            solve_afresh(poor[part])
+        run_each(interpolate, self._batches(nearest), 1e9 * self.cost * len(outer))
+        self.error = ERROR_PER_MISFIT * float(np.minimum(misfit / inner.dim, LARGEST_MISFIT).mean())
+        return points, log_density
+
+    def _misfits(self, scores: Array, nearest: Array) -> tuple[Array, Array]:
+        """Each point's error from interpolating the mode, and the rows to solve afresh."""
+        design, misfit = self._design, self._misfit[nearest]
+        budget = FRESH_SOLVE_SECONDS * self._request.budget_scale
+        affordable = int(budget / (STEPS_PER_SOLVE * design.inner.cost))
+        if design.is_explored:
+            misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(scores)
+        return misfit, np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
+
+    def _transformed(
+        self, scores: Array, normal: Array, modes: Array, factor: Factor
+    ) -> tuple[Array, Array]:
+        """``m + L f(z)`` for z in ``normal``, and its log-density."""
+        design, nodes = self._design, self._design.shape_nodes
+        parameters = nodes.basis(nodes.inside(scores)) @ design.shape_coefficients
+        whitened, log_slope = design.density.step.shapes(parameters, normal)
+        offsets = factor.root(whitened.reshape(len(factor.logdet), -1, design.inner.dim))
+        log_density = log_normal(normal) - log_slope + 0.5 * factor.logdet
+        return modes + offsets.reshape(modes.shape), log_density
+
+    @property
+    def _batch_size(self) -> int:
+        width = max(self._structure.n_parameters, len(self._modes))
+        size = max(INTERPOLATION_BATCH_ELEMENTS // width, 16)
+        if self._shared:
+            return max(size, min(8 * INTERPOLATION_BATCH_ELEMENTS // self._design.inner.dim, 256))
+        return size
+
+    def _batches(self, nearest: Array) -> list[Array]:
+        """Rows to interpolate together. Those that share a factor have the same nearest node."""
+        groups = [np.arange(len(nearest))]
         if self._shared:
             groups = [np.flatnonzero(nearest == k) for k in np.unique(nearest)]
-            size = max(size, min(8 * INTERPOLATION_BATCH_ELEMENTS // inner.dim, 256))
-        batches = [group[rows] for group in groups for rows in slices(len(group), size)]
-        run_each(place, batches, 1e9 * self.cost * len(outer))
-        report_stage("Drawing")
-        for rows in slices(len(polished), 8 * size) if polished.size else ():
-            place(polished[rows], fresh=True)
-        # Leaving a node out doubles the gaps, so it overstates the error several times.
-        self.error = 0.04 * float(np.minimum(misfit / inner.dim, 5).mean())
-        return points, log_density
+        return [group[rows] for group in groups for rows in slices(len(group), self._batch_size)]

@@ -2,88 +2,31 @@
 
 from __future__ import annotations
 
-import dataclasses
-
 import numpy as np
 
-from ..budget import (
-    CORRECTION_BATCH_ELEMENTS,
-    CORRECTION_SECONDS,
-    INTERPOLATION_BATCH_ELEMENTS,
-    KERNEL_NANOSECONDS,
-    LATENT_PROBE_SECONDS,
-    MOST_OUTER_POINTS,
-    ROOT_ENTRY_SECONDS,
-)
+from ..budget import INTERPOLATION_BATCH_ELEMENTS, KERNEL_NANOSECONDS, MOST_OUTER_POINTS
 from ..chunks import run_each, slices
-from ..formulas.shun_mccullagh import Corrections, second_order
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Finding, Kind, note, route_failure
-from ..problem.progress import report_stage
 from ..problem.request import Request
-from ..problem.target import Array, moved
+from ..problem.target import Array
 from ..sampling.copula import Copula, log_normal
 from ..sampling.sobol import normal_scores
 from ..weights import effective_size, normalised
-from .inner import Inner, Solutions
+from .inner import Solutions
+from .inner_step import NodeTerms
 from .interpolation import Interpolator
 from .outer import OuterDensity
-from .shapes import skew_parameters, skewed
 
-LOWEST_RESIDUAL = -8.0
-ALL_CLASSES = 10**9
-
-
-def correction_cost(inner: Inner, most_classes: int) -> float:
-    count = inner.structure.probe_classes(most_classes)[0].max() + 1
-    per_vector = (
-        inner.target.cost.product
-        + ROOT_ENTRY_SECONDS * inner.structure.n_parameters
-        + LATENT_PROBE_SECONDS * inner.dim
-    )
-    return float(2 * count * (inner.target.cost.gradient + count * per_vector))
-
-
-def corrections_at(inner: Inner, solutions: Solutions, most_classes: int) -> Corrections:
-    classes, n_interior = inner.structure.probe_classes(most_classes)
-
-    def run(rows: slice) -> tuple[Array, ...]:
-        factor = inner.structure.factor(solutions.entries[rows])
-        found = second_order(inner.target, solutions.points[rows], factor, classes, n_interior)
-        return tuple(vars(found).values())
-
-    size = CORRECTION_BATCH_ELEMENTS // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
-    parts = map(run, slices(len(solutions.modes), size))
-    return Corrections(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _recentred(inner: Inner, solutions: Solutions, corrections: Corrections) -> Corrections:
-    """Moves the border until its mean gradient is zero, as it is under the true conditional law.
-
-    The border's shift adds up over the blocks, so with thousands of them its second-order part
-    matters. Blocks do not interact, so a few points with exact low moments give that mean.
-    """
-    classes, n_interior = inner.structure.probe_classes(ALL_CLASSES)
-    on_border, count = classes >= n_interior, classes.max() + 1
-    if not on_border.any() or count > 16:
-        return corrections
-    half = normal_scores(16 if count < 8 else 32, count, np.random.default_rng(0))
-    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    scores, step = np.vstack([half, -half])[:, classes], np.zeros(corrections.shift.shape)
-    for k, parameters in enumerate(skew_parameters(corrections)):
-        factor = inner.structure.factor(solutions.entries[[k]])
-        offsets = factor.root(skewed(parameters[None], scores)[0][None])[0]
-        gradient = inner.target.gradient(moved(solutions.points[k], offsets))[1].mean(axis=0)
-        step[k] = on_border * factor.root_transposed(gradient[None, None])[0, 0]
-    if not (np.abs(step) < 0.5).all():  # Too large to be a refinement: the series is poor.
-        return corrections
-    latest = np.where(on_border, 3 * step, corrections.shift)
-    return dataclasses.replace(corrections, shift=corrections.shift + step, latest_shift=latest)
-
-
-def affordable_classes(inner: Inner, budget: float) -> int:
-    options = (ALL_CLASSES, 32, 24, 16, 12)
-    return next((most for most in options if correction_cost(inner, most) < budget), 8)
+LOWEST_RESIDUAL = -8.0  # Nats below the median. A node there has 0.03% of a typical one's weight.
+MOST_OVERSHOOT = 0.5  # Nats by which the spline may rise above its highest node.
+LEAST_SOLVED = 0.5  # The share of nodes that must be solved for a design to stand.
+# The error of a distribution function, for an rms leave-one-out error r over n effective nodes, is
+# r (SYSTEMATIC + CANCELLING / √n + MISSED_SHAPE r). All four are calibrated.
+SYSTEMATIC, CANCELLING, MISSED_SHAPE = 0.004, 0.3, 0.08
+LARGEST_LEFT_OUT = 3.0  # Nats, so that one stray node does not decide r.
+# Of the tolerance. Failed solves that hold more of the outer mass than this fail the route.
+FAILED_MASS_SHARE = 0.5
 
 
 class Design:
@@ -91,6 +34,11 @@ class Design:
 
     Interpolation works in the copula's independent scores. ε₀ and the conditional shapes vary
     slowly, so the leading nodes serve for them.
+
+    The nodes stand in for the grid of Rue, Martino and Chopin (2009, section 3.1). They are Sobol
+    points, so their number need not grow exponentially with the dimension. The residual must be
+    smooth on the scale of their spacing; ``error`` measures that. For n nodes it costs n inner
+    solves and O(n³), then O(n) a point.
     """
 
     is_explored = False
@@ -102,30 +50,24 @@ class Design:
         copula: Copula,
         solutions: Solutions,
         request: Request,
-        corrections: Corrections | None = None,
+        earlier: NodeTerms | None = None,
     ) -> None:
         self.density, self.inner, self.copula = density, density.inner, copula
         self.attempted, self.solutions = solutions, solutions[np.isfinite(solutions.log_density)]
-        if len(self.solutions.modes) < len(solutions.modes) / 2:
+        if len(self.solutions.modes) < LEAST_SOLVED * len(solutions.modes):
             failed = solutions.outer[np.isnan(solutions.log_density)][0]
             raise NoAnswerError(self.inner.failure(failed, density.known.modes[0]))
         scores, log_volume = copula.pull(self.solutions.outer)
-        self.nodes, self.corrections = Interpolator(scores), None
-        if density.quadrature:
-            self.gain, shapes, self.dependence = density.quadrature.describe(self.solutions)
-            self.shape_nodes, epsilon = self.nodes, np.zeros(len(scores))
-        else:
-            self.gain = np.zeros(len(scores))
-            self.corrections = corrections or self._corrections(request)
-            epsilon, shapes = self.corrections.epsilon, skew_parameters(self.corrections)
-            self.shape_nodes = Interpolator(scores[: len(epsilon)])
-            if not np.isfinite(epsilon + shapes.sum(axis=1)).all():
-                failed = self.solutions.outer[np.isnan(epsilon + shapes.sum(axis=1)).argmax()]
-                raise NoAnswerError(self.inner.failure(failed, density.known.modes[0]))
-        self.shape_coefficients = self.shape_nodes.coefficients(shapes)
+        self.nodes = Interpolator(scores)
+        self.terms = density.step.at_nodes(self.solutions, density.known.modes[0], request, earlier)
+        epsilon = self.terms.epsilon
+        self.shape_nodes = (
+            self.nodes if len(epsilon) == len(scores) else Interpolator(scores[: len(epsilon)])
+        )
+        self.shape_coefficients = self.shape_nodes.coefficients(self.terms.shape_parameters)
         self._epsilon = self.shape_nodes.coefficients(epsilon)
         self._epsilon_range = (epsilon.min(), epsilon.max())
-        residual = self.solutions.log_density + self.gain + log_volume - log_normal(scores)
+        residual = self.solutions.log_density + self.terms.gain + log_volume - log_normal(scores)
         # How far a node lies below the rest does not matter, and would disturb the interpolation.
         self._residual = np.maximum(residual, np.median(residual) + LOWEST_RESIDUAL)
         self._coefficients = self.nodes.coefficients(self._residual)
@@ -134,20 +76,11 @@ class Design:
 
     @staticmethod
     def spread(dim: int) -> float:
+        """The sd of the nodes' scores: above 1 to reach the tails, less so in many dimensions."""
         return 1 + 0.75 / max(dim, 1) ** 0.6
 
-    def _corrections(self, request: Request) -> Corrections:
-        dim, budget = self.density.dim, CORRECTION_SECONDS * request.budget_scale
-        fewest, plenty = 4 + 2 * dim, min(6 * dim + (dim + 1) * (dim + 2), 256)
-        most = affordable_classes(self.inner, budget / fewest)
-        count = int(
-            np.clip(budget / correction_cost(self.inner, most), fewest, max(plenty, fewest))
-        )
-        report_stage("Integrating out the latent variables")
-        corrections = corrections_at(self.inner, self.solutions[:count], most)
-        return _recentred(self.inner, self.solutions[:count], corrections)
-
     def epsilon(self, scores: Array) -> Array:
+        """Interpolated ε₀, kept within half its range of the values at the nodes."""
         low, high = self._epsilon_range
         margin = 0.5 * (high - low)
         return (self.shape_nodes.basis(scores) @ self._epsilon).clip(low - margin, high + margin)
@@ -157,7 +90,9 @@ class Design:
 
         def run(rows: slice) -> Array:
             residual = self.nodes.basis(self.nodes.inside(scores[rows])) @ self._coefficients
-            return residual.clip(max=self._residual.max() + 0.5) + self.epsilon(scores[rows])
+            return residual.clip(max=self._residual.max() + MOST_OVERSHOOT) + self.epsilon(
+                scores[rows]
+            )
 
         count = len(self.nodes.nodes)
         return np.concatenate(
@@ -194,7 +129,7 @@ class Design:
     @property
     def error(self) -> float:
         """Of an outer distribution function, from interpolation."""
-        return self._error_from(self.left_out_errors.clip(-3, 3))
+        return self._error_from(self.left_out_errors.clip(-LARGEST_LEFT_OUT, LARGEST_LEFT_OUT))
 
     @property
     def left_out_errors(self) -> Array:
@@ -203,9 +138,11 @@ class Design:
     def _error_from(self, left_out: Array) -> float:
         """Small errors at nodes mostly cancel. Large ones are a missed shape, and do not."""
         rms = np.sqrt(self.node_weights @ left_out**2)
-        return float(rms * (0.004 + 0.3 / np.sqrt(effective_size(self.node_weights)) + 0.08 * rms))
+        cancelling = CANCELLING / np.sqrt(effective_size(self.node_weights))
+        return float(rms * (SYSTEMATIC + cancelling + MISSED_SHAPE * rms))
 
     def failed_solves(self, request: Request) -> list[Finding]:
+        """Weighs the nodes that are in the support and were not solved, by the copula's mass."""
         failed = self.attempted.outer[np.isnan(self.attempted.log_density)]
         failed = failed[np.array([self.density.is_possible(point) for point in failed], bool)]
         if not len(failed):
@@ -214,6 +151,6 @@ class Design:
         tilt = np.exp(log_normal(scores) - log_normal(scores, self.spread(self.density.dim)))
         share = tilt.sum() / len(self.attempted.outer)
         nearest = self.inner.failure(failed[tilt.argmax()], self.density.known.modes[0])
-        record = route_failure if share > request.tolerance / 2 else note
+        record = route_failure if share > FAILED_MASS_SHARE * request.tolerance else note
         facts = {**nearest.facts, "count": len(failed), "share": share}
         return [record(Kind.INNER_SOLVES_FAILED, nearest.labels, **facts)]

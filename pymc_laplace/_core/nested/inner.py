@@ -136,6 +136,12 @@ class Inner:
     def solve(
         self, outer: Array, guesses: Array, tolerance: float, max_steps: int = 60
     ) -> Solutions:
+        """Laplace's approximation at each outer point (Rue, Martino and Chopin, 2009, equation 3).
+
+        For the joint log-density h, with conditional mode m and negative Hessian H in n latent
+        coordinates, ``log p(θ, y) ≈ h(m, θ) + (n log 2π - log |H|) / 2``. It is exact if the latent
+        block is conditionally normal, and needs one dominant mode. Each Newton step takes ``cost``.
+        """
         problem = InnerProblem(self.target, self.structure)
 
         def run(rows: slice) -> Solutions:

@@ -16,6 +16,9 @@ NEIGHBOURS = 3
 class Interpolator:
     """The cubic polyharmonic spline with a polynomial trend; in one dimension, a cubic spline.
 
+    ``s(x) = Σ_k c_k |x - x_k|³ + p(x)``, with c orthogonal to the polynomials p. The nodes must be
+    distinct. For n of them it costs O(n³) once, and O(n) a point.
+
     SciPy's ``RBFInterpolator`` is the same function, but gives neither the leave-one-out errors
     nor a basis that several quantities can share.
     """
@@ -66,7 +69,10 @@ class Interpolator:
         return np.square(points - self.nodes[nearest]).sum(axis=1) > spacing[nearest]
 
     def left_out_errors(self, values: Array) -> Array:
-        """How far each node's value is from that predicted without it (Rippa, 1999)."""
+        """How far each node's value is from that predicted without it (Rippa, 1999).
+
+        That is ``c_k / (A⁻¹)_kk`` for the matrix A of the interpolation, so nothing is refitted.
+        """
         count = len(self.nodes)
         if count == 1:
             return np.zeros_like(values)

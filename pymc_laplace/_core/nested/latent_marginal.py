@@ -30,7 +30,7 @@ from ..sampling.jackknife import affordable_draws
 from ..sampling.sobol import normal_scores
 from ..weights import normalised
 from .design import Design
-from .inner import Solutions
+from .inner import Inner, Solutions
 from .nesting import Nesting
 from .outer import ROUGH
 
@@ -39,6 +39,9 @@ SPREADS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 1.7, 1.7, 3.0])
 KNOTS = np.linspace(-1, 1, 29)
 CELLS = 400
 SCORES = 0.1 * np.arange(-70, 71)
+LEAST_GOOD_WEIGHT = 0.99  # The weight of the lines that must be finite at their middle.
+DEEP_DROP = 400  # Nats. Deeper drops are interpolated as logarithms, or a cubic would ring.
+END_CELLS = 10  # The mass beyond a line's ends is guessed at this many times its end cells'.
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,11 @@ def mix_lines(
     gradient: Callable[[Array], Array],
     budget_scale: float,
 ) -> Curve | None:
-    """``report`` and ``gradient`` give the scalar at whole points. None if it is not smooth."""
+    """``p(g | y) ≈ Σ_k w_k p(g | θ_k, y)``, as in Rue, Martino and Chopin (2009, equation 5).
+
+    ``report`` and ``gradient`` give the scalar g at whole points. None if it is not smooth. Each
+    outer point costs a factorisation, and the joint density at ``KNOTS``.
+    """
     inner, target = nesting.inner, nesting.inner.posterior.target
     cost = len(KNOTS) * (target.cost.value + LATENT_LINE_SECONDS * inner.dim)
     count = min(
@@ -117,39 +124,47 @@ def mix_lines(
     weights, rng = weights[rows], np.random.default_rng(1)
     noise = normal_scores(len(rows), inner.dim, rng)[rng.permutation(len(rows))]
     heights, values = np.empty((2, len(rows), len(KNOTS)))
-    for part in slices(
-        len(rows), max(LINE_BATCH_ELEMENTS // max(inner.structure.n_parameters, 8 * inner.dim), 1)
-    ):
-        solutions = sample.solutions[rows[part]]
-        factor = inner.structure.factor(solutions.entries)
-        slope = gradient(inner.assemble(solutions.modes, solutions.outer))[:, None, inner.latent]
-        unit = factor.root_transposed(slope)
-        unit /= np.linalg.norm(unit, axis=2, keepdims=True)
-        across = noise[part, None] - (noise[part, None] * unit).sum(axis=2, keepdims=True) * unit
-        latent = (solutions.modes[:, None] + factor.root(across)) + _position(KNOTS)[
-            :, None
-        ] * factor.root(unit)
-        outer = np.repeat(solutions.outer[:, None], len(KNOTS), axis=1)
-        points = inner.assemble(latent, outer).reshape(-1, target.dim)
+    size = max(LINE_BATCH_ELEMENTS // max(inner.structure.n_parameters, 8 * inner.dim), 1)
+    for part in slices(len(rows), size):
+        points = _line_points(inner, sample.solutions[rows[part]], gradient, noise[part])
         heights[part] = target.value(points).reshape(-1, len(KNOTS))
         values[part] = report(points).reshape(-1, len(KNOTS))
     good = np.isfinite(values[:, len(KNOTS) // 2] + heights[:, len(KNOTS) // 2])
-    if weights[good].sum() < 0.99:
+    if weights[good].sum() < LEAST_GOOD_WEIGHT:
         return None
-    lost, weights, values, drops = weights[~good].sum(), weights[good], values[good], heights[good]
-    # An exponential wall would make a cubic ring, so deep drops are interpolated as logarithms.
-    drops = np.nanmax(drops, axis=1, keepdims=True) - drops
+    lost, weights = weights[~good].sum(), weights[good]
+    cells, mass = _cells(values[good], heights[good], rng)
+    curve = _weighted_curve(cells, mass, weights / weights.sum())
+    beyond = weights @ (mass[:, 0] + mass[:, -1]) * END_CELLS + lost
+    return curve and curve.with_error(curve.error + beyond)
+
+
+def _line_points(
+    inner: Inner, solutions: Solutions, gradient: Callable[[Array], Array], noise: Array
+) -> Array:
+    """``m + L (z - u uᵀz + t u)`` at each knot t, for the unit vector u along ``Lᵀ g'``."""
+    factor = inner.structure.factor(solutions.entries)
+    slope = gradient(inner.assemble(solutions.modes, solutions.outer))[:, None, inner.latent]
+    unit = factor.root_transposed(slope)
+    unit /= np.linalg.norm(unit, axis=2, keepdims=True)
+    across = noise[:, None] - (noise[:, None] * unit).sum(axis=2, keepdims=True) * unit
+    middles = solutions.modes[:, None] + factor.root(across)
+    latent = middles + _position(KNOTS)[:, None] * factor.root(unit)
+    outer = np.repeat(solutions.outer[:, None], len(KNOTS), axis=1)
+    return inner.assemble(latent, outer).reshape(-1, inner.posterior.target.dim)
+
+
+def _cells(values: Array, heights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """From the scalar and the log-density at the knots, its value and mass in each line's cells."""
+    drops = np.nanmax(heights, axis=1, keepdims=True) - heights
     edges = _position(np.linspace(-1, 1, CELLS + 1))
     middles = (edges[1:] + edges[:-1]) / 2
-    log_mass = -400 * np.expm1(_between_knots(np.log1p(drops / 400), middles))
+    log_mass = -DEEP_DROP * np.expm1(_between_knots(np.log1p(drops / DEEP_DROP), middles))
     cells = _between_knots(values, middles)
     log_mass = np.where(np.isnan(log_mass + cells), -np.inf, log_mass) + np.log(np.diff(edges))
-    mass = special.softmax(log_mass, axis=1)
     # Each cell's mass stands at a random place in it, so that lines alike leave no comb.
     cells += rng.uniform(-0.5, 0.5, (len(cells), 1)) * np.nan_to_num(np.gradient(cells, axis=1))
-    curve = _weighted_curve(np.nan_to_num(cells), mass, weights / weights.sum())
-    beyond = weights @ (mass[:, 0] + mass[:, -1]) * 10 + lost
-    return curve and curve.with_error(curve.error + beyond)
+    return np.nan_to_num(cells), special.softmax(log_mass, axis=1)
 
 
 def _weighted_curve(cells: Array, mass: Array, weights: Array) -> Curve | None:

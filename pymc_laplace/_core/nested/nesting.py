@@ -8,29 +8,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..budget import (
-    EXACT_EVIDENCE_SECONDS,
     MOST_QUADRATURE_OUTER,
     QUADRATURE_SECONDS,
     SERIES_TRIAL_SECONDS,
 )
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
-from ..problem.differences import Differenced
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Finding, Severity
 from ..problem.posterior import JointDensity
 from ..problem.request import Request
-from ..problem.target import Array, Cost, Target
-from .design import Design, affordable_classes, corrections_at
+from ..problem.target import Array, Target
+from .design import Design
 from .inner import Inner, Solutions
+from .line_margins import line_margins
 from .other_modes import latent_modes, mirror_modes
-from .outer import EXACT, OuterDensity
+from .outer import EXACT, LONGEST_STEP, OuterDensity, Purpose
 from .placement import build_design
-from .predicted_error import inner_errors, typical_size
+from .predicted_error import typical_size
 from .quadrature import Quadrature, group_dimension
+from .series import affordable_classes, corrections_at
 
 # Above this typical share of ε₀ a coordinate, the next term of the series is no longer small.
 POOR_EXPANSION = 0.02
+# Up to this share the series is still usable, and quadrature gets only a part of its budget.
+VERY_POOR_EXPANSION, PART_OF_BUDGET = 3 * POOR_EXPANSION, 0.1
+# The predicted error counts only the terms of ε₀ that belong to small groups. For the rest, the log
+# evidence is given at least this share of ε₀, up to this many nats (calibrated).
+ERROR_PER_EPSILON, MOST_EPSILON_ERROR = 0.08, 0.1
 
 
 @dataclass
@@ -51,7 +56,7 @@ class Nesting:
 
     @property
     def by_quadrature(self) -> bool:
-        return self.design.density.quadrature is not None
+        return self.inner_step == Quadrature.name
 
     @property
     def inner_error(self) -> float:
@@ -61,28 +66,23 @@ class Nesting:
     def mean_epsilon(self) -> float:
         """Shun and McCullagh's term, averaged over the outer density. NaN under quadrature."""
         design = self.design
-        if design.corrections is None:
+        if self.by_quadrature:
             return float("nan")
         return float(design.node_weights @ design.epsilon(design.nodes.nodes))
 
     @property
     def inner_step(self) -> str:
-        return "quadrature" if self.design.density.quadrature else "shun-mccullagh"
+        return self.design.density.step.name
 
     @property
     def inner_evidence_error(self) -> float:
-        # The theory counts only the terms of ε₀ that belong to small groups.
-        corrections = self.design.corrections
-        epsilon = 0.0 if corrections is None else np.abs(corrections.epsilon).mean()
-        return max(self.inner_errors[1], min(0.08 * epsilon, 0.1))
+        epsilon = np.abs(self.design.terms.epsilon).mean()
+        return max(self.inner_errors[1], min(ERROR_PER_EPSILON * epsilon, MOST_EPSILON_ERROR))
 
     def log_inner_integral(self, *, corrected: bool) -> float:
         """At the centre, which is the whole evidence when nothing is outer."""
         value = float(self.design.density.values(self.centre)[0])
-        if corrected and not self.by_quadrature:
-            classes = affordable_classes(self.inner, EXACT_EVIDENCE_SECONDS)
-            value += float(corrections_at(self.inner, self.centre, classes).epsilon[0])
-        return value
+        return value + self.design.density.step.epsilon(self.centre) if corrected else value
 
     def log_outer(self, outer: Array) -> Array:
         """The outer log-density from fresh solves, with interpolated ε₀."""
@@ -94,20 +94,20 @@ class Nesting:
     def outer_target(self) -> tuple[Target, Mode]:
         """``log_outer`` as a target for profiles, and its mode."""
         density, start = self.design.density, self.centre.outer[0]
-        target = Differenced.scaled_at(self.log_outer, start, density.dim, Cost(density.cost))
-        return target, find_mode(NewtonProblem(target, 2.0), start, density.labels, 1e-9)
+        target = density.as_target(self.log_outer, start, Purpose.PROFILES)
+        return target, find_mode(NewtonProblem(target, LONGEST_STEP), start, density.labels, 1e-9)
 
     @functools.cached_property
     def inner_errors(self) -> tuple[float, float]:
         """What the inner step may cost a distribution function, and the log evidence."""
-        return inner_errors(self.design)
+        return self.design.terms.predicted_error(self.design)
 
 
 def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:
     inner = density.inner
     findings = mirror_modes(inner.posterior, inner.assemble(centre.modes, centre.outer)[0])
     findings += latent_modes(inner, centre)
-    margins, of_tails = density.line_margins(mode)
+    margins, of_tails = line_margins(density, mode)
     findings += of_tails
     try:
         design, of_design = build_design(density, mode, margins, request)
@@ -134,9 +134,11 @@ def nest_by_quadrature(
     if group_dimension(inner) is None:
         return None
     density = OuterDensity(inner, start)
-    density.quadrature = Quadrature.plan(inner, density.known)
-    solves = 10 * (n_outer + 2) ** 2
-    if density.quadrature is None or solves * density.cost > budget * request.budget_scale:
+    if (quadrature := Quadrature.plan(inner, density.known)) is None:
+        return None
+    density.step = quadrature
+    solves = 10 * (n_outer + 2) ** 2  # About ten Hessians by differences.
+    if solves * density.cost > budget * request.budget_scale:
         return None
     return _finish(density, *density.find_mode(), request)
 
@@ -152,7 +154,7 @@ def nest(posterior: JointDensity, latent: Array, effects: Array, request: Reques
         )[0]
         if size > POOR_EXPANSION:
             start = inner.assemble(centre.modes, centre.outer)[0]
-            budget = QUADRATURE_SECONDS * (1 if size > 3 * POOR_EXPANSION else 0.1)
+            budget = QUADRATURE_SECONDS * (1 if size > VERY_POOR_EXPANSION else PART_OF_BUDGET)
             if nesting := nest_by_quadrature(posterior, effects, start, request, budget):
                 return nesting
     return _finish(density, mode, centre, request)

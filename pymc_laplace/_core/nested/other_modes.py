@@ -15,7 +15,12 @@ from .outer import ROUGH
 DISTANCES = np.geomspace(2, 100, 14)  # In conditional standard deviations.
 MOST_CANDIDATES = 16
 MOST_VARIABLES = 4
-NEGLIGIBLE_DROP = 3.5
+NEGLIGIBLE_DROP = 3.5  # Nats. A mode this far down holds 3% of the first one's mass.
+DISTINCT = 1  # The squared distance, in conditional sds, beyond which a mode is another one.
+LEAST_TURN, LEAST_RISE = 1e-6, 1e-3  # Nats. Rounding guards, for a gradient and for a value.
+# A mirror image is as high as the mode to within the first, in nats. It is another mode if the
+# point halfway is lower by the second, which for a normal density is over three sds out.
+MIRROR_MATCH, MIRROR_VALLEY = 0.5, 5
 
 
 def _beyond_turns(inner: Inner, centre: Solutions) -> Array:
@@ -23,7 +28,7 @@ def _beyond_turns(inner: Inner, centre: Solutions) -> Array:
     sd = inner.structure.diagonal(centre.entries)[0] ** -0.5
     sd[inner.structure.border] = 0
     offsets = np.concatenate([DISTANCES, -DISTANCES])[:, None] * sd
-    turned = inner.target.gradient(moved(centre.points, offsets))[1] * offsets > 1e-6
+    turned = inner.target.gradient(moved(centre.points, offsets))[1] * offsets > LEAST_TURN
     coordinates = np.flatnonzero(turned.any(axis=0))
     # The furthest point at which it has turned is the nearest to the other mode.
     reach = np.tile(np.arange(1, len(DISTANCES) + 1), 2)[:, None] * turned[:, coordinates]
@@ -49,7 +54,7 @@ def _beyond_dips(inner: Inner, centre: Solutions) -> Array:
     offsets = np.vstack([lines, -lines])[:, None] * DISTANCES[:, None]
     values = inner.target.value(moved(centre.points, offsets.reshape(-1, inner.dim)))
     values = values.reshape(offsets.shape[:2])
-    heights = np.where(np.diff(values, axis=1) > 1e-3, values[:, 1:], -np.inf)
+    heights = np.where(np.diff(values, axis=1) > LEAST_RISE, values[:, 1:], -np.inf)
     rising = np.flatnonzero(heights.max(axis=1) > -np.inf)
     return mode + offsets[rising, 1 + heights[rising].argmax(axis=1)]
 
@@ -61,7 +66,7 @@ def latent_modes(inner: Inner, centre: Solutions) -> list[Finding]:
         return []
     found = inner.solve(np.tile(centre.outer, (len(starts), 1)), starts, ROUGH)
     changes = found.modes - centre.modes
-    apart = inner.structure.quadratic_form(centre.entries, changes) > 1
+    apart = inner.structure.quadratic_form(centre.entries, changes) > DISTINCT
     others = changes[apart & (found.log_density > centre.log_density - NEGLIGIBLE_DROP)]
     if not len(others):
         return []
@@ -82,7 +87,8 @@ def mirror_modes(posterior: JointDensity, point: Array) -> list[Finding]:
     candidates = candidates.reshape(-1, len(point))
     values = posterior.target.value(np.vstack([point, candidates, (candidates + point) / 2]))
     there, halfway = (values[1:] - values[0]).reshape(2, -1)
-    if (mirrored := np.flatnonzero((np.abs(there) < 0.5) & (halfway < -5))).size:
+    mirrored = np.flatnonzero((np.abs(there) < MIRROR_MATCH) & (halfway < -MIRROR_VALLEY))
+    if mirrored.size:
         names = [
             posterior.labels[k] for k in np.argsort(-np.abs(candidates[mirrored[0]] - point))[:3]
         ]

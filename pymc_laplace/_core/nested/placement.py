@@ -20,11 +20,23 @@ from ..weights import effective_size, normalised
 from .cholesky_transform import TransformedCopula
 from .design import Design
 from .inner import Solutions
+from .line_margins import shallowest_arm
 from .outer import ROUGH, OuterDensity
 
-FEWEST_EXPLORED = 8000
+FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can be afforded.
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
+FAILING_ARM = SHALLOW_ARM - 1  # One that is e times as high fails the route, unless it is explored.
+# Effective shares of the copula as a proposal for the outer density (calibrated).
+ENOUGH_SHARES = (0.6, 0.45, 0.3, 0)  # To accept the first copula, and each refitted one.
+AWKWARD_SHARE = 0.4  # Under this the density is explored.
+FAILING_SHARE = 0.25  # Under this the route fails, unless it is explored.
+# Errors of interpolation, in units of the request's aim.
+# Nodes are added until it is a third, which adds 5% to a root sum of squares.
+SETTLED_PARTS = 3
+AWKWARD_ERROR = 1.5  # Above this the density is explored (calibrated).
+LEAST_MODE_MASS = 1e-3  # Relative to the first mode. Less moves no probability by more than that.
+FLATTENING = 0.8  # A power of the weights, so that a refitted copula errs on the wide side.
 
 
 class ExploredDesign(Design):
@@ -78,6 +90,7 @@ def _affordable_solves(density: OuterDensity, request: Request) -> int:
 
 
 def _refitted(copula: TransformedCopula, points: Array, weights: Array) -> TransformedCopula:
+    """The Gaussian copula of a weighted sample. A margin that cannot be smoothed is kept."""
     transformed = copula.transform.from_model(points)[0]
     margins = smooth_quantiles(transformed.T, weights, open_tails=True)
     lumpy = np.flatnonzero(np.isnan(margins.x[:, 0]))
@@ -90,6 +103,7 @@ def _refitted(copula: TransformedCopula, points: Array, weights: Array) -> Trans
 def _explore(
     design: Design, copula: TransformedCopula, modes: list[Mode], request: Request
 ) -> Design:
+    """Adapts a Student mixture, started at the design and at other ``modes``, and draws nodes."""
     density, rng, transform = design.density, np.random.default_rng(0), copula.transform
     outer, _, log_weights = design.weighted_sample(4096, rng)
     transformed, weights = transform.from_model(outer)[0], tempered(log_weights, 400)[0]
@@ -112,7 +126,7 @@ def _explore(
     mixture = adapt(log_target, start, count, 12, rng, patience=5)[0]
     transformed = mixture.sample(max(count, 1024), rng)[rng.permutation(max(count, 1024))]
     solutions, values = density.solve_transformed(transformed, ROUGH)
-    weights = tempered(0.8 * (values - mixture.log_density(transformed)), 200)[0]
+    weights = tempered(FLATTENING * (values - mixture.log_density(transformed)), 200)[0]
     typical = weights > 1e-4 * weights.mean()
     # Only in a few dimensions can nodes lie close enough to spare solves.
     plenty = 128 * density.dim * (density.dim <= 4)
@@ -122,50 +136,79 @@ def _explore(
 
 
 def _share(design: Design, rng: np.random.Generator) -> tuple[float, Array, Array]:
+    """The effective share of a sample from the design, with its points and log weights."""
     points, _, log_weights = design.weighted_sample(4096, rng)
     return effective_size(normalised(log_weights)) / len(points), points, log_weights
 
 
-def build_design(
-    density: OuterDensity, mode: Mode, margins: Quantiles, request: Request
-) -> tuple[Design, list[Finding]]:
-    """Refits the copula while it is far from the outer density, then adds nodes as needed."""
-    dim, inner, rng = density.dim, density.inner, np.random.default_rng(0)
-    copula = TransformedCopula(margins, mode.root, density.transform)
-    arm = density.shallowest_arm(mode, copula.margins)
+def _node_counts(density: OuterDensity, request: Request, can_explore: bool) -> tuple[int, float]:
+    """How many nodes to start with, a power of two as Sobol points need, and the most to reach."""
+    dim = density.dim
     fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))
     affordable = DESIGN_SECONDS * request.budget_scale / density.cost
-    most = min(affordable, DESIGN_ELEMENTS / inner.structure.n_parameters, MOST_DESIGN_NODES)
+    storable = DESIGN_ELEMENTS / density.inner.structure.n_parameters
+    most = min(affordable, storable, MOST_DESIGN_NODES)
     count = 2 * fewest if 0 < dim < 3 and 16 * fewest < most else fewest
-    can_explore = _affordable_solves(density, request) >= FEWEST_EXPLORED
-    for enough in (0.6, 0.45, 0.3, 0):
-        scores = Design.spread(dim) * normal_scores(4096, dim, rng)
+    # Interpolation that doubling the nodes twice cannot settle is better left to exploring.
+    return count, min(most, max(4 * count, 256), 1024) if can_explore else most
+
+
+def _first_design(
+    density: OuterDensity,
+    copula: TransformedCopula,
+    count: int,
+    request: Request,
+    rng: np.random.Generator,
+) -> tuple[Design, TransformedCopula, Array, float]:
+    """Refits the copula while it is far from the outer density.
+
+    Returns the design, the copula, the scores whose first ``count`` are the nodes, and ``_share``.
+    """
+    for enough in ENOUGH_SHARES:
+        scores = Design.spread(density.dim) * normal_scores(4096, density.dim, rng)
         solutions = density.solve(copula.push(scores[:count])[0], ROUGH)
         design = Design(density, copula, solutions, request)
         share, points, log_weights = _share(design, rng)
         if share > enough:
             break
         density.remember(design.solutions)
-        copula = _refitted(copula, points, tempered(0.8 * log_weights, 400)[0])
-    # Interpolation that doubling the nodes twice cannot settle is not worth pursuing.
-    most = min(most, max(4 * count, 256), 1024) if can_explore else most
-    while (
-        not (can_explore and arm < SHALLOW_ARM)
-        and design.error > request.aim / 3
-        and 2 * count <= most
-    ):
-        new = scores[count : 2 * count]
-        solutions = density.solve(copula.push(new)[0], ROUGH, design.guesses(new))
-        solutions, count = Solutions.joined([design.attempted, solutions]), 2 * count
-        design = Design(density, copula, solutions, request, design.corrections)
+        copula = _refitted(copula, points, tempered(FLATTENING * log_weights, 400)[0])
+    return design, copula, scores, share
+
+
+def _extended(design: Design, copula: Copula, scores: Array, request: Request) -> Design:
+    """With further nodes at ``scores``."""
+    new = design.density.solve(copula.push(scores)[0], ROUGH, design.guesses(scores))
+    solutions = Solutions.joined([design.attempted, new])
+    return Design(design.density, copula, solutions, request, design.terms)
+
+
+def build_design(
+    density: OuterDensity, mode: Mode, margins: Quantiles, request: Request
+) -> tuple[Design, list[Finding]]:
+    """Fits a copula, doubles the nodes until interpolation settles, and explores if that fails."""
+    rng = np.random.default_rng(0)
+    copula = TransformedCopula(margins, mode.root, density.transform)
+    arm = shallowest_arm(density, mode, copula.margins)
+    can_explore = _affordable_solves(density, request) >= FEWEST_EXPLORED
+    count, most = _node_counts(density, request, can_explore)
+    design, copula, scores, share = _first_design(density, copula, count, request, rng)
+
+    will_explore = can_explore and arm < SHALLOW_ARM
+    while not will_explore and design.error > request.aim / SETTLED_PARTS and 2 * count <= most:
+        design, count = _extended(design, copula, scores[count : 2 * count], request), 2 * count
         share = min(share, _share(design, rng)[0])
-    others = [m for m in density.other_modes(mode) if m.log_mass > mode.log_mass + np.log(1e-3)]
-    is_awkward = share < 0.4 or arm < SHALLOW_ARM or design.error > 1.5 * request.aim
+
+    least_mass = mode.log_mass + np.log(LEAST_MODE_MASS)
+    others = [other for other in density.other_modes(mode) if other.log_mass > least_mass]
+    is_awkward = (
+        share < AWKWARD_SHARE or arm < SHALLOW_ARM or design.error > AWKWARD_ERROR * request.aim
+    )
     findings = []
     if others or (can_explore and is_awkward):
         design = _explore(design, copula, others, request)
         if others:
             findings.append(note(Kind.OUTER_MODES, density.labels, count=len(others) + 1))
-    elif share < 0.25 or arm < SHALLOW_ARM - 1:
+    elif share < FAILING_SHARE or arm < FAILING_ARM:
         findings.append(route_failure(Kind.OUTER_RIDGE, density.labels))
     return design, findings + design.failed_solves(request)

@@ -2,58 +2,74 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from ..formulas.shun_mccullagh import Corrections
+from ..marginals.sensitivity import PER_SHIFT, PER_SKEWNESS, PER_SQUARED_SKEWNESS, PER_VARIANCE
 from ..problem.target import Array, moved
 from ..sampling.bins import binned_ranks, cumulative
 from ..weights import normalised
-from .design import Design
-from .quadrature import Quadrature
 
-# The largest change in a normal distribution function for a unit of each.
-PER_SHIFT, PER_VARIANCE, PER_SKEWNESS = 0.4, 0.12, 0.066
+if TYPE_CHECKING:
+    from .design import Design
+
+__all__ = ["PER_SHIFT", "quadrature_errors", "series_errors", "typical_size"]
+
 # Against exact walks, a margin's error is about this multiple of what the mode's skewness says.
 SKEW_GROWTH = 1.7
-MOST_PROBED = 16
-STEP = 0.25
+MOST_PROBED = 16  # Effects whose joint skewness is measured, at two gradients each.
+STEP = 0.25  # In conditional sds, for the difference that measures it.
+NEXT_TERM_PER_SIZE = 3  # The ratio of successive terms, over ``typical_size`` (calibrated).
+COMPARED_NODES = 32  # Where both quadrature rules are run.
+# Draws take a group's axes to be independent. Margins suffer about this share of the total
+# variation that this neglects (calibrated).
+PER_DEPENDENCE = 0.25
+QUADRATURE_FLOOR = 0.003  # For the piecewise linear shapes, which both rules share (calibrated).
 
 
 def typical_size(corrections: Corrections) -> Array:
-    """At each point, the size of the terms of ε₀ for the coordinates that contribute most."""
+    """At each point, the size of the terms of ε₀ for the coordinates that contribute most.
+
+    That is ``Σ s² / Σ s``, the mean of the sizes s when each is weighted by itself.
+    """
     total = np.maximum(corrections.size.sum(axis=1), 1e-300)
     return np.square(corrections.size).sum(axis=1) / total
 
 
-def inner_errors(design: Design) -> tuple[float, float]:
-    """For a distribution function, and for the log evidence."""
-    if design.corrections is not None:
-        return _of_series(design, design.corrections)
-    assert design.density.quadrature is not None
-    return _of_quadrature(design, design.density.quadrature)
+def quadrature_errors(design: Design, dependence: Array) -> tuple[float, float]:
+    """For a distribution function, and for the log evidence.
 
-
-def _of_quadrature(design: Design, quadrature: Quadrature) -> tuple[float, float]:
-    change = design.gain[:32] - quadrature.gain(design.solutions[:32], coarse=True)
-    weights = design.node_weights[:32] / design.node_weights[:32].sum()
+    The coarse rule's gap from the fine one stands for the latter's error. Its mean size bears on
+    the evidence, and only its spread over the nodes on the outer distribution.
+    """
+    leading = slice(COMPARED_NODES)
+    coarse = design.density.step.gain(design.solutions[leading], coarse=True)
+    change = design.terms.gain[leading] - coarse
+    weights = design.node_weights[leading] / design.node_weights[leading].sum()
     spread = np.sqrt(weights @ (change - weights @ change) ** 2)
-    # Draws take a group's axes to be independent. Margins suffer about this share of that.
-    joint = 0.25 * design.node_weights @ design.dependence
-    return 0.003 + float(np.hypot(PER_SHIFT * spread, joint)), float(weights @ np.abs(change))
+    joint = PER_DEPENDENCE * design.node_weights @ dependence
+    error = QUADRATURE_FLOOR + float(np.hypot(PER_SHIFT * spread, joint))
+    return error, float(weights @ np.abs(change))
 
 
-def _of_series(design: Design, corrections: Corrections) -> tuple[float, float]:
-    """The series of Shun and McCullagh runs in powers of each effect's own share of ε₀, so the
-    first term left out is about that share times the effect of ε₀ itself."""
-    weights = design.node_weights[: len(corrections.epsilon)] + 1e-12
+def series_errors(design: Design, corrections: Corrections) -> tuple[float, float]:
+    """For a distribution function, and for the log evidence.
+
+    The series of Shun and McCullagh (1995) runs in powers of each effect's own share of ε₀, so the
+    first term left out is about that share times the effect of ε₀ itself. For the outer margins
+    that effect is found by weighting a sample with and without ε₀.
+    """
+    weights = design.node_weights[: len(corrections.epsilon)] + 1e-12  # They may all underflow.
     weights = weights / weights.sum()
-    ratio = min(float(weights @ typical_size(corrections)) * 3, 1)
+    ratio = min(float(weights @ typical_size(corrections)) * NEXT_TERM_PER_SIZE, 1)
     points, scores, log_weights = design.weighted_sample(2048, np.random.default_rng(0))
     change = normalised(log_weights) - normalised(log_weights - design.epsilon(scores))
     outer = ratio * np.abs(cumulative(binned_ranks(points), change)).max(initial=0)
     by_coordinate = (
         PER_SHIFT * ratio * np.abs(corrections.latest_shift)
-        + 0.03 * corrections.skewness**2
+        + PER_SQUARED_SKEWNESS * corrections.skewness**2
         + PER_VARIANCE * corrections.widening**2
         + PER_SKEWNESS * corrections.entanglement
     )

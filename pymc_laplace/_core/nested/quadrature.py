@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
@@ -12,14 +14,22 @@ from ..budget import CHEAP_RULE_SECONDS, LATENT_NODE_SECONDS, QUADRATURE_BATCH_E
 from ..chunks import slices
 from ..linalg.groups import GroupSums
 from ..problem.dependence import SEVERAL, sole_groups
+from ..problem.request import Request
 from ..problem.target import Array
 from .inner import Inner, Solutions
-from .shapes import KNOTS, knot_parameters
+from .inner_step import NodeTerms
+from .predicted_error import quadrature_errors
+from .shapes import KNOTS, knot_parameters, piecewise
+
+if TYPE_CHECKING:
+    from .design import Design
 
 # By the dimension of a group, and from the cheapest: nodes an axis, and those of a coarser rule
 # that searches and checks.
 NODES = {1: ((15, 7), (21, 11), (31, 21)), 2: ((11, 7), (15, 11)), 3: ((9, 7),)}
 AGREEMENT = 0.02  # In nats, over all groups, between a coarse rule and the finest.
+STRETCH = 0.045  # Tuned. The rule's ``a`` is this times the root of the number of nodes.
+LEAST_TAIL = 1e-14  # A rounding guard, which keeps normal scores finite.
 
 
 @functools.cache
@@ -29,7 +39,7 @@ def _rule(count: int) -> tuple[Array, Array]:
     That stretches the nodes far enough to reach an exponential tail.
     """
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    rate = 0.045 * np.sqrt(count)
+    rate = STRETCH * np.sqrt(count)
     stretched = np.sinh(rate * nodes) / rate
     log_weights = np.log(weights * np.cosh(rate * nodes)) + (nodes**2 - stretched**2) / 2
     return stretched, log_weights - special.logsumexp(log_weights)
@@ -44,8 +54,29 @@ def group_dimension(inner: Inner) -> int | None:
     return largest if largest in NODES else None
 
 
+@dataclass(frozen=True)
+class QuadratureTerms(NodeTerms):
+    # At each node, the largest total variation between a group and the product of its margins.
+    dependence: Array
+
+    def predicted_error(self, design: Design) -> tuple[float, float]:
+        return quadrature_errors(design, self.dependence)
+
+
 class Quadrature:
-    """Centres and scales each group's rule by its conditional mode and curvature."""
+    """The inner step by adaptive Gauss-Hermite quadrature (Liu and Pierce, 1994).
+
+    For a group with log-density h, conditional mode m and covariance ``L Lᵀ``, and a rule
+    ``(z_k, w_k)`` for the standard normal, the integral is Laplace's value times
+
+        ``Σ_k w_k exp(h(m + L z_k) - h(m) + |z_k|² / 2)``.
+
+    The gain is the log of that, summed over groups. They must be independent given the outer point.
+    With n nodes an axis and d coordinates a group, it costs nᵈ evaluations of the log-density's
+    terms, whatever the number of groups. It leaves no ε₀.
+    """
+
+    name = "quadrature"
 
     def __init__(self, inner: Inner, order: int, sums: GroupSums, groups: Array) -> None:
         self._inner, self._order, self._sums = inner, order, sums
@@ -112,11 +143,11 @@ class Quadrature:
         return values + (squares / 2 + log_weights[grid].sum(axis=1)[:, None])
 
     def _quantiles(self, along: Array, count: int) -> Array:
-        """Cumulative masses stand at the points that would make them exact for a normal law."""
+        """Cumulative masses stand at the points that would make them exact for a normal."""
         along = along[self._axis, :, :, self._owner].swapaxes(0, 1)
         half = special.ndtri_exp(np.logaddexp.accumulate(_rule(count)[1])[: count // 2])
         edges = np.concatenate([half, -half[::-1]])
-        scores = special.ndtri(np.cumsum(along, axis=2)[..., :-1].clip(1e-14, 1 - 1e-14))
+        scores = special.ndtri(np.cumsum(along, axis=2)[..., :-1].clip(LEAST_TAIL, 1 - LEAST_TAIL))
         below = (scores[..., None, :] < KNOTS[:, None]).sum(axis=3).clip(1, count - 2) - 1
         left, right = (np.take_along_axis(scores, below + k, axis=2) for k in (0, 1))
         fraction = ((KNOTS - left) / np.maximum(right - left, 1e-3)).clip(-2, 3)
@@ -136,11 +167,16 @@ class Quadrature:
         """What to add to each Laplace log-density."""
         return np.concatenate([gain for gain, _ in self._batches(solutions, self._nodes[coarse])])
 
-    def describe(self, solutions: Solutions) -> tuple[Array, Array, Array]:
-        """The gain, the conditional shapes, and how far a group's axes are from independent.
+    def epsilon(self, solution: Solutions) -> float:
+        return 0.0
 
-        The last is the largest distance, in total variation, from the product of their margins.
-        """
+    def shapes(self, parameters: Array, scores: Array) -> tuple[Array, Array]:
+        return piecewise(parameters, scores)
+
+    def at_nodes(
+        self, solutions: Solutions, guess: Array, request: Request, earlier: NodeTerms | None
+    ) -> NodeTerms:
+        """The shapes are the quantiles of each axis's margin, under the rule's own masses."""
         count, parts = self._nodes[0], []
         for gain, masses in self._batches(solutions, count):
             cube = masses.reshape(len(masses), *(count,) * self._order, -1)
@@ -150,4 +186,4 @@ class Quadrature:
             along = np.stack([margin.reshape(len(masses), count, -1) for margin in margins])
             parts.append((gain, knot_parameters(self._quantiles(along, count)), apart.max(axis=1)))
         gain, shapes, dependence = map(np.concatenate, zip(*parts, strict=True))
-        return gain, shapes, dependence
+        return QuadratureTerms(gain, np.zeros(len(gain)), shapes, dependence)

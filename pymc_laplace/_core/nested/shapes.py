@@ -1,4 +1,4 @@
-"""Increasing maps from normal scores to each whitened latent coordinate's conditional law.
+"""Increasing maps from normal scores to each whitened latent coordinate's conditional distribution.
 
 Their parameters are free numbers, which vary smoothly with the outer coordinates.
 """
@@ -10,7 +10,11 @@ import numpy as np
 from ..formulas.shun_mccullagh import Corrections
 from ..problem.target import Array
 
-BEND = 2.5
+BEND = 2.5  # The score beyond which a skewed map is nearly straight, so its tails stay normal.
+# The map increases only while |lean| < 1. It levels off at the first; interpolation may overshoot
+# as far as the second.
+MOST_LEAN, MOST_INTERPOLATED_LEAN = 0.9, 0.92
+MOST_WIDENING = 0.8  # Under 1, which keeps the variance positive.
 KNOTS = np.linspace(-3.5, 3.5, 15)
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _HYPERBOLA = np.hypot(_NODES, BEND)
@@ -20,9 +24,12 @@ _SKEW_RATE = 3 * _WEIGHTS @ (_NODES**2 * (_HYPERBOLA - _MEAN)) / _WEIGHTS.sum()
 
 
 def skew_parameters(corrections: Corrections) -> Array:
-    """An expansion overshoots once its terms are large, so they level off here."""
-    lean = 0.9 * np.tanh(corrections.skewness / (0.9 * _SKEW_RATE))
-    log_sd = 0.5 * np.log1p(0.8 * np.tanh(corrections.widening / 0.8))
+    """Parameters of ``skewed`` that match the series' mean, variance and, to first order, skewness.
+
+    An expansion overshoots once its terms are large, so they level off here.
+    """
+    lean = MOST_LEAN * np.tanh(corrections.skewness / (MOST_LEAN * _SKEW_RATE))
+    log_sd = 0.5 * np.log1p(MOST_WIDENING * np.tanh(corrections.widening / MOST_WIDENING))
     log_scale = log_sd - 0.5 * np.log1p(lean**2 * _VARIANCE)
     return np.hstack([corrections.shift, log_scale, lean])
 
@@ -30,7 +37,7 @@ def skew_parameters(corrections: Corrections) -> Array:
 def skewed(parameters: Array, scores: Array) -> tuple[Array, Array]:
     """``shift + scale (z + lean √(z² + BEND²))``, centred, and the sum of its log slopes."""
     shift, log_scale, lean = np.split(parameters, 3, axis=1)
-    lean = lean.clip(-0.92, 0.92)
+    lean = lean.clip(-MOST_INTERPOLATED_LEAN, MOST_INTERPOLATED_LEAN)
     hyperbola = np.sqrt(scores * scores + BEND**2)
     log_slope = log_scale.sum(axis=1) + np.log1p(lean * scores / hyperbola).sum(axis=1)
     return shift + np.exp(log_scale) * (scores + lean * (hyperbola - _MEAN)), log_slope

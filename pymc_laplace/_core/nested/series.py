@@ -1,0 +1,148 @@
+"""The inner step by Laplace's method with the second-order term of Shun and McCullagh (1995)."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..budget import (
+    CORRECTION_BATCH_ELEMENTS,
+    CORRECTION_SECONDS,
+    EXACT_EVIDENCE_SECONDS,
+    LATENT_PROBE_SECONDS,
+    ROOT_ENTRY_SECONDS,
+)
+from ..chunks import slices
+from ..formulas.shun_mccullagh import Corrections, second_order
+from ..problem.errors import NoAnswerError
+from ..problem.progress import report_stage
+from ..problem.request import Request
+from ..problem.target import Array, moved
+from ..sampling.sobol import normal_scores
+from .inner import Inner, Solutions
+from .inner_step import NodeTerms
+from .predicted_error import series_errors
+from .shapes import skew_parameters, skewed
+
+if TYPE_CHECKING:
+    from .design import Design
+
+ALL_CLASSES = 10**9
+MOST_RECENTRED_CLASSES = 16  # Matching second moments needs more points than classes; 32 are used.
+LARGEST_RECENTRING = 0.5  # In conditional sds. A larger step is no refinement: the series is poor.
+RECENTRING_CAUTION = 3  # The step counts this many times as the shift's last term (calibrated).
+
+
+@dataclasses.dataclass(frozen=True)
+class SeriesTerms(NodeTerms):
+    corrections: Corrections
+
+    def predicted_error(self, design: Design) -> tuple[float, float]:
+        return series_errors(design, self.corrections)
+
+
+class Series:
+    """``log ∫ exp h(x) dx ≈ Laplace + ε₀``, with ε₀ as in ``formulas.shun_mccullagh``.
+
+    The same derivatives give each whitened coordinate a shift, a variance and a skewness, much as
+    in the simplified Laplace approximation of Rue, Martino and Chopin (2009, section 3.2.3). It
+    holds while each coordinate's share of ε₀ is small. With c classes of coordinates a node costs
+    about 2c² Hessian products, so only the leading nodes get it, and there is no gain.
+    """
+
+    name = "shun-mccullagh"
+    cost = 0.0
+
+    def __init__(self, inner: Inner) -> None:
+        self._inner = inner
+
+    def gain(self, solutions: Solutions, *, coarse: bool = False) -> Array:
+        return np.zeros(len(solutions.modes))
+
+    def epsilon(self, solution: Solutions) -> float:
+        classes = affordable_classes(self._inner, EXACT_EVIDENCE_SECONDS)
+        return float(corrections_at(self._inner, solution, classes).epsilon[0])
+
+    def shapes(self, parameters: Array, scores: Array) -> tuple[Array, Array]:
+        return skewed(parameters, scores)
+
+    def at_nodes(
+        self, solutions: Solutions, guess: Array, request: Request, earlier: NodeTerms | None
+    ) -> NodeTerms:
+        if isinstance(earlier, SeriesTerms):
+            return dataclasses.replace(earlier, gain=self.gain(solutions))
+        corrections = self._at_leading_nodes(solutions, request)
+        parameters = skew_parameters(corrections)
+        totals = corrections.epsilon + parameters.sum(axis=1)
+        if not np.isfinite(totals).all():
+            failed = solutions.outer[np.isnan(totals).argmax()]
+            raise NoAnswerError(self._inner.failure(failed, guess))
+        return SeriesTerms(self.gain(solutions), corrections.epsilon, parameters, corrections)
+
+    def _at_leading_nodes(self, solutions: Solutions, request: Request) -> Corrections:
+        """From enough nodes for a linear trend to ample for a quadratic, as the budget allows."""
+        inner, budget = self._inner, CORRECTION_SECONDS * request.budget_scale
+        dim = len(inner.outer)
+        fewest, plenty = 4 + 2 * dim, min(6 * dim + (dim + 1) * (dim + 2), 256)
+        classes = affordable_classes(inner, budget / fewest)
+        count = int(np.clip(budget / correction_cost(inner, classes), fewest, max(plenty, fewest)))
+        report_stage("Integrating out the latent variables")
+        leading = solutions[:count]
+        return _recentred(inner, leading, corrections_at(inner, leading, classes))
+
+
+def correction_cost(inner: Inner, most_classes: int) -> float:
+    """Nominal seconds for ``corrections_at`` one outer point."""
+    count = inner.structure.probe_classes(most_classes)[0].max() + 1
+    per_vector = (
+        inner.target.cost.product
+        + ROOT_ENTRY_SECONDS * inner.structure.n_parameters
+        + LATENT_PROBE_SECONDS * inner.dim
+    )
+    return float(2 * count * (inner.target.cost.gradient + count * per_vector))
+
+
+def corrections_at(inner: Inner, solutions: Solutions, most_classes: int) -> Corrections:
+    """ε₀ and the moments of the whitened coordinates, at each conditional mode."""
+    classes, n_interior = inner.structure.probe_classes(most_classes)
+
+    def run(rows: slice) -> tuple[Array, ...]:
+        factor = inner.structure.factor(solutions.entries[rows])
+        found = second_order(inner.target, solutions.points[rows], factor, classes, n_interior)
+        return tuple(vars(found).values())
+
+    size = CORRECTION_BATCH_ELEMENTS // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
+    parts = map(run, slices(len(solutions.modes), size))
+    return Corrections(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _recentred(inner: Inner, solutions: Solutions, corrections: Corrections) -> Corrections:
+    """Moves the border until its mean gradient is zero, as under the true conditional density.
+
+    The border's shift adds up over the blocks, so with thousands of them its second-order part
+    matters. Blocks do not interact, so a few points with exact low moments give that mean.
+    """
+    classes, n_interior = inner.structure.probe_classes(ALL_CLASSES)
+    on_border, count = classes >= n_interior, classes.max() + 1
+    if not on_border.any() or count > MOST_RECENTRED_CLASSES:
+        return corrections
+    half = normal_scores(16 if count < 8 else 32, count, np.random.default_rng(0))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
+    scores, step = np.vstack([half, -half])[:, classes], np.zeros(corrections.shift.shape)
+    for k, parameters in enumerate(skew_parameters(corrections)):
+        factor = inner.structure.factor(solutions.entries[[k]])
+        offsets = factor.root(skewed(parameters[None], scores)[0][None])[0]
+        gradient = inner.target.gradient(moved(solutions.points[k], offsets))[1].mean(axis=0)
+        step[k] = on_border * factor.root_transposed(gradient[None, None])[0, 0]
+    if not (np.abs(step) < LARGEST_RECENTRING).all():
+        return corrections
+    latest = np.where(on_border, RECENTRING_CAUTION * step, corrections.shift)
+    return dataclasses.replace(corrections, shift=corrections.shift + step, latest_shift=latest)
+
+
+def affordable_classes(inner: Inner, budget: float) -> int:
+    """The most classes whose corrections at one point take under ``budget`` seconds."""
+    options = (ALL_CLASSES, 32, 24, 16, 12)
+    return next((most for most in options if correction_cost(inner, most) < budget), 8)
