@@ -70,9 +70,8 @@ class NewtonProblem:
         scale = np.where(scale > 1e-100, scale, 1.0)
         scaled = np.nan_to_num(curvature / scale[:, None] / scale[:, :, None]).clip(-1e100, 1e100)
         values, vectors = np.linalg.eigh(scaled)
-        along = ((gradient / scale)[:, None] @ vectors)[:, 0] / np.maximum(
-            np.abs(values), LEAST_CURVATURE
-        )
+        magnitudes = np.maximum(np.abs(values), LEAST_CURVATURE)
+        along = ((gradient / scale)[:, None] @ vectors)[:, 0] / magnitudes
         return (vectors @ along[..., None])[..., 0] / scale
 
 
@@ -129,9 +128,8 @@ def maximise(
         decrement = (gradient * steps).sum(axis=1)
         logdets[active], all_steps[active] = factor.logdet, steps
         noise = VALUE_ROUNDING * np.abs(value) + RESOLUTION_MARGIN * problem.target.resolution
-        at_floor = (decrement < np.maximum(NEGLIGIBLE_GAIN, FLOOR_IN_NOISES * noise)) & (
-            decrement > NO_PROGRESS * last_decrement[active]
-        )
+        is_tiny = decrement < np.maximum(NEGLIGIBLE_GAIN, FLOOR_IN_NOISES * noise)
+        at_floor = is_tiny & (decrement > NO_PROGRESS * last_decrement[active])
         done = (decrement < tolerance) | at_floor | ~finite
         outcome = np.where(definite, Status.CONVERGED, Status.NOT_A_MAXIMUM)
         status[active[done]] = np.where(finite, outcome, Status.NOT_FINITE)[done]
@@ -184,15 +182,10 @@ def _line_search(
         best_value[todo[better]], gained[todo[better]] = top[better], True
         length[todo] = lengths[-1]
         # Newton creeps down an exponential wall by a fixed amount a step, so double instead.
-        beats_quadratic = (top - floor[todo] > EXCESS_GAIN * decrement[todo]) & (
-            decrement[todo] > FAR_DECREMENT
-        )
-        grow = (
-            beats_quadratic
-            & (pick == n_lengths - 1)
-            & (lengths[-1] >= 1)
-            & (lengths[-1] < LONGEST_MULTIPLE)
-        )
+        beats_quadratic = top - floor[todo] > EXCESS_GAIN * decrement[todo]
+        may_lengthen = (pick == n_lengths - 1) & (lengths[-1] >= 1)
+        may_lengthen &= lengths[-1] < LONGEST_MULTIPLE
+        grow = beats_quadratic & may_lengthen & (decrement[todo] > FAR_DECREMENT)
         shrink = ~gained[todo] & (lengths[-1] * decrement[todo] > NEGLIGIBLE_GAIN)
         tried += n_lengths
         ratio[todo] = np.where(grow, 2.0, 0.4 if tried < 4 else 0.1)

@@ -145,14 +145,11 @@ def other_modes(
 
 def _falls_all_round(target: Target, mode: Mode) -> bool:
     """A point where Newton merely ran out of gradient, on a plateau, is no mode."""
-    around = mode.whiten(target).value(
-        PROBE_SDS * np.vstack([np.eye(target.dim), -np.eye(target.dim)])
-    )
+    axes = np.vstack([np.eye(target.dim), -np.eye(target.dim)])
+    around = mode.whiten(target).value(PROBE_SDS * axes)
     around = np.nan_to_num(around, nan=-np.inf).reshape(2, -1)
-    return bool(
-        (around < mode.value - LEAST_CHANGE).all()
-        and (around.max(axis=0) > mode.value - STEEPEST_PROBE_FALL).all()
-    )
+    falls = (around < mode.value - LEAST_CHANGE).all()
+    return bool(falls and (around.max(axis=0) > mode.value - STEEPEST_PROBE_FALL).all())
 
 
 @dataclasses.dataclass(frozen=True)
