@@ -136,7 +136,7 @@ class Assembler:
             "notes": sentences(f for f in findings if f.severity is Severity.NOTE),
             "log_evidence": estimate.log_evidence + constant,
             "log_evidence_error": estimate.log_evidence_error,
-            "log_evidence_caveats": caveats,
+            "log_evidence_caveats": sentences(caveats),
             "latent": self.binding.layout.names_at(estimate.latent),
             "inner_step": estimate.inner_step,
             "shun_mccullagh_term": estimate.epsilon,

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .._arguments import choice, generator
 from .._core.problem.target import Array
 from .._core.problem.text import listing
-from .._messages.wording import warn_if_unreliable, worded_refusals
+from .._messages.wording import sentences, warn_if_unreliable, worded_refusals
 from .._queries import evidence, joint, marginal, moments
 from .._queries.cache import Answer, QueryCache
 from .._queries.quantities import check_quantity, real_array
@@ -92,7 +92,7 @@ class Laplace:
                 tolerance = self._session.options.tolerance
                 self._cache = QueryCache(binding, analysis, tolerance, self._rng)
             answer = question(self._cache)
-        warn_if_unreliable(list(dict.fromkeys(answer.reasons)), stacklevel=stacklevel)
+        warn_if_unreliable(sentences(answer.findings), stacklevel=stacklevel)
         return answer.value
 
     def _check(self, *quantities: Any) -> None:
@@ -121,7 +121,7 @@ class Laplace:
         def question(cache: QueryCache) -> Answer[Any]:
             quantity = cache.quantity(g)
             answer = moments.moment(cache, quantity, method, order)
-            return Answer(answer.value.reshape(quantity.shape)[()], answer.reasons)
+            return Answer(answer.value.reshape(quantity.shape)[()], answer.findings)
 
         return self._ask(question, stacklevel=4)
 
@@ -162,9 +162,9 @@ class Laplace:
         method
             ``"tierney-kadane"``: their renormalised (4.1), which is Hsu's (1.10) for a nonlinear
             ``g``. ``"hsu"``: his (1.9), or (3.3) where that fails. ``"leonard-hsu-tsui"``: his
-            (1.4). ``"rstar"``: the law whose CDF is ``Φ(r*)``. ``"normal"``: the Gaussian at the
-            mode. ``"auto"``: the best of the integrated densities, corrected by importance sampling
-            where that is measurably better.
+            (1.4). ``"rstar"``: the distribution with CDF ``Φ(r*)``. ``"normal"``: the Gaussian at
+            the mode. ``"auto"``: the best of the integrated densities, corrected by importance
+            sampling where that is measurably better.
         """
         choice("method", method, marginal.MARGINAL_METHODS)
         self._check(g)
@@ -231,7 +231,7 @@ class Laplace:
             density, error = (
                 np.concatenate(p).reshape(values.shape) if split else p[0] for p in parts
             )
-            return Answer(density[()], moments.predictive_reasons(cache, density, error))
+            return Answer(density[()], moments.predictive_findings(cache, density, error))
 
         return self._ask(question)
 

@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator
 from .._core.problem.errors import ApproximationWarning, LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding
 from .._core.problem.text import listing
-from . import fits
+from . import fits, models, questions
 
-TEMPLATES = fits.TEMPLATES
+TEMPLATES = fits.TEMPLATES | questions.TEMPLATES | models.TEMPLATES
 
 
 def sentence(finding: Finding) -> str:

@@ -15,25 +15,20 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from .._compat import LKJ_SIGN_IS_WRONG
-from .._core.problem.text import listing
+from .._core.problem.findings import Finding, posterior_failure
+from .._core.problem.model_kinds import ModelKind
 from .model import Binding
 
 FLAT = frozenset(("FlatRV", "HalfFlatRV"))
 UNNORMALISED = frozenset(("ICARRV", "CARRV", "MinibatchRandomVariable"))
 LKJ = frozenset(("_LKJCholeskyCovRV", "LKJCorrRV"))
 POSITIVE = frozenset(("LogTransform", "LogExpM1"))
-CAVEATS = {
-    "flat": (
-        "The prior of {} is flat, so it is improper and the evidence holds an arbitrary constant."
-    ),
-    "unnormalised": "PyMC's density of {} leaves out its normalising constant.",
-    "potential": (
-        "The Potential {} counts as written, so the evidence is right only if it is normalised."
-    ),
-    "restricted": (
-        "The transform of {} restricts its support, which leaves its prior an unknown mass."
-    ),
-}
+CAVEATS = (
+    ModelKind.FLAT_PRIOR,
+    ModelKind.UNNORMALISED_DENSITY,
+    ModelKind.POTENTIAL,
+    ModelKind.RESTRICTED_SUPPORT,
+)
 
 
 def _kind(variable: Any) -> str:
@@ -48,7 +43,11 @@ def _source(variable: Any) -> Any:
 
 
 def _lkj_log_mass(n: int, eta: float) -> float:
-    """Of ``|R|^(η - 1)`` over correlation matrices (Lewandowski, Kurowicka and Joe, 2009)."""
+    """The log integral of ``|R|^(η - 1)`` over n by n correlation matrices, for η > 0.
+
+    It is ``Σ_k [(k/2) log π + log Γ(η + (n - 1 - k)/2) - log Γ(η + (n - 1)/2)]``, for k from 1 to
+    n - 1 (Lewandowski, Kurowicka and Joe, 2009).
+    """
     k = np.arange(1, n)
     terms = 0.5 * k * np.log(np.pi) + special.gammaln(eta + 0.5 * (n - 1 - k))
     return float(terms.sum() - (n - 1) * special.gammaln(eta + 0.5 * (n - 1)))
@@ -120,15 +119,15 @@ def _transform_constant(rv: Any, transform: Any, shape: tuple[int, ...]) -> floa
     return None
 
 
-def evidence_caveats(binding: Binding) -> tuple[float, list[str]]:
-    """The known constant to add to the log evidence, and words for what remains unknown.
+def evidence_caveats(binding: Binding) -> tuple[float, list[Finding]]:
+    """The known constant to add to the log evidence, and findings for what remains unknown.
 
     Known are the ``log n!`` that ordering takes from n exchangeable variables, and PyMC 5's LKJ
     sign.
     """
     model, constant = binding.model, 0.0
-    found: dict[str, list[str]] = {kind: [] for kind in CAVEATS}
-    found["potential"] = [potential.name for potential in model.potentials]
+    found: dict[ModelKind, list[str]] = {kind: [] for kind in CAVEATS}
+    found[ModelKind.POTENTIAL] = [potential.name for potential in model.potentials]
     for variable in model.basic_RVs:
         rv, name = _source(variable), variable.name
         # A random walk or a mixture holds other distributions among its inputs.
@@ -137,16 +136,14 @@ def evidence_caveats(binding: Binding) -> tuple[float, list[str]]:
             _kind(part) for part in parts if part is variable or part not in model.rvs_to_values
         } | {type(getattr(rv.owner.op, "core_op", None)).__name__}
         if kinds & FLAT:
-            found["flat"].append(name)
+            found[ModelKind.FLAT_PRIOR].append(name)
         elif kinds & UNNORMALISED:
-            found["unnormalised"].append(name)
+            found[ModelKind.UNNORMALISED_DENSITY].append(name)
         elif name in binding.layout.blocks:
             block = binding.layout[name]
             known = _transform_constant(rv, model.rvs_to_transforms.get(variable), block.shape)
             sign = _lkj_constant(rv, block.size) if LKJ_SIGN_IS_WRONG and _kind(rv) in LKJ else 0.0
-            found["restricted"] += [name] * (known is None)
-            found["unnormalised"] += [name] * (sign is None)
+            found[ModelKind.RESTRICTED_SUPPORT] += [name] * (known is None)
+            found[ModelKind.UNNORMALISED_DENSITY] += [name] * (sign is None)
             constant += (known or 0.0) + (sign or 0.0)
-    return constant, [
-        CAVEATS[kind].format(listing(names)) for kind, names in found.items() if names
-    ]
+    return constant, [posterior_failure(kind, names) for kind, names in found.items() if names]

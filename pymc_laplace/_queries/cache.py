@@ -22,14 +22,14 @@ from .._core.marginals.from_sample import margins_of
 from .._core.marginals.table import Margins, Route
 from .._core.nested.latent_marginal import OuterSample
 from .._core.nested.nesting import Nesting
-from .._core.problem.errors import LaplaceError
-from .._core.problem.findings import failures
+from .._core.problem.errors import NoAnswerError
+from .._core.problem.findings import Finding, failures, route_failure
 from .._core.problem.memory import Memory
 from .._core.problem.posterior import Plan, Posterior
+from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.request import Request
 from .._core.problem.target import Array, Target
 from .._core.problem.text import listing
-from .._messages.wording import sentences
 from .._model.likelihood import likelihood_target
 from .._model.model import Binding
 from .expansion_point import ExpansionPoint
@@ -38,16 +38,21 @@ from .quantities import Quantity
 Value = TypeVar("Value")
 InnerStep = Literal["laplace", "fit", "quadrature"]  # "fit" is whichever the fit takes.
 
-DRAWS = 4096
+DRAWS = 4096  # A CDF from this many independent draws has a standard error of at most 1/128.
+# A covariance is a difference of variances, so it gets more draws where they are small to hold.
+PAIR_DRAWS = 4 * DRAWS
+PAIR_DRAWS_BELOW_DIMENSION = 300
+# The relative error at which a tail area, a predictive density or the evidence is not trusted. It
+# is a convention: `tolerance` bounds absolute errors of a CDF, and says nothing of these.
 RELATIVE_TOLERANCE = 0.25
 
 
 @dataclass
 class Answer(Generic[Value]):
-    """``reasons`` say why ``value`` should not be trusted."""
+    """``findings`` say why ``value`` should not be trusted."""
 
     value: Value
-    reasons: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -57,7 +62,7 @@ class Reference:
     margins: Margins
     error: Array
     draws: Array
-    reasons: list[str]
+    findings: list[Finding]
     curves: Array | None = None  # As stored, where a gap makes them differ from the margins' table.
 
 
@@ -95,7 +100,7 @@ class QueryCache:
             values = np.ascontiguousarray(quantity.values(estimate.draws).T)
             margins = margins_of(values, None, Route.DRAWS, densities=False)
             error = np.full(len(rows), estimate.worst)
-            return Reference(margins, error, estimate.draws, sentences(failures(estimate.findings)))
+            return Reference(margins, error, estimate.draws, failures(estimate.findings))
         else:
             tracked = {expression.name or "g": expression}
             estimate = self.memory.recall(
@@ -105,11 +110,14 @@ class QueryCache:
                 ),
             )
         margins, error = estimate.margins[rows], estimate.cdf_error[rows]
-        reasons = sentences(failures(estimate.findings))
-        return Reference(margins, error, estimate.draws, reasons, estimate.curves[rows])
+        findings = failures(estimate.findings)
+        return Reference(margins, error, estimate.draws, findings, estimate.curves[rows])
 
     def combinations(self, first: Quantity, second: Quantity) -> tuple[Reference, Array]:
-        """For two scalars, and the sum and difference of them in the units that are returned."""
+        """The fit of ``g₁``, ``g₂`` and ``g₁/u₁ ± g₂/u₂``, and the units u. It costs one more fit.
+
+        A unit is half the central 68% interval: the sd of a normal scalar, but finite for any.
+        """
 
         def work() -> tuple[Reference, Array]:
             pair = (first, second)
@@ -131,9 +139,10 @@ class QueryCache:
                 light_tailed=np.zeros(0, int),
                 differentiate=differentiate,
             )
-            found = self._fit(posterior, draws=4 * DRAWS if posterior.target.dim < 300 else DRAWS)
+            is_small = posterior.target.dim < PAIR_DRAWS_BELOW_DIMENSION
+            found = self._fit(posterior, draws=PAIR_DRAWS if is_small else DRAWS)
             return Reference(
-                found.margins, found.cdf_error, found.draws, sentences(failures(found.findings))
+                found.margins, found.cdf_error, found.draws, failures(found.findings)
             ), units
 
         return self.memory.recall(("pair", first, second), work)
@@ -174,50 +183,41 @@ class QueryCache:
         nesting, budget_scale = self.nesting(step=step), self.request.budget_scale
         return self.memory.recall(("sample", step), lambda: OuterSample.of(nesting, budget_scale))
 
-    def expansion(self, *quantities: Quantity, center: str = "mode") -> ExpansionPoint:
-        """The smallest density that holds every variable of the quantities."""
+    def expansion_point(self, *quantities: Quantity, center: str = "mode") -> ExpansionPoint:
+        """That of the smallest density that holds every variable of the quantities."""
         if center == "mle":
-            return self.memory.recall("mle", functools.partial(self._dense, likelihood=True))
+            return self.memory.recall("mle", functools.partial(self._expand_whole, likelihood=True))
         promoted = tuple(self._latent_variables(quantities))
         left = np.setdiff1d(self._latent, self.binding.layout.indices(promoted))
         if promoted and self.posterior.target.dim - len(left) > MOST_PROMOTED_OUTER:
-            raise LaplaceError(
-                f"{listing([q.label for q in quantities])} depends on {listing(promoted)}, which "
-                "is integrated out in the inner step and is too large to profile beside the outer "
-                'parameters. Use method="auto", which mixes over the outer parameters; or pass '
-                "`latent=[]` if the joint posterior has a mode."
+            labels = [q.label for q in quantities]
+            raise NoAnswerError(
+                route_failure(QuestionKind.TOO_LARGE_TO_PROFILE, labels, latent=listing(promoted))
             )
         if not left.size:
-            return self.dense_expansion()
+            return self.whole_expansion_point()
         return self.memory.recall(
             ("outer", promoted), lambda: ExpansionPoint.nested(self.nesting(promoted))
         )
 
-    def dense_expansion(self) -> ExpansionPoint:
-        """The whole posterior, whatever is latent."""
-        return self.memory.recall("regular", self._dense)
+    def whole_expansion_point(self) -> ExpansionPoint:
+        """That of the whole posterior, whatever is latent."""
+        return self.memory.recall("whole", self._expand_whole)
 
-    def _dense(self, *, likelihood: bool = False) -> ExpansionPoint:
+    def _expand_whole(self, *, likelihood: bool = False) -> ExpansionPoint:
         self.analysis.refuse_oversized(np.zeros(0, int))
         if likelihood:
             return ExpansionPoint.likelihood(self.posterior, likelihood_target(self.binding))
-        return ExpansionPoint.regular(self.posterior, self.analysis.modes())
+        return ExpansionPoint.direct(self.posterior, self.analysis.modes())
 
     def mode(self) -> Answer[dict[str, Array]]:
         """In a nested model: the outer mode, and the conditional mode of the effects there."""
         if self.is_nested and len(self.plan.latent) == self.posterior.target.dim:
-            point, reasons = (
-                self.nesting().centre.modes[0],
-                sentences(failures(self.nesting().findings)),
-            )
+            point, findings = self.nesting().centre.modes[0], []
         else:
-            expansion = self.expansion()
-            point, reasons = (
-                expansion.point,
-                expansion.reasons * (expansion.elsewhere > self.tolerance),
-            )
-            reasons = reasons + (
-                sentences(failures(self.nesting().findings)) if self.is_nested else []
-            )
+            expansion = self.expansion_point()
+            point, findings = expansion.point, expansion.other_modes_above(self.tolerance)
+        if self.is_nested:
+            findings = findings + failures(self.nesting().findings)
         values = self.posterior.report(point[None])[0]
-        return Answer({b.name: values[b.span].reshape(b.shape) for b in self._free}, reasons)
+        return Answer({b.name: values[b.span].reshape(b.shape) for b in self._free}, findings)

@@ -17,16 +17,25 @@ from .._core.budget import (
 from .._core.formulas.shun_mccullagh import second_order
 from .._core.linalg.factor import dense_factor
 from .._core.nested.predicted_error import typical_size
-from .._core.problem.errors import LaplaceError
-from .._core.problem.findings import failures
+from .._core.problem.errors import LaplaceError, NoAnswerError
+from .._core.problem.findings import failures, note, posterior_failure, route_failure
+from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array, Target
 from .._core.weights import Weights, normalised
-from .._messages.wording import sentences
 from .._model.normalisation import evidence_caveats
 from .cache import RELATIVE_TOLERANCE, Answer, InnerStep, QueryCache
 
 EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
-AIM = 0.005  # The standard error at which "auto" stops.
+AIM = 0.005  # The standard error at which "auto" stops: half a percent of a Bayes factor.
+AGREEMENT_ERRORS = 3  # A sampled value may stray by this many of its standard errors.
+SURROGATE_DRAWS = 2**15  # They need no solves; a power of two keeps Sobol points balanced.
+# The rest are tuned against the tests' closed forms.
+FEWEST_CLASSES = 8  # Of coordinates, however small the budget.
+NEXT_TERM_FACTOR = 4  # The term after ε₀, over the square of the size of ε₀'s terms.
+SOBOL_ERROR_SHARE = 0.3  # On a smooth interpolant, the error over that of independent points.
+QUADRATURE_ERROR = 2 * AIM  # Above it, quadrature in the inner step is worth trying.
+HOPELESS_ERROR = 0.2  # Above it, a second and finer fit is not worth trying.
+REFINEMENT = 2.5  # That fit divides the tolerance by this.
 
 
 @dataclass(frozen=True)
@@ -54,17 +63,19 @@ class _Zoomed(Target):
 
 
 def _expanded(cache: QueryCache, budget: float | None) -> Evidence:
-    """Of a regular model: Laplace's value, and with a ``budget`` Shun and McCullagh's term too."""
-    expansion = cache.dense_expansion()
+    """``LA[h] = h(x̂) + (d/2) log 2π - ½ log|H|``, and with a ``budget`` in seconds ``LA[h] + ε₀``.
+
+    ε₀ is Shun and McCullagh's (1995) term in the third and fourth derivatives. It needs a smooth
+    mode, and takes the error from O(1/n) to O(1/n²) at a fixed dimension. The derivatives are
+    differences of Hessians along classes of coordinates, and the cost is quadratic in their number.
+    """
+    expansion = cache.whole_expansion_point()
     dim, space = expansion.target.dim, expansion.space
     if budget is None:
         return Evidence(expansion.mode.log_mass, np.inf)
-    # Each class of coordinates costs two Hessians; merging them adds a little noise.
-    count = int(
-        np.clip(
-            np.sqrt(budget / (2 * space.cost.product + THIRD_DERIVATIVE_SECONDS * dim**2)), 8, None
-        )
-    )
+    # Merging coordinates into classes adds a little noise.
+    seconds = 2 * space.cost.product + THIRD_DERIVATIVE_SECONDS * dim**2
+    count = int(np.clip(np.sqrt(budget / seconds), FEWEST_CLASSES, None))
     count = min(count, dim, int(np.sqrt(THIRD_DERIVATIVE_ELEMENTS / dim)))
     about = np.zeros((1, dim)), dense_factor(np.eye(dim)[None]), np.arange(dim) % count, count
     found = second_order(space, *about)
@@ -73,28 +84,31 @@ def _expanded(cache: QueryCache, budget: float | None) -> Evidence:
         # Richardson's extrapolation removes the error of the differences.
         epsilon = (4 * epsilon - float(second_order(_Zoomed(space), *about).epsilon[0]) / 4) / 3
     if not np.isfinite(epsilon):
-        raise LaplaceError(
-            "The third and fourth derivatives are not finite at the mode, so there is no "
-            'Shun-McCullagh term. Use method="auto".'
-        )
+        raise NoAnswerError(route_failure(QuestionKind.NO_SHUN_MCCULLAGH_TERM))
     size = float(found.size.sum())
-    error = size * (4 * typical_size(found)[0] + (count < dim) / count) + expansion.elsewhere
+    truncation, merging = NEXT_TERM_FACTOR * typical_size(found)[0], (count < dim) / count
+    error = size * (truncation + merging) + expansion.elsewhere
     return Evidence(expansion.mode.log_mass + epsilon, error)
 
 
 def _integrated(cache: QueryCache, method: str, step: InnerStep) -> Evidence:
-    """Of a nested model. Fresh solves correct the design's own integral of the outer density."""
+    """Of a nested model: ``Z = ∫ p(θ) dθ ≈ ∫ s(θ) dθ · Σ w_p / Σ w_s``.
+
+    p is the outer density, with the latent variables integrated out by the inner step, and s is the
+    design's interpolant of it. The importance weights w of both are taken at the same points, so s
+    acts as a control variate. Each of those points costs one inner solve. The errors of the ratio,
+    of the integral of s and of the inner step are added as independent.
+    """
     nesting = cache.nesting(step=step)
     design, inner_error = nesting.design, nesting.inner_evidence_error
     if not nesting.inner.outer.size:
         return Evidence(nesting.log_inner_integral(corrected=method != "laplace"), inner_error)
     sample = cache.outer_sample(step)
     fresh = sample.log_weights + sample.correction * (method != "laplace")
-    surrogate = Weights.of(design.weighted_sample(2**15, np.random.default_rng(0))[2])
+    surrogate = Weights.of(design.weighted_sample(SURROGATE_DRAWS, np.random.default_rng(0))[2])
     value = surrogate.log_mean + special.logsumexp(fresh) - special.logsumexp(sample.log_surrogate)
     noise = np.linalg.norm(normalised(fresh) - normalised(sample.log_surrogate))
-    # Sobol points on a smooth interpolant do far better than independent ones.
-    gain = 1.0 if design.is_explored else 0.3
+    gain = 1.0 if design.is_explored else SOBOL_ERROR_SHARE
     errors = np.array([noise, gain * surrogate.log_mean_error, inner_error])
     return Evidence(float(value), float(np.linalg.norm(errors)))
 
@@ -110,22 +124,25 @@ def _best(cache: QueryCache, *, thorough: bool) -> Evidence:
             if cache.is_nested
             else _expanded(cache, CHEAP_EVIDENCE_SECONDS)
         )
-        if thorough and cache.is_nested and min(sampled.error, expanded.error) > 2 * AIM:
+        if thorough and cache.is_nested and min(sampled.error, expanded.error) > QUADRATURE_ERROR:
             by_groups = _integrated(cache, "auto", "quadrature")
             expanded = min(expanded, by_groups, key=lambda evidence: evidence.error)
     except LaplaceError:
         # The fit found a route that needs no such expansion, and has an error of its own.
         pass
-    worthwhile = sampled.error < 0.2 and cache.posterior.target.dim <= MOST_RESAMPLED_COORDINATES
+    worthwhile = (
+        sampled.error < HOPELESS_ERROR and cache.posterior.target.dim <= MOST_RESAMPLED_COORDINATES
+    )
     if thorough and worthwhile and min(sampled.error, expanded.error) > AIM:
-        finer = cache.estimate(tolerance=cache.tolerance / 2.5)
+        finer = cache.estimate(tolerance=cache.tolerance / REFINEMENT)
         if finer.log_evidence_error < sampled.error:
             sampled = Evidence(finer.log_evidence, finer.log_evidence_error)
-    agree = abs(expanded.value - sampled.value) < 3 * sampled.error + expanded.error
+    agree = abs(expanded.value - sampled.value) < AGREEMENT_ERRORS * sampled.error + expanded.error
     return expanded if agree and expanded.error < sampled.error else sampled
 
 
 def log_evidence(cache: QueryCache, method: str) -> Answer[float]:
+    """``log ∫ exp h``. A named method is judged by its distance from the best estimate."""
     if method == "auto":
         best = _best(cache, thorough=True)
         value, error = best.value, best.error
@@ -140,17 +157,19 @@ def log_evidence(cache: QueryCache, method: str) -> Answer[float]:
         best = _best(cache, thorough=False)
         error = float(np.hypot(value - best.value, best.error))
     constant, caveats = evidence_caveats(cache.binding)
-    reasons = sentences(failures(cache.estimate().findings)) + caveats
+    findings = failures(cache.estimate().findings) + caveats
     if caveats:
-        reasons.append(
-            "Compare it only between models that share these terms, or use proper priors."
-        )
+        findings.append(posterior_failure(QuestionKind.EVIDENCE_NOT_COMPARABLE))
     limit = np.log1p(RELATIVE_TOLERANCE)
     if not error <= limit:
-        advice = (
-            f'method="{method}" does not suit this posterior; use method="auto".'
+        kind = (
+            QuestionKind.METHOD_UNSUITED
             if best.error <= limit
-            else "The posterior is too far from normal; check with `pm.sample_smc`."
+            else QuestionKind.EVIDENCE_FAR_FROM_NORMAL
         )
-        reasons.append(f"The log evidence has an estimated error of {error:.2g}. {advice}")
-    return Answer(float(value + constant), reasons)
+        findings.append(
+            route_failure(QuestionKind.EVIDENCE_ERROR, error=error).because(
+                note(kind, method=method)
+            )
+        )
+    return Answer(float(value + constant), findings)

@@ -17,37 +17,43 @@ from .._core.linalg.factor import dense_factor
 from .._core.modes.search import Mode
 from .._core.modes.survey import Modes, survey_modes
 from .._core.nested.nesting import Nesting
-from .._core.problem.errors import LaplaceError, NoModeError
-from .._core.problem.findings import Kind, Severity
+from .._core.problem.errors import NoAnswerError, NoModeError
+from .._core.problem.findings import Finding, Kind, Severity, route_failure
 from .._core.problem.posterior import Posterior
+from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array, Cost, OnePeriod, Target, Whitened
-from .._core.problem.text import listing
-from .._messages.wording import sentence
 from .quantities import Quantity
+
+# Probes show whether a scalar is linear, or depends on one coordinate. They are standard normal
+# points, scaled to run from well inside the bulk to far outside it.
+PROBES = 32
+PROBE_SCALES = (0.3, 6)
+# Rounding guards: a linear scalar may miss its tangent by these shares of its change and its value.
+CHANGE_ROUNDING = 1e-10
+VALUE_ROUNDING = 1e-14
+INNER_TOLERANCE = 1e-13  # Near rounding, since users see this conditional mode.
 
 
 class _Embedded(Target):
     """``w · g`` as a function of some ``coordinates``, for a g that depends on no others."""
 
-    def __init__(self, weighted: Target, expansion: ExpansionPoint) -> None:
-        self.weighted, self.expansion, self.dim = weighted, expansion, len(expansion.coordinates)
+    def __init__(self, weighted: Target, about: ExpansionPoint) -> None:
+        self.weighted, self.about, self.dim = weighted, about, len(about.coordinates)
         self.cost: Cost = weighted.cost
 
     def _whole(self, points: Array) -> Array:
-        return np.hstack([self.expansion.embed(points[:, : self.dim]), points[:, self.dim :]])
+        return np.hstack([self.about.embed(points[:, : self.dim]), points[:, self.dim :]])
 
     def value(self, points: Array) -> Array:
         return self.weighted.value(self._whole(points))
 
     def gradient(self, points: Array) -> tuple[Array, Array]:
         value, gradient = self.weighted.gradient(self._whole(points))
-        return value, gradient[:, self.expansion.coordinates]
+        return value, gradient[:, self.about.coordinates]
 
     def products(self, points: Array, directions: Array) -> tuple[Array, Array, Array]:
-        own, along = (
-            self.expansion.coordinates,
-            np.zeros((*directions.shape[:2], self.weighted.dim)),
-        )
+        own = self.about.coordinates
+        along = np.zeros((*directions.shape[:2], self.weighted.dim))
         along[..., own] = directions
         value, gradient, products = self.weighted.products(self._whole(points), along)
         return value, gradient[:, own], products[..., own]
@@ -79,7 +85,10 @@ class _Joined(Scalars):
 
 
 def _polished(target: Target, mode: Mode) -> Mode:
-    """One more Newton step, so that the determinant is right to rounding as the value is."""
+    """One more Newton step, ``x + H⁻¹ h'(x)``, at the cost of one Hessian.
+
+    The error of h is quadratic in that of x, but the error of ``log|H|`` is linear in it.
+    """
     point = mode.point + mode.root @ (target.gradient(mode.point[None])[1][0] @ mode.root)
     value, _, curvature = target.curvature(point[None])
     factor = dense_factor(curvature)
@@ -99,37 +108,31 @@ class ExpansionPoint:
     posterior: Target | None = None  # Where ``target`` is only the likelihood.
     elsewhere: float = 0.0  # The share of the mass at other modes.
     inner_error: float = 0.0  # What the inner step may cost a distribution function.
-    reasons: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)  # Of those other modes.
 
     @classmethod
-    def regular(cls, posterior: Posterior, modes: Modes) -> ExpansionPoint:
+    def direct(cls, posterior: Posterior, modes: Modes) -> ExpansionPoint:
+        """At the highest mode of the whole density."""
         mode, others = modes.all[0], float(1 - modes.shares[0])
         if mode.smooth:
             mode = _polished(modes.target, mode)
         expansion = cls(modes.target, mode, np.arange(len(mode.point)), mode.point, None, others)
-        expansion.reasons = (
-            [
-                sentence(
-                    modes.finding(posterior.labels, Kind.SEVERAL_MODES, Severity.POSTERIOR_FAILURE)
-                )
-            ]
-            if len(modes.all) > 1
-            else []
-        )
+        if len(modes.all) > 1:
+            expansion.findings.append(
+                modes.finding(posterior.labels, Kind.SEVERAL_MODES, Severity.POSTERIOR_FAILURE)
+            )
         return expansion
 
     @classmethod
     def likelihood(cls, posterior: Posterior, likelihood: Target) -> ExpansionPoint:
+        """At the maximum likelihood estimate, for ``center="mle"``."""
         try:
-            expansion = cls.regular(
+            expansion = cls.direct(
                 posterior, survey_modes(dataclasses.replace(posterior, target=likelihood))
             )
         except NoModeError as error:
-            raise LaplaceError(
-                "The likelihood has no maximum to expand about, as when a parameter enters only "
-                'through priors. Use center="mode". With the priors left out: '
-                + sentence(error.findings[0])
-            ) from error
+            finding = route_failure(QuestionKind.NO_LIKELIHOOD_MAXIMUM).because(error.findings[0])
+            raise NoAnswerError(finding) from error
         expansion.posterior = posterior.target
         if posterior.angles.size:
             expansion.posterior = OnePeriod(posterior.target, expansion.point, posterior.angles)
@@ -137,22 +140,23 @@ class ExpansionPoint:
 
     @classmethod
     def nested(cls, nesting: Nesting) -> ExpansionPoint:
+        """At the mode of the outer density, with the latent variables at their conditional mode."""
         (target, mode), inner = nesting.outer_target, nesting.inner
-        latent = nesting.design.density.solve(mode.point[None], 1e-13).modes[0]
+        latent = nesting.design.density.solve(mode.point[None], INNER_TOLERANCE).modes[0]
         if (angles := np.flatnonzero(np.isin(inner.outer, inner.posterior.angles))).size:
             target = OnePeriod(target, mode.point, angles)
         point = inner.assemble(latent, mode.point)
         return cls(target, mode, inner.outer, point, inner_error=nesting.inner_errors[0])
 
+    def other_modes_above(self, share: float) -> list[Finding]:
+        """The finding of other modes, if they hold more than this share of the mass."""
+        return list(self.findings) if self.elsewhere > share else []
+
     @functools.cached_property
     def space(self) -> Whitened:
+        """``target`` in coordinates where the mode is 0 and H is the identity."""
         if not self.mode.smooth:
-            raise LaplaceError(
-                "The mode lies on a kink, a boundary or a plateau in "
-                f"{listing(self.mode.suspects)}, "
-                'where Laplace\'s method does not hold. Use method="auto" and center="mode", which '
-                "fall back on importance sampling."
-            )
+            raise NoAnswerError(route_failure(QuestionKind.NEEDS_SMOOTH_MODE, self.mode.suspects))
         return self.mode.whiten(self.target)
 
     def embed(self, points: Array) -> Array:
@@ -164,8 +168,8 @@ class ExpansionPoint:
     @functools.cached_property
     def probes(self) -> Array:
         """Whitened points near the mode and far from it."""
-        normal = np.random.default_rng(0).normal(size=(32, self.target.dim))
-        return normal * np.geomspace(0.3, 6, len(normal))[:, None]
+        normal = np.random.default_rng(0).normal(size=(PROBES, self.target.dim))
+        return normal * np.geomspace(*PROBE_SCALES, PROBES)[:, None]
 
     def scalars(self, quantity: Quantity) -> Scalars:
         """Those that are linear are recognised, since they need no further derivatives."""
@@ -177,7 +181,7 @@ class ExpansionPoint:
         offsets, normals = curved.slope(np.zeros((len(which), self.target.dim)), which)
         change = self.probes @ normals.T
         actual = quantity.values(self.embed(self.space.original(self.probes)))
-        slack = 1e-10 * np.abs(change).max(axis=0) + 1e-14 * np.abs(offsets)
+        slack = CHANGE_ROUNDING * np.abs(change).max(axis=0) + VALUE_ROUNDING * np.abs(offsets)
         is_linear = (np.abs(actual - offsets - change) <= slack).all()
         return Scalars(offsets, normals) if is_linear else curved
 

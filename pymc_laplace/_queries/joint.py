@@ -12,15 +12,26 @@ from .._core.formulas.bivariate import pair_log_density
 from .._core.formulas.deep_profile import step_cost
 from .._core.marginals.curve import Curve
 from .._core.marginals.quantiles import SCORES, interpolate_increasing
-from .._core.problem.errors import LaplaceError
+from .._core.problem.errors import LaplaceError, NoAnswerError
+from .._core.problem.findings import note, posterior_failure, route_failure
+from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array
 from .cache import Answer, QueryCache, Reference
-from .marginal import FAR_FROM_NORMAL, GRAIN, best_curve
+from .marginal import GRAIN, best_curve
 from .quantities import Quantity
 
 NODES = 101
 REACH = 4.0  # In normal scores: each axis leaves out 6e-5 of the mass.
 BANDWIDTHS = (1.3, 0.7, 0.4)  # Of a kernel estimate, over n^(-1/6). The widest that fits is used.
+MOST_SCORE = 7  # Scores are cut here, where a normal tail holds 1e-12.
+# The rest are tuned against the tests' closed forms.
+MOST_CELL_MASS = 0.15  # Of a margin, between two nodes of an even axis.
+FEWEST_KNOTS = 9  # On each side of the coarse grid, however small the budget.
+NEWTON_STEPS = 5  # Assumed for each conditional maximum, to predict its cost.
+KERNEL_KNOTS = 225  # A sixteenth of a score apart.
+# Along a curve, neighbours in one scalar are neighbours in the other. With a joint density, the
+# median gap between their ranks grows with the number of draws.
+MOST_RANK_GAP_ON_CURVE = 3
 
 
 def _quantiles(curve: Curve, scores: Array) -> tuple[Array, Array]:
@@ -32,7 +43,9 @@ def _axis(curve: Curve) -> Array:
     quantiles = _quantiles(curve, np.linspace(-REACH, REACH, NODES))[0]
     even = np.linspace(quantiles[0], quantiles[-1], NODES)
     return (
-        even if np.diff(special.ndtr(curve.score_at(even))).max() < 0.15 else np.unique(quantiles)
+        even
+        if np.diff(special.ndtr(curve.score_at(even))).max() < MOST_CELL_MASS
+        else np.unique(quantiles)
     )
 
 
@@ -50,16 +63,23 @@ class _Scores:
 
     def _margin_scores(self, values: Array) -> Array:
         pairs = zip(self.curves, values.T, strict=True)
-        return np.column_stack([curve.score_at(x).clip(-7, 7) for curve, x in pairs])
+        return np.column_stack(
+            [curve.score_at(x).clip(-MOST_SCORE, MOST_SCORE) for curve, x in pairs]
+        )
 
     def pull(self, values: Array) -> tuple[Array, Array]:
-        """The scores, and the log-density that the values would have if those were standard."""
+        """``w = L⁻¹z`` for ``z_k = Φ⁻¹(F_k(x_k))``, where ``L Lᵀ`` is the correlation of z.
+
+        Also the log-density of x under that Gaussian copula, ``-½|w|² - Σ log dx_k/dz_k``, up to a
+        constant.
+        """
         scores = self._margin_scores(values)
         slopes = [_quantiles(curve, z)[1] for curve, z in zip(self.curves, scores.T, strict=True)]
         whitened = np.linalg.solve(self.root, scores.T).T
         return whitened, -0.5 * np.square(whitened).sum(axis=1) - np.log(slopes).sum(axis=0)
 
     def push(self, whitened: Array) -> Array:
+        """The inverse of ``pull``."""
         pairs = zip(self.curves, (whitened @ self.root.T).T, strict=True)
         return np.column_stack([_quantiles(curve, z)[0] for curve, z in pairs])
 
@@ -67,12 +87,19 @@ class _Scores:
 def _laplace(
     cache: QueryCache, pair: tuple[Quantity, Quantity], scores: _Scores, values: Array
 ) -> Array:
-    """At every node if that is cheap; otherwise on a coarse grid of scores, and interpolated."""
-    expansion = cache.expansion(*pair)
+    """The log of Tierney and Kadane's (1986) marginal (4.1), for two scalars, up to a constant.
+
+    Each point costs a maximisation of h with both scalars held fixed, which needs a smooth mode.
+    If that is too dear at every node, the log ratio to the Gaussian copula is found on a coarse
+    grid of scores, and interpolated.
+    """
+    expansion = cache.expansion_point(*pair)
     space, scalars = expansion.space, [expansion.scalars(quantity) for quantity in pair]
-    cost = space.cost.value + POINT_SECONDS if space.dim == 2 else 5 * step_cost(space)
+    cost = space.cost.value + POINT_SECONDS if space.dim == 2 else NEWTON_STEPS * step_cost(space)
     side = int(
-        np.clip(np.sqrt(JOINT_DENSITY_SECONDS * cache.request.budget_scale / cost), 9, NODES)
+        np.clip(
+            np.sqrt(JOINT_DENSITY_SECONDS * cache.request.budget_scale / cost), FEWEST_KNOTS, NODES
+        )
     )
     if side == NODES:
         return pair_log_density(space, scalars, values)
@@ -87,9 +114,14 @@ def _laplace(
 
 
 def _smoothed(scores: _Scores, draws: Array, values: Array, bandwidth: float) -> Array:
-    """A kernel estimate in the scores, shrunk so that it keeps their variance."""
+    """The log of a normal kernel estimate in the whitened scores w, up to a constant.
+
+    The kernels are ``N(√(1 - b²) w_i, b² I)``, which keeps the variance at one. The width b falls
+    as ``n^(-1/6)``, the best rate in two dimensions. It needs only draws, and is linear in n.
+    """
     width = bandwidth * len(draws) ** (-1 / 6)
-    centres, knots = scores.pull(draws)[0] * np.sqrt(1 - width**2), np.linspace(-7, 7, 225)
+    centres = scores.pull(draws)[0] * np.sqrt(1 - width**2)
+    knots = np.linspace(-MOST_SCORE, MOST_SCORE, KERNEL_KNOTS)
     kernels = np.exp(-0.5 * np.square((knots[:, None] - centres.T[:, None]) / width))
     ratio = np.log(kernels[0] @ kernels[1].T) + 0.5 * (knots[:, None] ** 2 + knots**2)
     whitened, standard = scores.pull(values)
@@ -123,19 +155,15 @@ def _gap(density: Array, axes: list[Array], reference: Reference, units: Array) 
 
 
 def joint_marginal(cache: QueryCache, first: Quantity, second: Quantity) -> Answer[xr.DataArray]:
-    pair = (first, second)
+    """Laplace's density if it agrees with the fit, or else the closest of it and the kernels'."""
+    pair, labels = (first, second), (first.label, second.label)
     curves = [best_curve(cache, quantity).value for quantity in pair]
     reference, units = cache.combinations(*pair)
     draws = np.hstack([quantity.values(reference.draws) for quantity in pair])
-    # Along a curve, neighbours in one scalar are neighbours in the other.
     ranks = np.argsort(np.argsort(draws, axis=0), axis=0)
     strides = [np.median(np.abs(np.diff(ranks[np.argsort(ranks[:, k]), 1 - k]))) for k in (0, 1)]
-    if min(strides) <= 3:
-        raise LaplaceError(
-            f"One of {first.label} and {second.label} is a function of the other, so they "
-            "have no joint density. "
-            "Use `marginal` for either."
-        )
+    if min(strides) <= MOST_RANK_GAP_ON_CURVE:
+        raise NoAnswerError(posterior_failure(QuestionKind.NO_JOINT_DENSITY, labels, pair=labels))
     axes, scores = [_axis(curve) for curve in curves], _Scores(curves, draws)
     values, noise = _mesh(*axes), float(reference.error.max())
     candidates = {}
@@ -152,18 +180,18 @@ def joint_marginal(cache: QueryCache, first: Quantity, second: Quantity) -> Answ
         if (gap := _gap(density, axes, reference, units)) < gaps.get("draws", np.inf) - GRAIN:
             candidates["draws"], gaps["draws"] = density, gap
     route = min(gaps, key=gaps.__getitem__)
-    error, reasons = max(gaps[route], noise), list(reference.reasons)
+    error, findings = max(gaps[route], noise), list(reference.findings)
     if error > cache.tolerance:
-        reasons.append(
-            f"The joint density of {first.label} and {second.label} has an estimated CDF error of "
-            f"{error:.2g}, above the tolerance of {cache.tolerance:g}. "
-            + (
-                FAR_FROM_NORMAL
-                if noise > cache.tolerance
-                else "It is too narrow or too curved for its grid; use the draws of `fit`."
-            )
+        cause = note(
+            QuestionKind.FAR_FROM_NORMAL
+            if noise > cache.tolerance
+            else QuestionKind.GRID_TOO_COARSE
         )
+        finding = route_failure(
+            QuestionKind.JOINT_ERROR, labels, pair=labels, error=error, tolerance=cache.tolerance
+        )
+        findings.append(finding.because(cause))
     names = [first.label, second.label + "_2" * (first.label == second.label)]
     attrs = {"cdf_error": error, "route": route}
     coords = dict(zip(names, axes, strict=True))
-    return Answer(xr.DataArray(candidates[route], coords, names, "density", attrs), reasons)
+    return Answer(xr.DataArray(candidates[route], coords, names, "density", attrs), findings)

@@ -11,7 +11,9 @@ from .._core.formulas.deep_profile import step_cost
 from .._core.marginals.curve import Curve, tail_gap
 from .._core.marginals.table import Margins, Route
 from .._core.nested.latent_marginal import mix_lines
-from .._core.problem.errors import LaplaceError
+from .._core.problem.errors import LaplaceError, NoAnswerError
+from .._core.problem.findings import Finding, note, posterior_failure, route_failure
+from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array
 from .._results.marginal import Marginal
 from .cache import RELATIVE_TOLERANCE, Answer, QueryCache
@@ -22,14 +24,19 @@ MARGINAL_METHODS = ("auto", "rstar", "normal", "tierney-kadane", "hsu", "leonard
 TAIL_METHODS = ("auto", "rstar", "lugannani-rice", "refined")
 CENTERS = ("mode", "mle")
 # Two estimates agree if they are within their stated errors and this, the grain of a sampled one.
+# It and the next are tuned against the tests' closed forms.
 GRAIN = 0.003
-FAR_FROM_NORMAL = (
-    "The posterior is far from normal there. Reparameterise, use more informative priors, or "
-    "check with `pm.sample`."
-)
+CONTRADICTION_ERRORS = 1.5  # Draws overrule an analytic density beyond this many of their errors.
+PROFILE_STEPS = 100  # Assumed for a whole profile, to predict its cost.
 
 
 def _mixture(cache: QueryCache, quantity: Quantity) -> Curve | None:
+    """``p(g) = ∫ p(g | θ) p(θ) dθ`` for a latent g, as a weighted sum over outer points θ.
+
+    Each ``p(g | θ)`` is a Laplace marginal along a line through the conditional mode. The error
+    includes the inner step's. None where the lines give no density.
+    """
+
     def gradient(points: Array) -> Array:
         selectors = np.repeat(quantity.selectors, len(points), axis=0)
         return quantity.weighted.gradient(np.hstack([points, selectors]))[1]
@@ -43,24 +50,19 @@ def _sampled(cache: QueryCache, quantity: Quantity, **changes: str) -> Curve:
     reference = cache.reference(quantity, **changes)
     if reference.curves is not None and reference.margins.known[0]:
         return Curve.sampled(reference.curves[0], reference.error[0])
-    if reference.margins.route[0] == Route.CONSTANT:
-        trouble = "is constant"
-    else:
-        trouble = "has repeated values, or values that are not finite"
-    raise LaplaceError(
-        f"{quantity.label} {trouble}, so it has no density. For the probability of an event, "
-        "take the `expectation` of its indicator."
-    )
+    is_constant = reference.margins.route[0] == Route.CONSTANT
+    kind = QuestionKind.CONSTANT if is_constant else QuestionKind.REPEATED_VALUES
+    raise NoAnswerError(posterior_failure(kind, quantity.labels))
 
 
 def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
     """The analytic density, unless the fit's draws contradict it or are the more accurate."""
-    reasons, sampled = cache.reference(quantity).reasons, _sampled(cache, quantity)
+    findings, sampled = cache.reference(quantity).findings, _sampled(cache, quantity)
     try:
         if cache.is_latent(quantity):
             curve = _mixture(cache, quantity)
         elif (
-            100 * step_cost(cache.expansion().target)
+            PROFILE_STEPS * step_cost(cache.expansion_point().target)
             > DEEP_PROFILE_SECONDS * cache.request.budget_scale
         ):
             curve = None
@@ -68,36 +70,38 @@ def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
             curve = Profiled.of(cache, quantity).checked
     except LaplaceError:
         # What stopped the expansion does not stop the draws, which have their own check.
-        return Answer(sampled, reasons)
+        return Answer(sampled, findings)
     if curve is None:
-        return Answer(sampled, reasons)
+        return Answer(sampled, findings)
     gap = curve.gap(sampled).max()
-    if gap > 1.5 * sampled.worst + curve.worst + GRAIN:
-        return Answer(sampled, reasons)
+    if gap > CONTRADICTION_ERRORS * sampled.worst + curve.worst + GRAIN:
+        return Answer(sampled, findings)
     if min(curve.worst, gap) > cache.request.aim and sampled.worst < curve.worst:
-        return Answer(sampled, reasons)
+        return Answer(sampled, findings)
     if gap > sampled.worst + curve.worst:
         curve = curve.shifted_by(gap - curve.worst)
     return Answer(
-        curve.with_error(np.minimum(curve.error, curve.judged_by(sampled).error)), reasons
+        curve.with_error(np.minimum(curve.error, curve.judged_by(sampled).error)), findings
     )
 
 
 def best_curve(cache: QueryCache, quantity: Quantity, center: str = "mode") -> Answer[Curve]:
+    """The density that "auto" gives, and against which every named method is judged."""
     if center == "mode":
         return cache.memory.recall(("best", quantity), lambda: _best(cache, quantity))
     profiled = Profiled.of(cache, quantity, center)
     expansion, curve = profiled.expansion, profiled.checked
     if curve is None:
         curve = profiled.curve("tierney-kadane")
+        # Nothing has checked it, so each tail area may be wrong by as much as itself.
         curve = curve.with_error(curve.error + special.ndtr(-np.abs(curve.scores)))
-    return Answer(curve, expansion.reasons * (expansion.elsewhere > cache.tolerance))
+    return Answer(curve, expansion.other_modes_above(cache.tolerance))
 
 
-def _advice(method: str, best_is_good: bool) -> str:
+def _cause(method: str, best_is_good: bool) -> Finding:
     if method != "auto" and best_is_good:
-        return f'method="{method}" does not suit this posterior; use method="auto".'
-    return FAR_FROM_NORMAL
+        return note(QuestionKind.METHOD_UNSUITED, method=method)
+    return note(QuestionKind.FAR_FROM_NORMAL)
 
 
 def _named_curve(cache: QueryCache, quantity: Quantity, method: str) -> Curve:
@@ -117,25 +121,33 @@ def marginal(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Margi
     named = None if method == "auto" else _named_curve(cache, quantity, method)
     best = best_curve(cache, quantity)
     curve = best.value if named is None else named.judged_by(best.value)
-    reasons = list(best.reasons)
+    findings = list(best.findings)
     if curve.worst > cache.tolerance:
-        reasons.append(
-            f"The estimated CDF error of {quantity.label} is {curve.worst:.2g}, above the "
-            f"tolerance of {cache.tolerance:g}. "
-            f"{_advice(method, best.value.worst <= cache.tolerance)}"
+        finding = route_failure(
+            QuestionKind.MARGINAL_ERROR,
+            quantity.labels,
+            error=curve.worst,
+            tolerance=cache.tolerance,
         )
+        findings.append(finding.because(_cause(method, best.value.worst <= cache.tolerance)))
     margins = Margins.of(curve.table, Route.TIERNEY_KADANE)
     exist = margins.finite_moments[0]
     if len(curve.x) <= margins.table.x.size:
         exist = min(exist, cache.reference(quantity).margins.finite_moments[0])
     mean, sd = np.where(np.arange(2) < exist, margins.moments[0, :2], np.nan)
     return Answer(
-        Marginal(quantity.label, curve.x, curve.pdf, mean, sd, curve.worst, curve.scores), reasons
+        Marginal(quantity.label, curve.x, curve.pdf, mean, sd, curve.worst, curve.scores), findings
     )
 
 
 def _named_areas(profiled: Profiled, values: Array, method: str, side: int) -> Array:
-    """Lower tails for ``side`` 1, and upper ones for -1."""
+    """Lower tails for ``side`` 1, and upper ones for -1.
+
+    ``Φ(r + log(q/r)/r)`` (Barndorff-Nielsen) or ``Φ(r) + φ(r)(1/r - 1/q)`` (Lugannani and Rice), as
+    in García Rasines (2017). r is the signed root of twice the drop of the profile, or for
+    "refined" of the Laplace log marginal, and q is its standardised slope. Each value costs at
+    least one conditional maximum, and gives NaN without one. Beyond the profile the area is 0 or 1.
+    """
     levels, side = profiled.levels_at(values), side * (1 if profiled.rising else -1)
     areas, inside = (side * levels > 0).astype(float), np.isfinite(levels)
     if inside.any():
@@ -153,11 +165,12 @@ def _named_areas(profiled: Profiled, values: Array, method: str, side: int) -> A
 def tail_area(
     cache: QueryCache, quantity: Quantity, values: Array, method: str, center: str, *, upper: bool
 ) -> Answer[Array]:
-    side, name = (-1, "sf") if upper else (1, "cdf")
+    """``P(g ≤ value)``, or its complement. Its error must be small absolutely and relatively."""
+    side = -1 if upper else 1
     if method != "auto":
         areas = _named_areas(Profiled.of(cache, quantity, center), values, method, side)
     best = best_curve(cache, quantity, center)
-    curve, reasons = best.value, list(best.reasons)
+    curve, findings = best.value, list(best.findings)
     scores = side * curve.score_at(values)
     expected, own_error = special.ndtr(scores), curve.error_at(values) * ~curve.out_of_reach(values)
     if method == "auto":
@@ -167,28 +180,25 @@ def tail_area(
         gap = np.where(is_area, tail_gap(special.ndtri(areas), scores), np.abs(areas - expected))
         error = own_error + gap * ~curve.out_of_reach(values)
     if (undefined := np.isnan(areas)).any():
-        message = (
-            f'method="{method}" is not defined for {quantity.label} at {values[undefined][0]:.4g}: '
-            "there is no conditional maximum there, or the density does not fall towards it. "
-            'Use method="auto".'
-        )
+        where = {"method": method, "value": values[undefined][0]}
         if undefined.all():
-            raise LaplaceError(message)
-        reasons.append(f"{message} Such values give NaN.")
+            raise NoAnswerError(
+                route_failure(QuestionKind.TAIL_UNDEFINED, quantity.labels, **where)
+            )
+        findings.append(route_failure(QuestionKind.TAIL_PARTLY_UNDEFINED, quantity.labels, **where))
     allowed = np.minimum(RELATIVE_TOLERANCE * np.minimum(expected, np.abs(areas)), cache.tolerance)
     if (doubtful := error > allowed).any():
         k = np.flatnonzero(doubtful)[0]
+        facts = {"upper": upper, "value": values[k], "area": areas[k], "others": doubtful.sum() - 1}
         if np.isinf(scores[k]):
-            words = "lies beyond the part of the density that could be followed"
-            advice = f"The area beyond that is about {own_error[k]:.1g} at most."
-        else:
-            words = (
-                f"has an estimated error of {error[k]:.2g}, or {error[k] / expected[k]:.0%} "
-                "of the area"
+            finding = route_failure(
+                QuestionKind.TAIL_OUT_OF_REACH, quantity.labels, bound=own_error[k], **facts
             )
-            advice = _advice(method, own_error[k] <= allowed[k])
-        others = f" (and {doubtful.sum() - 1} more of the values)" * int(doubtful.sum() > 1)
-        reasons.append(
-            f"{name}({quantity.label}, {values[k]:.4g}) = {areas[k]:.3g}{others} {words}. {advice}"
-        )
-    return Answer(areas, reasons)
+        else:
+            facts |= {"error": error[k], "relative": error[k] / expected[k]}
+            cause = _cause(method, own_error[k] <= allowed[k])
+            finding = route_failure(QuestionKind.TAIL_ERROR, quantity.labels, **facts).because(
+                cause
+            )
+        findings.append(finding)
+    return Answer(areas, findings)

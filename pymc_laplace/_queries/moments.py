@@ -12,40 +12,47 @@ from scipy import special
 from .._core.budget import PREDICTIVE_SECONDS, TILTED_DRAW_SECONDS
 from .._core.formulas import moments
 from .._core.formulas.profile import Scalars
+from .._core.marginals.sensitivity import PER_LOG_SD, PER_SHIFT
 from .._core.marginals.table import Route
-from .._core.nested.predicted_error import PER_SHIFT
-from .._core.problem.errors import LaplaceError
-from .._core.problem.findings import failures
+from .._core.problem.errors import LaplaceError, NoAnswerError
+from .._core.problem.findings import Finding, failures, note, posterior_failure, route_failure
+from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._core.sampling.jackknife import affordable_draws
-from .._messages.wording import sentences
 from .._model.graphs import symbolic_work
 from .cache import RELATIVE_TOLERANCE, Answer, QueryCache
 from .expansion_point import ExpansionPoint
-from .marginal import FAR_FROM_NORMAL, best_curve
+from .marginal import best_curve
 from .quantities import Quantity
 
 MOMENT_METHODS = ("auto", "ratio", "mgf")
-PER_LOG_SD = 0.242  # The largest change in a normal distribution function for a unit of that.
-MOST_INTEGRATED = 4
+MOST_INTEGRATED = 4  # Each element of a nested quantity costs a density; more use the draws.
 MOST_VALUES = 64  # Each value's density is computed beside all the others of its batch.
+MOST_TILTED_DRAWS = 1024  # For the correction to each predictive density.
+STANDARD_ERRORS = 2  # A difference within this many may be noise: about 95% for a normal error.
+# These two are tuned against the tests' closed forms.
+LOG_DENSITY_SLACK = 0.01  # Two predictive densities may differ by this beyond their errors.
+TOLERANCES_ALLOWED = 2  # With an error below this many, the ratio is preferred to the draws.
 
 
-def _expansion(cache: QueryCache, method: str, *quantities: Quantity) -> ExpansionPoint | None:
+def _point_to_expand_about(
+    cache: QueryCache, method: str, *quantities: Quantity
+) -> ExpansionPoint | None:
     """None where "auto" does better to integrate numerically."""
     smooth = all(q.is_continuous for q in quantities)
     if method != "auto":
         if not smooth:
-            raise LaplaceError(
-                f'method="{method}" needs a smooth function, and {quantities[0].label} takes '
-                'whole values. Use method="auto", which averages over weighted draws.'
+            raise NoAnswerError(
+                route_failure(
+                    QuestionKind.NEEDS_SMOOTH_FUNCTION, quantities[0].labels, method=method
+                )
             )
-        return cache.expansion(*quantities)
+        return cache.expansion_point(*quantities)
     if cache.is_nested or not smooth:
         return None
     try:
-        expansion = cache.expansion()
+        expansion = cache.expansion_point()
     except LaplaceError:
         # The fit has other routes, and raises in its turn if they fail too.
         return None
@@ -55,56 +62,59 @@ def _expansion(cache: QueryCache, method: str, *quantities: Quantity) -> Expansi
 def _use_ratio(
     expansion: ExpansionPoint, scalars: Scalars, values: Array, labels: list[str], method: str
 ) -> Array:
+    """For each scalar, whether to take the ratio form, which needs ``g > 0``."""
     positive = (values > 0).all(axis=0)
     if method == "ratio" and not positive.all():
-        raise LaplaceError(
-            'method="ratio" needs a positive function, but '
-            f"{listing(np.array(labels)[~positive].tolist())} "
-            'can be zero or negative. Use method="mgf".'
-        )
+        culprits = np.array(labels)[~positive].tolist()
+        raise NoAnswerError(route_failure(QuestionKind.NEEDS_POSITIVE_FUNCTION, culprits))
     if method == "auto":
         return positive & moments.positive_on_support(expansion.space, scalars)
     return np.full(len(labels), method == "ratio")
 
 
-def _undefined(method: str, what: str) -> LaplaceError:
-    return LaplaceError(
-        f'method="{method}" gives no {what}: a tilted posterior has no mode, or the variance came '
-        'out negative. The moment may not exist. Use method="auto", or the quantiles of `marginal`.'
-    )
-
-
 def _judged(
-    cache: QueryCache, what: str, labels: list[str], gap: Array, noise: Array, method: str
-) -> list[str]:
-    """``gap`` from the fit's moment, and the fit's own ``noise``, both as errors of a CDF."""
+    cache: QueryCache, labels: list[str], gap: Array, noise: Array, **facts: Any
+) -> list[Finding]:
+    """``gap`` from the fit's moment, and the fit's own ``noise``, both as errors of a CDF.
+
+    If the two errors are independent, the answer's is ``√(gap² - noise²)``. It cannot be shown to
+    be less than the noise.
+    """
     error = np.fmax(np.sqrt(np.maximum(gap**2 - noise**2, 0)), noise)
     if not (bad := error > cache.tolerance).any():
         return []
-    advice = FAR_FROM_NORMAL
-    if noise[bad].max() <= cache.tolerance:
-        advice = "The expansion is poor here; `marginal` and `fit` integrate the density instead."
+    fit_is_good = noise[bad].max() <= cache.tolerance
+    facts |= {"error": error[bad].max(), "tolerance": cache.tolerance}
+    finding = route_failure(QuestionKind.MOMENT_ERROR, np.array(labels)[bad].tolist(), **facts)
     return [
-        f'The {what} of {listing(np.array(labels)[bad].tolist())} by method="{method}" is off by '
-        f"as much as a CDF error of {error[bad].max():.2g}, above the tolerance of "
-        f"{cache.tolerance:g}. {advice}"
+        finding.because(
+            note(QuestionKind.EXPANSION_POOR if fit_is_good else QuestionKind.FAR_FROM_NORMAL)
+        )
     ]
 
 
-def _too_heavy(what: str, labels: Array) -> list[str]:
-    words = (
-        f"The tails of {listing(labels.tolist())} look too heavy for the {what} to exist. Use "
-        "the quantiles of `marginal`."
-    )
-    return [words] * bool(len(labels))
+def _too_heavy(what: str, labels: Array) -> list[Finding]:
+    if not len(labels):
+        return []
+    return [posterior_failure(QuestionKind.TAILS_TOO_HEAVY, labels.tolist(), moment=what)]
 
 
 def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> Answer[Array]:
-    """The mean for ``order`` 0, and the variance for 1."""
+    """The mean for ``order`` 0, and the variance for 1.
+
+    Tierney and Kadane (1986), for ``g > 0``: with ``K(s) = LA[h + s log g]``, where LA is Laplace's
+    log integral, ``E g = exp(K(1) - K(0))`` and ``Var g = (E g)² expm1(K(2) - 2 K(1) + K(0))``. For
+    any sign, they are ``K'(0)`` and ``K''(0)`` with ``K(s) = LA[h + s g]``. The relative error is
+    O(n⁻²) given one smooth mode and a smooth g. Each scalar costs two more maximisations by the
+    first form, and four by the second. Where neither applies, "auto" takes the fit's moments.
+    """
     if not len(quantity.rows):
         return Answer(np.zeros(0))
     what, labels = ("mean", "variance")[order], np.array(quantity.labels)
-    expansion, reference = _expansion(cache, method, quantity), cache.reference(quantity)
+    expansion, reference = (
+        _point_to_expand_about(cache, method, quantity),
+        cache.reference(quantity),
+    )
     mean, sd = reference.margins.moments[:, :2].T
     exists = reference.margins.finite_moments > order
     constant = reference.margins.route == Route.CONSTANT
@@ -123,24 +133,32 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
         found = moments.tierney_kadane_moments(expansion.space, scalars, ratio)[order]
         defined = np.isfinite(found) & ((found > 0) | (order == 0)) & ~constant
         if method != "auto" and not (defined | constant).all():
-            raise _undefined(method, f"{what} of {listing(labels[~defined & ~constant])}")
+            culprits = labels[~defined & ~constant].tolist()
+            raise NoAnswerError(
+                route_failure(QuestionKind.MOMENT_UNDEFINED, culprits, moment=what, method=method)
+            )
         answer = np.where(defined, found, answer)
-    reasons = reference.reasons + _too_heavy(what, labels[~exists])
+    findings = reference.findings + _too_heavy(what, labels[~exists])
     if (broken := exists & ~np.isfinite(mean)).any():
-        reasons.append(f"{listing(labels[broken])} is not finite over part of the posterior.")
+        findings.append(posterior_failure(QuestionKind.NOT_FINITE, labels[broken].tolist()))
     gap = PER_LOG_SD * np.log(np.sqrt(answer) / sd) if order else PER_SHIFT * (answer - mean) / sd
     gap = np.where(exists & ~constant, gap, 0)
-    return Answer(
-        answer, reasons + _judged(cache, what, quantity.labels, gap, reference.error, method)
-    )
+    findings += _judged(cache, quantity.labels, gap, reference.error, moment=what, method=method)
+    return Answer(answer, findings)
 
 
 def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str) -> Answer[float]:
-    expansion = _expansion(cache, method, first, second)
+    """``E g₁ E g₂ expm1(K(1,1) - K(1,0) - K(0,1) + K(0,0))``, or ``∂²K / ∂s₁∂s₂`` at zero.
+
+    K and the conditions are those of ``moment``, with a tilt for each scalar. The check, and the
+    last resort, is ``Var(a ± b) = Var a + Var b ± 2 Cov(a, b)`` in a fit of those four scalars.
+    """
+    expansion = _point_to_expand_about(cache, method, first, second)
     reference, units = cache.combinations(first, second)
     labels, sd = [first.label, second.label], reference.margins.moments[:, 1]
+    facts = {"moment": "covariance", "pair": tuple(labels), "method": method}
     if (reference.margins.route[:2] == Route.CONSTANT).any():
-        return Answer(0.0, reference.reasons)
+        return Answer(0.0, reference.findings)
     # The narrower of the sum and the difference has the smaller error.
     spread, narrow = np.square(sd[:2] / units).sum(), 2 + int(sd[3] < sd[2])
     sampled = (
@@ -156,14 +174,13 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
         ratio = bool(_use_ratio(expansion, scalars, values, labels, method).all())
         found = moments.tierney_kadane_covariance(expansion.space, scalars, ratio)
         if method != "auto" and not np.isfinite(found):
-            raise _undefined(method, f"covariance of {labels[0]} and {labels[1]}")
+            raise NoAnswerError(route_failure(QuestionKind.MOMENT_UNDEFINED, labels, **facts))
         answer = found if np.isfinite(found) else answer
+    # A change of δ in the correlation moves the log sd of the sum by about δ/2.
     gap = np.nan_to_num([PER_LOG_SD / 2 * (answer - sampled) / sd[:2].prod()])
     noise = reference.error.max(keepdims=True)
-    reasons = reference.reasons + _too_heavy("covariance", np.array(labels)[~exists])
-    return Answer(
-        answer, reasons + _judged(cache, "covariance", [" and ".join(labels)], gap, noise, method)
-    )
+    findings = reference.findings + _too_heavy("covariance", np.array(labels)[~exists])
+    return Answer(answer, findings + _judged(cache, [listing(labels)], gap, noise, **facts))
 
 
 def log_densities(dist: Any, value: Array) -> tuple[list[Any], bool]:
@@ -188,30 +205,38 @@ def log_densities(dist: Any, value: Array) -> tuple[list[Any], bool]:
 
 
 def predictive(cache: QueryCache, expression: Any) -> tuple[Array, Array]:
-    """The density, from its logarithm ``expression``, and its relative error."""
+    """The density ``E p(z | θ)``, from ``expression = log p(z | θ)``, and its relative error.
+
+    Tierney and Kadane's (1986) ratio is ``exp(LA[h + log p] - LA[h])``, with relative error O(n⁻²).
+    Each value costs one maximisation, and importance sampling about it to check the ratio. The mean
+    over the fit's draws stands where there is no smooth mode, or where it is the surer.
+    """
     quantity, estimate = Quantity.of(cache.binding, expression), cache.estimate()
     logs = quantity.values(estimate.draws)
     log_mean = special.logsumexp(logs, axis=0) - np.log(len(logs))
     shares = np.exp(logs - log_mean)
     # The draws' own error acts as a shift, to which a peaked integrand is the more sensitive.
-    noise = shares.std(axis=0) * (2 / np.sqrt(len(logs)) + estimate.worst / PER_SHIFT)
+    noise = shares.std(axis=0) * (STANDARD_ERRORS / np.sqrt(len(logs)) + estimate.worst / PER_SHIFT)
     noise[np.isneginf(log_mean)] = 0
-    expansion = _expansion(cache, "auto", quantity)
+    expansion = _point_to_expand_about(cache, "auto", quantity)
     if expansion is not None and len(quantity.rows):
         cost = (
             expansion.target.cost.value + quantity.weighted.cost.gradient + TILTED_DRAW_SECONDS
         ) * (quantity.size + 1)
-        draws = affordable_draws(PREDICTIVE_SECONDS * cache.request.budget_scale, cost, 1024)
+        draws = affordable_draws(
+            PREDICTIVE_SECONDS * cache.request.budget_scale, cost, MOST_TILTED_DRAWS
+        )
         ratio, gain, error = moments.exponential_means(
             expansion.space, expansion.scalars(quantity), draws
         )
         # The ratio stands while it is within the tolerance; beyond, the correction fades in.
-        needed = np.abs(gain) / np.maximum(cache.tolerance, 2 * error)
+        needed = np.abs(gain) / np.maximum(cache.tolerance, STANDARD_ERRORS * error)
         applied = gain * (needed - 1).clip(0, 1)
         error += np.abs(gain - applied)
-        agrees = np.abs(ratio + applied - log_mean) < 2 * (noise + error) + 0.01
+        slack = STANDARD_ERRORS * (noise + error) + LOG_DENSITY_SLACK
+        agrees = np.abs(ratio + applied - log_mean) < slack
         better = (agrees | (noise > RELATIVE_TOLERANCE)) & (
-            error < np.maximum(noise, 2 * cache.tolerance)
+            error < np.maximum(noise, TOLERANCES_ALLOWED * cache.tolerance)
         )
         better &= np.isfinite(ratio + applied)
         log_mean = np.where(better, ratio + applied, log_mean)
@@ -219,21 +244,12 @@ def predictive(cache: QueryCache, expression: Any) -> tuple[Array, Array]:
     return np.exp(log_mean).reshape(quantity.shape), noise.reshape(quantity.shape)
 
 
-def predictive_reasons(cache: QueryCache, density: Array, error: Array) -> list[str]:
-    reasons, doubtful = (
-        list(sentences(failures(cache.estimate().findings))),
-        ~(error <= RELATIVE_TOLERANCE),
-    )
+def predictive_findings(cache: QueryCache, density: Array, error: Array) -> list[Finding]:
+    findings, doubtful = failures(cache.estimate().findings), ~(error <= RELATIVE_TOLERANCE)
     if np.isnan(density).any():
-        reasons.append(
-            "The predictive density is NaN: the parameters of dist are undefined over part "
-            "of the posterior."
-        )
+        findings.append(posterior_failure(QuestionKind.PREDICTIVE_UNDEFINED))
     elif doubtful.any():
-        reasons.append(
-            f"The predictive density has an estimated relative error of {error.max():.0%} at "
-            f"{doubtful.sum()} of the values. They lie far in its tail, or dist is much "
-            "narrower than "
-            "the posterior of its parameters. Check with `pm.sample_posterior_predictive`."
+        findings.append(
+            route_failure(QuestionKind.PREDICTIVE_ERROR, error=error.max(), count=doubtful.sum())
         )
-    return reasons
+    return findings

@@ -20,6 +20,7 @@ from .._model.layout import Layout
 from .._model.model import Binding
 
 LARGEST_SHARED = 50  # An element of a larger Deterministic gets a graph of its own.
+ROUNDING = 1e-12  # Two evaluations of one value may differ by this share of it.
 
 
 def _variables(model: Any) -> dict[str, Any]:
@@ -146,5 +147,5 @@ class Quantity:
             return None
         alone = np.tile(points[0], (len(points), 1))
         alone[:, source] = points[:, source]
-        same = np.allclose(self.values(alone), self.values(points), 1e-12, 0, equal_nan=True)
+        same = np.allclose(self.values(alone), self.values(points), ROUNDING, 0, equal_nan=True)
         return int(source) if same else None

@@ -1,0 +1,44 @@
+"""Every finding can be put into words, and users' labels stay plain text."""
+
+import pytest
+
+from pymc_laplace import LaplaceError
+from pymc_laplace._core.problem.errors import NoAnswerError
+from pymc_laplace._core.problem.findings import Kind, note, route_failure
+from pymc_laplace._core.problem.model_kinds import ModelKind
+from pymc_laplace._core.problem.question_kinds import QuestionKind
+from pymc_laplace._messages.wording import TEMPLATES, sentence, worded_refusals
+
+LABELS = ["b[{0}]", "{names}", "{", "}{{x}}"]
+
+
+def question_facts(label, moment):
+    numbers = dict.fromkeys(("value", "area", "bound", "error", "relative", "tolerance"), 0.5)
+    settings = {"method": "hsu", "upper": True, "others": 2, "count": 3, "span": (0.0, 1.0)}
+    return numbers | settings | {"moment": moment, "pair": (label, label), "latent": label}
+
+
+@pytest.mark.parametrize("kinds", [Kind, QuestionKind, ModelKind])
+def test_every_kind_has_a_template(kinds):
+    assert not set(kinds) - set(TEMPLATES)
+
+
+@pytest.mark.parametrize("moment", ["mean", "covariance"])
+@pytest.mark.parametrize("label", LABELS)
+def test_braces_in_a_label_change_nothing_else(label, moment):
+    for kind in (*QuestionKind, *ModelKind):
+        plain = sentence(note(kind, ["LABEL"], **question_facts("LABEL", moment)))
+        braced = sentence(note(kind, [label], **question_facts(label, moment)))
+        assert "{" not in plain
+        assert braced == plain.replace("LABEL", label)
+
+
+@pytest.mark.parametrize("label", LABELS)
+def test_a_refusal_quotes_the_label_of_its_cause(label):
+    cause = route_failure(Kind.ROUGH_MODE, [label])
+    with pytest.raises(LaplaceError) as caught, worded_refusals():
+        raise NoAnswerError(route_failure(QuestionKind.NO_LIKELIHOOD_MAXIMUM).because(cause))
+    assert caught.type is LaplaceError
+    assert f"left out: The mode lies on a kink, a boundary or a plateau in {label}," in str(
+        caught.value
+    )
