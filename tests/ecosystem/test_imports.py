@@ -1,6 +1,7 @@
 """Imports run one way, and the heavy ones wait until they are needed."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,67 @@ from pathlib import Path
 import pymc_laplace as pml
 
 PACKAGE = Path(pml.__file__).parent
+
+
+# Each layer imports only from itself and from those before it.
+LAYERS = [
+    "_version",
+    "_core.budget",
+    "_core.chunks",
+    "_core.linalg",
+    "_core.problem",
+    "_core.weights",
+    "_core.marginals",
+    "_core.modes",
+    "_core.sampling",
+    "_core.formulas",
+    "_core.nested",
+    "_core.fit",
+    "_arguments",
+    "_compat",
+    "_tape",
+    "_model",
+    "_results",
+    "_plots",
+    "_queries",
+    "_messages",
+    "_api",
+    "_old_pickles",
+]
+
+
+def layer_of(module):
+    (position,) = [k for k, layer in enumerate(LAYERS) if f"{module}.".startswith(f"{layer}.")]
+    return position
+
+
+def own_imports():
+    """For each module but the packages' own, what it imports of the others, even in a function."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+        if path.stem != "__init__"
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert "pymc_laplace" not in ast.unparse(node), f"{module} must import relatively"
+            if isinstance(node, ast.ImportFrom) and node.level:
+                source = module.split(".")[: -node.level] + ([node.module] if node.module else [])
+                named = {".".join([*source, alias.name]) for alias in node.names}
+                found = {".".join(source), *named} & paths.keys()
+                assert found, f"{module} imports from a package, not from a module"
+                graph[module] |= found
+    return graph
+
+
+def test_imports_run_one_way():
+    graph = own_imports()
+    assert "_core.fit.pipeline" in graph["_core.fit.routes"]
+    backwards = [(a, b) for a in graph for b in graph[a] if layer_of(b) > layer_of(a)]
+    assert not backwards
+    graphlib.TopologicalSorter(graph).prepare()  # Raises on a cycle within a layer.
 
 
 def printed_by(code):
