@@ -43,7 +43,11 @@ def layer_of(module):
     return position
 
 
-def own_imports():
+def is_for_types(node):
+    return isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+
+
+def own_imports(*, for_types):
     """For each module but the packages' own, what it imports of the others, even in a function."""
     paths = {
         ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
@@ -52,7 +56,9 @@ def own_imports():
     }
     graph = {module: set() for module in paths}
     for module, path in paths.items():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        tree.body = [node for node in tree.body if for_types or not is_for_types(node)]
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 assert "pymc_laplace" not in ast.unparse(node), f"{module} must import relatively"
             if isinstance(node, ast.ImportFrom) and node.level:
@@ -65,11 +71,12 @@ def own_imports():
 
 
 def test_imports_run_one_way():
-    graph = own_imports()
+    graph = own_imports(for_types=True)
     assert "_core.fit.pipeline" in graph["_core.fit.routes"]
     backwards = [(a, b) for a in graph for b in graph[a] if layer_of(b) > layer_of(a)]
     assert not backwards
-    graphlib.TopologicalSorter(graph).prepare()  # Raises on a cycle within a layer.
+    # This raises on a cycle within a layer.
+    graphlib.TopologicalSorter(own_imports(for_types=False)).prepare()
 
 
 def printed_by(code):

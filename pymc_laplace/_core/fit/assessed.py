@@ -24,7 +24,7 @@ from .sample import Sample
 # The largest gap of an empirical distribution function averages 0.87 / √n (Kolmogorov), which is
 # 1.74 standard errors of its median. Stratifying and smoothing leave about half of that.
 SAMPLED_GAP = 0.9
-# Fewer effective points than this say nothing reliable (Vehtari et al., 2024, advise 100).
+# Fewer effective points than this say nothing reliable (calibrated).
 FEWEST_EFFECTIVE = 100
 # A point with less than this share of the average weight is dropped.
 NEGLIGIBLE_WEIGHT = 1e-6
