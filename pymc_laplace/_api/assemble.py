@@ -16,8 +16,9 @@ from .._core.fit.estimate import Estimate
 from .._core.fit.verdict import above_tolerance, existing_moments
 from .._core.marginals.from_sample import margins_of
 from .._core.marginals.table import Route
-from .._core.problem.errors import LaplaceError
-from .._core.problem.findings import Kind, Severity, failures, note
+from .._core.problem.errors import NoAnswerError
+from .._core.problem.findings import Kind, Severity, failures, note, posterior_failure
+from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import Posterior
 from .._core.problem.target import Array
 from .._messages.wording import sentences
@@ -75,10 +76,15 @@ class Assembler:
         needed, limit = 8 * count * sum(sizes.values()), _memory_limit()
         if needed > limit:
             largest = max(sizes, key=sizes.__getitem__)
-            raise LaplaceError(
-                f"{count:,} draws would take {needed / 1e9:.3g} GB of memory, mostly for {largest} "
-                f"({sizes[largest]:,} values a draw); the limit is {limit / 1e9:.3g} GB, a quarter "
-                "of this machine's. Leave it out with `var_names`, or ask for fewer `draws`."
+            raise NoAnswerError(
+                posterior_failure(
+                    ModelKind.TOO_MANY_DRAWS,
+                    [largest],
+                    count=count,
+                    size=sizes[largest],
+                    needed=needed / 1e9,
+                    limit=limit / 1e9,
+                )
             )
 
     def _log_likelihood(self) -> Outputs:

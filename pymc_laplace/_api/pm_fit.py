@@ -12,7 +12,7 @@ from pymc.variational import Inference
 
 from .._arguments import choice, fraction, generator, positive_count
 from .._core.problem.text import listing
-from .._messages.wording import warn_if_unreliable
+from .._messages.wording import warn_if_unreliable, worded_refusals
 from .fit import fit
 from .options import BACKENDS, METHODS, FitOptions
 from .runtime import numerical_work
@@ -82,7 +82,7 @@ class LaplaceInference(Inference):
         seed = options.pop("random_seed")
         # A copy, so that `pm.set_data` before `sample` cannot turn it into a fit of other data.
         session, checked = cloudpickle.loads(cloudpickle.dumps(prepare(**options)))
-        with numerical_work():
+        with numerical_work(), worded_refusals():
             session.bind()
         return PendingFit(session, checked, seed)
 

@@ -6,7 +6,9 @@ import weakref
 
 import pytensor.tensor as pt
 
-from .._core.problem.errors import LaplaceError
+from .._core.problem.errors import NoAnswerError
+from .._core.problem.findings import posterior_failure
+from .._core.problem.model_kinds import ModelKind
 from .._core.problem.target import Target
 from .functions import bind_target
 from .graphs import Differentiable, Graph, as_plain, symbolic_work
@@ -19,10 +21,7 @@ def likelihood_target(binding: Binding) -> Target:
     """In the working coordinates, with no Jacobian. The graph is kept for new data."""
     graphs, model = binding.graphs, binding.model
     if not model.observed_RVs:
-        raise LaplaceError(
-            'center="mle" takes the observed variables as the likelihood, and this model has none; '
-            'a Potential counts as prior. Use center="mode".'
-        )
+        raise NoAnswerError(posterior_failure(ModelKind.NO_LIKELIHOOD))
     if graphs not in _built:
         with symbolic_work():
             terms = model.logp(vars=graphs.observed, sum=False)

@@ -16,8 +16,10 @@ from scipy import sparse
 
 from .._compat import observed_variables
 from .._core.budget import MOST_REMEMBERED_GRAPHS
-from .._core.problem.errors import LaplaceError
+from .._core.problem.errors import NoAnswerError
+from .._core.problem.findings import posterior_failure
 from .._core.problem.memory import Memory
+from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import JointDensity, Plan, Posterior
 from .._core.problem.target import Array, Target
 from .._core.problem.text import listing
@@ -31,17 +33,10 @@ from .start import evaluate_start, start_graph
 
 def refuse_unsupported(model: Any) -> None:
     if not model.free_RVs:
-        raise LaplaceError(
-            "The model has no free variables, so there is nothing to infer. Give a parameter a "
-            "prior, or check that `observed=` is only on the data."
-        )
+        raise NoAnswerError(posterior_failure(ModelKind.NO_FREE_VARIABLES))
     discrete = [rv.name for rv in model.free_RVs if np.dtype(rv.type.dtype).kind != "f"]
     if discrete:
-        raise LaplaceError(
-            f"Laplace's method needs continuous parameters, but {listing(discrete)} is discrete. "
-            "Marginalise it out (with `pm.Mixture`, or `pymc_extras.marginalize`), drop the rows "
-            "if it stands for missing counts, or use `pm.sample`."
-        )
+        raise NoAnswerError(posterior_failure(ModelKind.DISCRETE_VARIABLES, discrete))
 
 
 def _without_checks(outputs: list[Any]) -> list[Any]:
@@ -79,10 +74,7 @@ class ModelGraphs:
         self.density = Differentiable(Graph([total], self.value_variables), len(self.names))
         if is_random(self.density.graph.outputs):
             random = [n for n, t in zip(self.term_names, terms, strict=True) if is_random([t])]
-            raise LaplaceError(
-                f"The log-density of {listing(random)} is random: it changes at every evaluation, "
-                "as it does with `pm.Minibatch` or `pm.Simulator`. Pass the full data instead."
-            )
+            raise NoAnswerError(posterior_failure(ModelKind.RANDOM_DENSITY, random))
         self.start = start_graph(model, initvals)
         self._expressions = Memory(MOST_REMEMBERED_GRAPHS)
 
@@ -177,9 +169,7 @@ class Binding:
             if len(row) > 1
         ]
         if not self.layout.size:
-            raise LaplaceError(
-                "Every free variable of the model is empty: there is nothing to infer."
-            )
+            raise NoAnswerError(posterior_failure(ModelKind.EMPTY_VARIABLES))
 
     def data_for(self, graph: Graph) -> list[Any]:
         for variable in graph.shared:
@@ -238,21 +228,14 @@ class Binding:
                 return
         pairs = zip(self.graphs.names, self.examples, strict=True)
         if outside := [name for name, example in pairs if not np.isfinite(example).all()]:
-            raise LaplaceError(
-                f"The starting value of {listing(outside)} is not inside its support. Pass "
-                "`initvals` on the constrained scale, strictly within any bounds or ordering."
-            )
+            raise NoAnswerError(posterior_failure(ModelKind.START_OUTSIDE_SUPPORT, outside))
         terms, culprits = self.outputs(self.graphs.terms), []
         for k, name in enumerate(self.graphs.term_names):
             values = terms.flat(self.start[None], [k])[0]
             if (bad := np.flatnonzero(~np.isfinite(values))).size:
                 where = f" at element {bad[0]}" if bad.size < values.size else ""
                 culprits.append(f"{name} ({values[bad[0]]}{where})")
-        raise LaplaceError(
-            f"The log-density is not finite at the starting point, in the term of "
-            f"{listing(culprits)}. Look for NaN or out-of-range values in the data, or pass other "
-            "`initvals`."
-        )
+        raise NoAnswerError(posterior_failure(ModelKind.START_NOT_FINITE, culprits))
 
     def describe(self, point: Array, coordinates: Array) -> str:
         """The constrained values of the variables that hold ``coordinates``."""

@@ -107,9 +107,9 @@ def _draw(axes: Axes, variable: Variable, row: int, other: Array | None, colour:
     if not variable.has_density[row]:
         _draw_sample(axes, variable.draws[row], other, colour)
         return
-    law = variable.marginal(row)
+    marginal = variable.marginal(row)
     # Heavy tails are cut, or they would squeeze the bulk into a spike.
-    (low, high), (first, last) = law.hdi(0.998), law.hdi(0.8)
+    (low, high), (first, last) = marginal.hdi(0.998), marginal.hdi(0.8)
     low, high = max(low, first - 3 * (last - first)), min(high, last + 3 * (last - first))
     tallest = 0.0
     if other is not None:
@@ -120,9 +120,9 @@ def _draw(axes: Axes, variable: Variable, row: int, other: Array | None, colour:
         density = heights / (len(other) * (edges[1] - edges[0]))
         axes.stairs(density, edges, fill=True, color=GREY, label="reference")
         tallest = density.max()
-    x = np.union1d(np.linspace(low, high, 202)[1:-1], law.ppf(np.linspace(0.01, 0.99, 50)))
+    x = np.union1d(np.linspace(low, high, 202)[1:-1], marginal.ppf(np.linspace(0.01, 0.99, 50)))
     x = x[(x > low) & (x < high)]
-    pdf, (left, right) = law.pdf(x), law.hdi()
+    pdf, (left, right) = marginal.pdf(x), marginal.hdi()
     axes.plot(x, pdf, color=colour, linewidth=1.5)
     if other is None:
         axes.fill_between(x, pdf, where=(x >= left) & (x <= right), color=colour, alpha=0.13, lw=0)

@@ -14,7 +14,7 @@ from typing import Any, Generic, Literal, TypeVar
 import numpy as np
 
 from .._arguments import generator
-from .._core.budget import MOST_PROMOTED_OUTER, MOST_TRACKED_SCALARS
+from .._core.budget import MOST_PROMOTED_OUTER, MOST_TRACKED_SCALARS, PAIR_DRAWS_BELOW_DIMENSION
 from .._core.fit.analysis import Analysis
 from .._core.fit.estimate import Estimate
 from .._core.fit.routes import expansion_plan, fit_posterior, nesting_like_fit, with_quadrature
@@ -41,7 +41,6 @@ InnerStep = Literal["laplace", "fit", "quadrature"]  # "fit" is whichever the fi
 DRAWS = 4096  # A CDF from this many independent draws has a standard error of at most 1/128.
 # A covariance is a difference of variances, so it gets more draws where they are small to hold.
 PAIR_DRAWS = 4 * DRAWS
-PAIR_DRAWS_BELOW_DIMENSION = 300
 # The relative error at which a tail area, a predictive density or the evidence is not trusted. It
 # is a convention: `tolerance` bounds absolute errors of a CDF, and says nothing of these.
 RELATIVE_TOLERANCE = 0.25

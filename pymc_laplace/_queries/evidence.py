@@ -29,7 +29,7 @@ EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
 AIM = 0.005  # The standard error at which "auto" stops: half a percent of a Bayes factor.
 AGREEMENT_ERRORS = 3  # A sampled value may stray by this many of its standard errors.
 SURROGATE_DRAWS = 2**15  # They need no solves; a power of two keeps Sobol points balanced.
-# The rest are tuned against the tests' closed forms.
+# The rest are empirical; the tests hold the answers to closed forms.
 FEWEST_CLASSES = 8  # Of coordinates, however small the budget.
 NEXT_TERM_FACTOR = 4  # The term after ε₀, over the square of the size of ε₀'s terms.
 SOBOL_ERROR_SHARE = 0.3  # On a smooth interpolant, the error over that of independent points.

@@ -24,7 +24,7 @@ NODES = 101
 REACH = 4.0  # In normal scores: each axis leaves out 6e-5 of the mass.
 BANDWIDTHS = (1.3, 0.7, 0.4)  # Of a kernel estimate, over n^(-1/6). The widest that fits is used.
 MOST_SCORE = 7  # Scores are cut here, where a normal tail holds 1e-12.
-# The rest are tuned against the tests' closed forms.
+# The rest are empirical; the tests hold the answers to closed forms.
 MOST_CELL_MASS = 0.15  # Of a margin, between two nodes of an even axis.
 FEWEST_KNOTS = 9  # On each side of the coarse grid, however small the budget.
 NEWTON_STEPS = 5  # Assumed for each conditional maximum, to predict its cost.

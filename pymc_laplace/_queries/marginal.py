@@ -24,7 +24,7 @@ MARGINAL_METHODS = ("auto", "rstar", "normal", "tierney-kadane", "hsu", "leonard
 TAIL_METHODS = ("auto", "rstar", "lugannani-rice", "refined")
 CENTERS = ("mode", "mle")
 # Two estimates agree if they are within their stated errors and this, the grain of a sampled one.
-# It and the next are tuned against the tests' closed forms.
+# It and the next are empirical; the tests hold the answers to closed forms.
 GRAIN = 0.003
 CONTRADICTION_ERRORS = 1.5  # Draws overrule an analytic density beyond this many of their errors.
 PROFILE_STEPS = 100  # Assumed for a whole profile, to predict its cost.

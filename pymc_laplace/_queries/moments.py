@@ -9,7 +9,13 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from scipy import special
 
-from .._core.budget import PREDICTIVE_SECONDS, TILTED_DRAW_SECONDS
+from .._core.budget import (
+    MOST_INTEGRATED_ELEMENTS,
+    MOST_PREDICTIVE_VALUES,
+    MOST_TILTED_DRAWS,
+    PREDICTIVE_SECONDS,
+    TILTED_DRAW_SECONDS,
+)
 from .._core.formulas import moments
 from .._core.formulas.profile import Scalars
 from .._core.marginals.sensitivity import PER_LOG_SD, PER_SHIFT
@@ -27,11 +33,8 @@ from .marginal import best_curve
 from .quantities import Quantity
 
 MOMENT_METHODS = ("auto", "ratio", "mgf")
-MOST_INTEGRATED = 4  # Each element of a nested quantity costs a density; more use the draws.
-MOST_VALUES = 64  # Each value's density is computed beside all the others of its batch.
-MOST_TILTED_DRAWS = 1024  # For the correction to each predictive density.
 STANDARD_ERRORS = 2  # A difference within this many may be noise: about 95% for a normal error.
-# These two are tuned against the tests' closed forms.
+# These two are empirical; the tests hold the answers to closed forms.
 LOG_DENSITY_SLACK = 0.01  # Two predictive densities may differ by this beyond their errors.
 TOLERANCES_ALLOWED = 2  # With an error below this many, the ratio is preferred to the draws.
 
@@ -118,7 +121,7 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
     mean, sd = reference.margins.moments[:, :2].T
     exists = reference.margins.finite_moments > order
     constant = reference.margins.route == Route.CONSTANT
-    if cache.is_nested and quantity.size <= MOST_INTEGRATED:
+    if cache.is_nested and quantity.size <= MOST_INTEGRATED_ELEMENTS:
         mean, sd = mean.copy(), sd.copy()
         # A scale's variance lies in a tail that draws see poorly, and its own density sees well.
         for k in np.flatnonzero(reference.margins.known):
@@ -193,8 +196,12 @@ def log_densities(dist: Any, value: Array) -> tuple[list[Any], bool]:
     is_count = np.dtype(dist.type.dtype).kind != "f"
     if is_count and (value != np.floor(value)).any():
         raise ValueError("dist is discrete, so value must hold whole numbers.")
-    split = dist.type.ndim == 0 and value.size > MOST_VALUES
-    parts = np.array_split(value.ravel(), -(-value.size // MOST_VALUES)) if split else [value]
+    split = dist.type.ndim == 0 and value.size > MOST_PREDICTIVE_VALUES
+    parts = (
+        np.array_split(value.ravel(), -(-value.size // MOST_PREDICTIVE_VALUES))
+        if split
+        else [value]
+    )
     with symbolic_work():
         try:
             return [

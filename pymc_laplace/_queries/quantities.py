@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from .._core.budget import MOST_SHARED_ELEMENTS
 from .._core.problem.dependence import sole_groups
 from .._core.problem.target import Array, Target
 from .._core.problem.text import listing
@@ -19,7 +20,6 @@ from .._model.graphs import as_plain, symbolic_work
 from .._model.layout import Layout
 from .._model.model import Binding
 
-LARGEST_SHARED = 50  # An element of a larger Deterministic gets a graph of its own.
 ROUNDING = 1e-12  # Two evaluations of one value may differ by this share of it.
 
 
@@ -91,7 +91,7 @@ class Quantity:
             tight = [label.replace(", ", ",") for label in candidates]
             if (wanted := g.replace(", ", ",")) in tight:
                 row = tight.index(wanted)
-                if layout.size > LARGEST_SHARED and expression not in model.free_RVs:
+                if layout.size > MOST_SHARED_ELEMENTS and expression not in model.free_RVs:
                     with symbolic_work():
                         element = as_plain(expression).ravel()[row]
                     return cls(binding, element, np.zeros(1, int), [labels[row]], (), 1)

@@ -1,4 +1,4 @@
-"""What can be found by reading a model, without evaluating it."""
+"""What can be found in a model before any fit."""
 
 from __future__ import annotations
 
@@ -11,3 +11,12 @@ class ModelKind(Enum):
     UNNORMALISED_DENSITY = auto()
     POTENTIAL = auto()
     RESTRICTED_SUPPORT = auto()
+    # Refusals.
+    NO_FREE_VARIABLES = auto()
+    EMPTY_VARIABLES = auto()
+    DISCRETE_VARIABLES = auto()
+    RANDOM_DENSITY = auto()
+    START_OUTSIDE_SUPPORT = auto()
+    START_NOT_FINITE = auto()
+    NO_LIKELIHOOD = auto()
+    TOO_MANY_DRAWS = auto()
