@@ -19,6 +19,7 @@ from pymc_laplace._core.modes.search import find_mode
 from pymc_laplace._core.problem.differences import Differenced, products_from_gradient
 from pymc_laplace._core.problem.target import Cost
 from tests.core.targets import Rows, bernoulli, log_gammas
+from tests.strict import assert_allclose
 
 
 def _mode(target):
@@ -40,7 +41,7 @@ def test_each_start_converges_or_fails_by_itself():
     starts = np.array([[0.0, 0.0], [np.nan, 0.0], [30.0, -30.0], [-30.0, 5.0]])
     maxima = maximise(NewtonProblem(log_gammas([3, 8])), starts, 1e-18)
     assert maxima.status.tolist() == [0, Status.NOT_FINITE, 0, 0]
-    np.testing.assert_allclose(maxima.points[maxima.converged], [np.log([3, 8])] * 3)
+    assert_allclose(maxima.points[maxima.converged], [np.log([3, 8])] * 3)
 
 
 def test_a_saddle_is_not_taken_for_a_mode():
@@ -68,7 +69,7 @@ def test_rstar_error_falls_at_third_order():
 def test_rstar_is_smooth_through_the_mode():
     """For a log-gamma law its limit there is a third of the skewness of the log-density."""
     modified, _ = _curves(log_gammas([4]))[0].modified_root(np.array([-1e-4, 0, 1e-9, 1e-4]))
-    np.testing.assert_allclose(modified, 1 / 6, atol=2e-4)
+    assert_allclose(modified, 1 / 6, atol=2e-4)
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)
@@ -77,7 +78,7 @@ def test_a_marginal_ignores_the_units_and_mixing_of_the_other_coordinates(first,
     scales = 10.0 ** np.array([first, second])
     plain = _curves(log_gammas([3, 5]))[0].integrated()[0]
     mixed = _curves(log_gammas([3, 5], np.array([[1, 0], [mix, 1]]) * scales))[0].integrated()[0]
-    np.testing.assert_allclose(mixed.x[0, 20:-20] * scales[0], plain.x[0, 20:-20], atol=1e-6)
+    assert_allclose(mixed.x[0, 20:-20] * scales[0], plain.x[0, 20:-20], atol=1e-6)
 
 
 def test_expansion_gives_the_moments_of_log_gammas_and_knows_its_error():
@@ -128,7 +129,7 @@ def test_epsilon_by_classes_equals_the_sums_over_rows():
     assert classes.max() == 3
     assert by_classes.epsilon[0] == pytest.approx(expected, rel=1e-4)
     shifts = [f.root(c.shift[:, None]) for f, c in ((dense, by_axes), (factor, by_classes))]
-    np.testing.assert_allclose(*shifts, atol=1e-5)
+    assert_allclose(*shifts, atol=1e-5)
 
 
 def test_corrections_of_log_gammas():
@@ -139,8 +140,8 @@ def test_corrections_of_log_gammas():
         target, point, dense_factor(target.curvature(point)[2]), np.zeros(2, int), 1
     )
     assert found.epsilon[0] == pytest.approx((1 / (12 * shapes)).sum(), rel=1e-4)
-    np.testing.assert_allclose(found.skewness[0], -(shapes**-0.5), rtol=1e-4)
-    np.testing.assert_allclose(found.widening[0], 0.5 / shapes, rtol=1e-2)
+    assert_allclose(found.skewness[0], -(shapes**-0.5), rtol=1e-4)
+    assert_allclose(found.widening[0], 0.5 / shapes, rtol=1e-2)
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
@@ -149,7 +150,5 @@ def test_differences_follow_the_scale_of_the_posterior(scale):
     point, axes = _mode(target).point[None] * 0.9, np.eye(2)[None]
     exact = target.products(point, axes)[2]
     by_values = Differenced.scaled_at(target.value, point[0], 2, Cost()).products(point, axes)[2]
-    np.testing.assert_allclose(
-        products_from_gradient(target.gradient, point, axes)[2], exact, rtol=1e-6
-    )
-    np.testing.assert_allclose(by_values, exact, rtol=2e-3)
+    assert_allclose(products_from_gradient(target.gradient, point, axes)[2], exact, rtol=1e-6)
+    assert_allclose(by_values, exact, rtol=2e-3)

@@ -8,6 +8,7 @@ from pymc_laplace._core.linalg.dense import cholesky, invert_lower
 from pymc_laplace._core.linalg.groups import GroupSums
 from pymc_laplace._core.linalg.pattern import constant_blocks, find_pattern, without_constant_blocks
 from pymc_laplace._core.linalg.structure import Structure
+from tests.strict import assert_allclose
 
 
 def _gram(rng, *indices):
@@ -65,12 +66,12 @@ def test_factor_matches_dense_algebra(kind):
     direct = structure.factor(entries)
     assert direct.parameters().shape == (2, structure.n_parameters)
     for factor in (direct, structure.from_parameters(direct.parameters())):
-        np.testing.assert_allclose(factor.logdet, np.linalg.slogdet(batch)[1], rtol=1e-10)
-        np.testing.assert_allclose(factor.solve(vectors) @ batch, vectors, atol=1e-8)
+        assert_allclose(factor.logdet, np.linalg.slogdet(batch)[1], rtol=1e-10)
+        assert_allclose(factor.solve(vectors) @ batch, vectors, atol=1e-8)
         columns = factor.root(identity)
-        np.testing.assert_allclose(columns @ batch @ columns.swapaxes(1, 2), identity, atol=1e-8)
+        assert_allclose(columns @ batch @ columns.swapaxes(1, 2), identity, atol=1e-8)
     expected = np.einsum("pi,pij,pj->p", vectors[:, 0], batch, vectors[:, 0])
-    np.testing.assert_allclose(structure.quadratic_form(entries, vectors[:, 0]), expected)
+    assert_allclose(structure.quadratic_form(entries, vectors[:, 0]), expected)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -81,7 +82,7 @@ def test_an_indefinite_matrix_fails_alone(kind):
     entries = structure.entries(-structure.directions @ np.stack([broken, matrix]))
     factor, gradient = structure.factor(entries), np.ones((2, len(matrix)))
     assert np.isnan(factor.logdet[0])
-    np.testing.assert_allclose(factor.solve(gradient[:, None])[1, 0] @ matrix, 1)
+    assert_allclose(factor.solve(gradient[:, None])[1, 0] @ matrix, 1)
     assert structure.ascent(entries[:1], gradient[:1])[0] @ gradient[0] > 0
 
 
@@ -114,8 +115,8 @@ def test_batched_cholesky_and_inverse(count, order):
     matrices[1, -1, -1] = -1
     factors = cholesky(matrices)
     assert np.isnan(factors[1, -1, -1])
-    np.testing.assert_allclose(factors[2], linalg.cholesky(matrices[2], lower=True), atol=1e-12)
-    np.testing.assert_allclose(invert_lower(factors)[0] @ factors[0], np.eye(order), atol=1e-10)
+    assert_allclose(factors[2], linalg.cholesky(matrices[2], lower=True), atol=1e-12)
+    assert_allclose(invert_lower(factors)[0] @ factors[0], np.eye(order), atol=1e-10)
 
 
 @pytest.mark.parametrize("count", [30, 6000])
@@ -124,4 +125,4 @@ def test_group_sums(count, is_sorted, size):
     rng = np.random.default_rng(0)
     groups, rows = rng.integers(2, size=count), rng.normal(size=(3, count))
     groups = np.sort(groups) if is_sorted else groups
-    np.testing.assert_allclose(GroupSums(groups, size)(rows), rows @ np.eye(size)[groups])
+    assert_allclose(GroupSums(groups, size)(rows), rows @ np.eye(size)[groups])

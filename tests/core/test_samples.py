@@ -14,6 +14,7 @@ from pymc_laplace._core.sampling.sobol import normal_scores
 from pymc_laplace._core.sampling.student_mixture import StudentMixture, adapt
 from pymc_laplace._core.sampling.thinning import balanced_choice
 from pymc_laplace._core.weights import Weights, normalised
+from tests.strict import assert_allclose, assert_array_equal
 
 
 def _table(law):
@@ -31,7 +32,7 @@ def test_moments_that_do_not_exist_are_known(law, count):
 
 def test_moments_from_quantiles():
     expected = [5, np.sqrt(5), 2 / np.sqrt(5), 4]
-    np.testing.assert_allclose(_table(stats.gamma(5)).moments()[0], expected, rtol=1e-3)
+    assert_allclose(_table(stats.gamma(5)).moments()[0], expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.5, 0.9])
@@ -46,7 +47,7 @@ def test_a_sample_gives_a_smooth_marginal_inside_its_range(law):
     table = margins_of(values, None, 0).table
     assert np.abs(law.cdf(table.x) - LEVELS).max() < 0.015
     assert values.min() - 1e-12 <= table.x.min() <= table.x.max() <= values.max() + 1e-9
-    np.testing.assert_allclose(table.pdf[0, 50:79], law.pdf(table.x[0, 50:79]), rtol=0.15)
+    assert_allclose(table.pdf[0, 50:79], law.pdf(table.x[0, 50:79]), rtol=0.15)
 
 
 def test_binning_equals_a_search():
@@ -54,7 +55,7 @@ def test_binning_equals_a_search():
     edges = np.stack([special.ndtri(CUTS), np.exp(3 * special.ndtri(CUTS))])
     values[0, :63] = edges[0]
     expected = [cuts.searchsorted(x) for cuts, x in zip(edges, values, strict=True)]
-    np.testing.assert_array_equal(binned(values, edges), expected)
+    assert_array_equal(binned(values, edges), expected)
 
 
 def test_thinning_gives_distinct_draws_that_beat_sampling_noise():
@@ -85,10 +86,8 @@ def test_copula_density_and_inverse():
     copula = Copula(Quantiles.skewed(np.ones(2), sd, np.zeros(2)), root)
     sample = copula.sample(256, np.random.default_rng(0))
     expected = stats.multivariate_normal(np.ones(2), root @ root.T).logpdf(sample.points)
-    np.testing.assert_allclose(sample.log_density, expected, atol=1e-5)
-    np.testing.assert_allclose(
-        copula.push(copula.pull(sample.points)[0])[0], sample.points, atol=1e-6
-    )
+    assert_allclose(sample.log_density, expected, atol=1e-5)
+    assert_allclose(copula.push(copula.pull(sample.points)[0])[0], sample.points, atol=1e-6)
 
 
 def test_mixture_adapts_to_a_banana_and_integrates_it():
@@ -125,6 +124,6 @@ def test_interpolation_equals_scipy_with_and_without_each_node():
         return interpolate.RBFInterpolator(nodes[rows], values[rows], kernel="cubic", degree=2)
 
     found = spline.basis(points) @ spline.coefficients(values)
-    np.testing.assert_allclose(found, scipy_spline(slice(None))(points), atol=1e-7)
+    assert_allclose(found, scipy_spline(slice(None))(points), atol=1e-7)
     without_first = values[0] - scipy_spline(slice(1, None))(nodes[:1])[0]
     assert spline.left_out_errors(values)[0] == pytest.approx(without_first, abs=1e-7)

@@ -6,6 +6,7 @@ import xarray as xr
 
 import pymc_laplace as pml
 from pymc_laplace._compat import group
+from tests.strict import assert_allclose
 
 bmb = pytest.importorskip("bambi")
 
@@ -77,6 +78,7 @@ def test_the_result_is_what_bambi_makes_of_the_same_posterior(data, name):
     # Against Bambi's draws and against its own, so marginals, moments and draws all agree.
     for reference in (theirs, result):
         gaps = pml.compare(result, reference)
+        assert len(gaps)
         assert (gaps["cdf_gap"] < 0.06).all() and (gaps["mean_gap"] < 0.15).all()
 
 
@@ -92,7 +94,7 @@ def test_predict_and_interpret(data, no_compiler):
     new = pd.DataFrame({"x": [10.0, 12.0], "kind": ["a", "b"]})
     drawn = model.predict(result, data=new, kind="response", inplace=False, random_seed=1)
     means = drawn["posterior_predictive"]["y"].mean(("chain", "draw"))
-    np.testing.assert_allclose(means, [21, 26], atol=0.3)
+    assert_allclose(means, [21, 26], atol=0.3)
     table = bmb.interpret.predictions(model, result, {"x": [10.0], "kind": ["a"]})
     assert getattr(table, "summary", table)["estimate"].item() == pytest.approx(21, abs=0.2)
     model.predict(result)

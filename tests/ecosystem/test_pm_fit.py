@@ -8,6 +8,7 @@ from pymc_laplace._compat import group
 
 
 def assert_same_draws(first, second):
+    assert group(first, "posterior").notnull().all().to_array().all()
     xr.testing.assert_allclose(group(first, "posterior"), group(second, "posterior"))
 
 

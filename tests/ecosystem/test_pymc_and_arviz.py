@@ -1,7 +1,6 @@
 """A result goes wherever one from ``pm.sample`` does."""
 
 import arviz as az
-import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
@@ -11,6 +10,7 @@ from scipy import stats
 
 import pymc_laplace as pml
 from pymc_laplace._compat import group, group_names
+from tests.strict import assert_allclose
 
 
 def test_the_layout_is_that_of_pm_sample(regression, no_compiler):
@@ -39,7 +39,7 @@ def test_arviz_summary_and_plots(regression):
     result = pml.fit(model=regression, random_seed=1)
     theirs, ours = az.summary(result, ["alpha", "beta"], round_to=6), pml.summary(result)
     assert (theirs["r_hat"] < 1.01).all() and (theirs["ess_bulk"] > 3000).all()
-    np.testing.assert_allclose(theirs["mean"], ours.loc[theirs.index, "mean"], atol=0.005)
+    assert_allclose(theirs["mean"], ours.loc[theirs.index, "mean"], atol=0.005)
     for count, plot in enumerate((az.plot_forest, az.plot_trace, az.plot_pair), 1):
         plot(result, var_names=["beta"])
         assert len(pyplot.get_fignums()) == count
@@ -49,7 +49,7 @@ def test_log_likelihood_and_loo(regression, no_compiler):
     result = pml.fit(model=regression, random_seed=1, idata_kwargs={"log_likelihood": True})
     draws, y = group(result, "posterior"), result["observed_data"]["y"].to_numpy()
     exact = stats.norm.logpdf(y, draws["mu"], draws["sigma"].to_numpy()[..., None])
-    np.testing.assert_allclose(result["log_likelihood"]["y"], exact, rtol=1e-8)
+    assert_allclose(result["log_likelihood"]["y"], exact, rtol=1e-8)
     loo = az.loo(result)
     assert 2 < (loo.p_loo if hasattr(loo, "p_loo") else loo.p) < 6
 
@@ -70,7 +70,7 @@ def test_predictions_use_the_posterior(regression, no_compiler, saved, tmp_path)
         drawn = pm.sample_posterior_predictive(
             result, predictions=True, random_seed=1, progressbar=False, **no_compiler
         )["predictions"]["y"]
-    np.testing.assert_allclose(drawn.mean(("chain", "draw")), [5, 7], atol=0.3)
+    assert_allclose(drawn.mean(("chain", "draw")), [5, 7], atol=0.3)
     assert (drawn.std(("chain", "draw")) < 0.5).all()
 
 

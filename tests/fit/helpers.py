@@ -43,7 +43,7 @@ def stored_gap(result, name, cdf, *index):
 def gap(result, name, cdf, *index):
     """The larger CDF error: that of the draws or that of the stored marginal."""
     of_draws = stats.kstest(draws(result, name)[(slice(None), *index)], cdf).statistic
-    return max(of_draws, stored_gap(result, name, cdf, *index))
+    return np.maximum(of_draws, stored_gap(result, name, cdf, *index))  # max() can drop a NaN
 
 
 def grid_cdf(x, density):

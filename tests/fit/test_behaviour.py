@@ -14,6 +14,7 @@ import pymc_laplace as pml
 from pymc_laplace._api import runtime
 from pymc_laplace._core import chunks
 from tests.fit.helpers import diagnostic, draws, fit, gap, moments, notes
+from tests.strict import assert_array_equal
 
 
 @pytest.fixture
@@ -68,7 +69,7 @@ def test_a_function_of_another_model_is_refused(model):
 def test_seeds(model):
     rng = np.random.default_rng(5)
     first, again, other = (draws(fit(model, random_seed=s), "rate") for s in (rng, rng, [1, 2]))
-    np.testing.assert_array_equal(first, again)
+    assert_array_equal(first, again)
     assert not np.array_equal(first, other)
 
 
@@ -111,7 +112,7 @@ def test_empty_constant_undefined_and_large_quantities():
         pm.Deterministic("large", x + np.arange(6000))
     result = fit(model, 200)
     assert result["posterior"]["empty"].shape == (4, 200, 0)
-    np.testing.assert_array_equal(moments(result, "fixed")[:, :2], [[2, 0], [3, 0]])
+    assert_array_equal(moments(result, "fixed")[:, :2], [[2, 0], [3, 0]])
     assert "root are not finite" in notes(result)
     assert gap(result, "medium", stats.norm(5, 5).cdf, 5) < 0.01
     assert "large" not in result["marginals"]
@@ -159,7 +160,7 @@ def test_threads_do_not_change_the_answer(monkeypatch):
     for cores in (1, 3):
         monkeypatch.setattr(chunks, "_cores", lambda cores=cores: cores)
         results.append(draws(fit(model), "effect"))
-    np.testing.assert_array_equal(*results)
+    assert_array_equal(*results)
 
 
 def test_only_a_long_fit_shows_progress(model, monkeypatch):

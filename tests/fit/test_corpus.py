@@ -20,6 +20,10 @@ if not (FOLDER / "models.py").exists():
 # The largest and the median error of each tier.
 LIMITS = {"regular": (0.025, 0.013), "hierarchical": (0.04, 0.022), "large": (0.04, 0.04)}
 
+# These have neither mean nor sd, so the reference's mean nothing. ld50 = -alpha / beta, and beta
+# has positive density at 0. In rat_tumours the density of s = alpha + beta falls as s^(-3/2).
+NO_MOMENTS = [("bioassay", "ld50"), ("rat_tumours", "alpha"), ("rat_tumours", "beta")]
+
 
 def _load(path):
     spec = importlib.util.spec_from_file_location(f"{path.parent.name}_{path.stem}", path)
@@ -41,30 +45,39 @@ def _split(label):
 def _moments_agree(result, label, mean, sd):
     name, index = _split(label)
     found = moments(result, name)[index]
-    return not (abs(found[0] - mean) > 0.1 * sd or abs(found[1] / sd - 1) > 0.1), found[:2]
+    return abs(found[0] - mean) <= 0.1 * sd and abs(found[1] / sd - 1) <= 0.1
 
 
 @functools.cache
 def _errors(case):
-    """Of the draws and of the stored CDFs, and the scalars whose moments are off."""
+    """Of the draws and the stored CDFs; the moments that are off; those given for NO_MOMENTS."""
     result, reference = fit(CASES[case].build()), score.load_reference(case, FOLDER)
-    stored, off = 0, []
+    stored, off, undefined = [], [], {}
     for label, scalar in reference["scalars"].items():
         name, index = _split(label)
         x, _, cdf = np.asarray(result["marginals"][name])[index]
-        stored = max(
-            stored, np.abs(np.interp(scalar["quantiles"], x, cdf) - reference["probs"]).max()
-        )
-        off += [] if _moments_agree(result, label, scalar["mean"], scalar["sd"])[0] else [label]
-    return score.worst_cdf_error(result, reference)[0], stored, off
+        assert np.isfinite([x, cdf]).all(), label
+        stored.append(np.abs(np.interp(scalar["quantiles"], x, cdf) - reference["probs"]))
+        if (case, label) in NO_MOMENTS:
+            undefined[label] = moments(result, name)[index][:2]
+        elif not _moments_agree(result, label, scalar["mean"], scalar["sd"]):
+            off.append((label, moments(result, name)[index][:2]))
+    return score.worst_cdf_error(result, reference)[0], np.max(stored), off, undefined
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_case(case):
-    of_draws, stored, off = _errors(case)
-    assert max(of_draws, stored) <= LIMITS[CASES[case].tier][0]
-    # The true moments of these are undefined, so those of the reference mean nothing.
-    assert set(off) <= {"bioassay": {"ld50"}, "rat_tumours": {"alpha", "beta"}}.get(case, set())
+    of_draws, stored, off, _ = _errors(case)
+    assert np.maximum(of_draws, stored) <= LIMITS[CASES[case].tier][0]
+    assert not off
+
+
+@pytest.mark.parametrize(("case", "label"), NO_MOMENTS)
+def test_moments_that_do_not_exist_are_not_given(case, label, request):
+    if case == "rat_tumours":
+        reason = "the fit misses the remote tail, and gives the moments of the bulk"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+    assert not np.isfinite(_errors(case)[3][label]).any()
 
 
 @pytest.mark.parametrize("tier", LIMITS)
@@ -90,8 +103,7 @@ def test_awkward(name):
         return
     assert not caught
     for label, (mean, sd) in case.truth.items():
-        agree, found = _moments_agree(result, label, mean, sd)
-        assert agree
-        assert np.isfinite(found).all()
+        assert _moments_agree(result, label, mean, sd), label
     if not case.truth:
+        assert result["moments"].data_vars
         assert all(np.isnan(moments(result, v)[..., :2]).all() for v in result["moments"].data_vars)

@@ -136,7 +136,8 @@ def test_binomial_groups(trials, sd, step):
     of_mu, of_sigma = grid_cdfs([mus, sigmas], log_density)
     result = fit(model)
     assert attrs(result)["inner_step"] == step
-    assert max(gap(result, "mu", of_mu), gap(result, "sigma", of_sigma)) < 0.012
+    assert gap(result, "mu", of_mu) < 0.012
+    assert gap(result, "sigma", of_sigma) < 0.012
 
 
 def test_gamma_effects():

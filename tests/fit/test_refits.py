@@ -11,6 +11,7 @@ from scipy import stats
 
 import pymc_laplace as pml
 from tests.fit.helpers import draws, fit, gap
+from tests.strict import assert_array_equal
 
 
 @pytest.fixture
@@ -50,7 +51,7 @@ def test_refit_follows_new_rows_and_group_indices(builds):
     after = approx.fit(progressbar=False)
     assert len(builds) == 1
     assert draws(before, "effect").mean() < 1 < draws(after, "effect").mean()
-    np.testing.assert_array_equal(draws(after, "effect"), draws(fit(model), "effect"))
+    assert_array_equal(draws(after, "effect"), draws(fit(model), "effect"))
 
 
 def test_refit_sees_data_edited_in_place_and_new_variables(model):
@@ -67,7 +68,7 @@ def test_pickling(model):
     approx = pml.Laplace(model, random_seed=3)
     expected = draws(approx.fit(), "rate")
     copy = cloudpickle.loads(cloudpickle.dumps(approx))
-    np.testing.assert_array_equal(draws(copy.fit(), "rate"), expected)
+    assert_array_equal(draws(copy.fit(), "rate"), expected)
 
 
 def test_map_keeps_order_and_loses_only_the_bad_data_sets(model, builds):
@@ -99,11 +100,13 @@ def _assert_same_as_serial(model, executor):
     approx = pml.Laplace(model, random_seed=1)
     options = {"draws": 50, "functions": {"wait": 1 / model["rate"]}, "progressbar": False}
     serial, spread = (approx.map(DATASETS, executor=e, **options) for e in (None, executor))
+    assert len(serial) == len(DATASETS)
+    assert not all(isinstance(one, pml.LaplaceError) for one in serial)
     for one, other in zip(serial, spread, strict=True):
         if isinstance(one, pml.LaplaceError):
             assert str(one) == str(other)
         else:
-            np.testing.assert_array_equal(draws(one, "wait"), draws(other, "wait"))
+            assert_array_equal(draws(one, "wait"), draws(other, "wait"))
 
 
 def test_map_on_threads(model):

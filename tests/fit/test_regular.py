@@ -20,6 +20,7 @@ from tests.fit.helpers import (
     routes,
     stored_gap,
 )  # fmt: skip
+from tests.strict import assert_allclose
 
 
 def _regression(rows, scale=1.0, order=(0, 1)):
@@ -47,7 +48,7 @@ def test_conjugate_regression(method, limit):
     assert stored_gap(result, "beta", slope.cdf, 1) < limit
     assert stored_gap(result, "variance", variance.cdf) < limit
     assert gap(result, "beta", slope.cdf, 1) < limit + 0.01
-    np.testing.assert_allclose(moments(result, "variance")[0], variance.mean(), rtol=0.02)
+    assert_allclose(moments(result, "variance")[0], variance.mean(), rtol=0.02)
 
 
 def test_normal_method_is_the_gaussian_at_the_mode_and_knows_its_error():
@@ -74,7 +75,7 @@ def test_units_and_order_do_not_change_the_answer(power, order):
     result = fit(_regression(14, 10.0**power, order)[0], 10)
     slope = _regression(14)[1]
     found = moments(result, "beta")[order.index(1), :2] * 10.0**power
-    np.testing.assert_allclose(found, [slope.mean(), slope.std()], rtol=1e-3)
+    assert_allclose(found, [slope.mean(), slope.std()], rtol=1e-3)
 
 
 def test_simplex_is_exact_and_its_draws_are_repaired():
@@ -82,7 +83,7 @@ def test_simplex_is_exact_and_its_draws_are_repaired():
     with pm.Model() as model:
         pm.Dirichlet("w", alpha)
     result = fit(model)
-    np.testing.assert_allclose(draws(result, "w").sum(axis=1), 1)
+    assert_allclose(draws(result, "w").sum(axis=1), 1)
     assert routes(result, "w") == {"hsu"}
     for k, shape in enumerate(alpha):
         law = stats.beta(shape, alpha.sum() - shape)
@@ -101,7 +102,7 @@ def test_constraints_hold_in_every_draw():
     result = fit(model)
     assert (np.diff(draws(result, "sorted")) > 0).all()
     assert (draws(result, "part") < draws(result, "total")).all()
-    np.testing.assert_allclose(draws(result, "balanced").sum(axis=1), 0, atol=1e-12)
+    assert_allclose(draws(result, "balanced").sum(axis=1), 0, atol=1e-12)
     assert gap(result, "sorted", lambda x: special.ndtr(x) ** 2, 1) < 0.015
     assert gap(result, "balanced", stats.norm(0, np.sqrt(2 / 3)).cdf, 2) < 0.015
 
@@ -131,7 +132,7 @@ def test_functions_follow_the_draws_and_have_marginals():
         functions = {"share": a / (a + b), "falling": 1 / a, "square": (a - 3) ** 2, "big": a > b}
     result = fit(model, functions=functions, var_names=["a"])
     assert list(result["posterior"].data_vars) == ["a", *functions]
-    np.testing.assert_allclose(draws(result, "falling"), 1 / draws(result, "a"))
+    assert_allclose(draws(result, "falling"), 1 / draws(result, "a"))
     assert stored_gap(result, "share", stats.beta(3, 5).cdf) < 0.001
     assert stored_gap(result, "falling", stats.invgamma(3).cdf) < 0.001
     law = stats.gamma(3)
@@ -152,7 +153,8 @@ def _banana():
 def test_repair_corrects_marginals_and_draws_together():
     model, (of_a, of_b) = _banana()
     result = fit(model)
-    assert max(gap(result, "a", of_a), gap(result, "b", of_b)) < 0.01
+    assert gap(result, "a", of_a) < 0.01
+    assert gap(result, "b", of_b) < 0.01
     assert len(np.unique(draws(result, "a"))) > 3950
     a, b = draws(result, "a"), draws(result, "b")
     assert np.std(b + 0.8 * a**2 + 0.3 * a) < 0.36

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_laplace as pml
+from tests.strict import assert_allclose
 
 Y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 SIGMA = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -59,17 +60,17 @@ def test_mode_and_evidence(schools):
 def test_tails_of_outer_and_latent_scalars(schools):
     cuts = np.exp(Schools.log_tau[[7000, 12000, 14500]] + 13 / 20000)
     exact = [Schools.weights[Schools.tau > cut].sum() for cut in cuts]
-    np.testing.assert_allclose(schools.sf("tau", cuts), exact, rtol=0.01)
-    np.testing.assert_allclose(schools.sf("tau", cuts, "rstar"), exact, rtol=0.15)
+    assert_allclose(schools.sf("tau", cuts), exact, rtol=0.01)
+    assert_allclose(schools.sf("tau", cuts, "rstar"), exact, rtol=0.15)
     values = np.array([0.0, 15, 24])
     exact = Schools.mixed(stats.norm.sf, values, Schools.mu_mean, Schools.mu_variance)
-    np.testing.assert_allclose(schools.sf("mu", values), exact, rtol=0.02)
-    np.testing.assert_allclose(schools.sf("mu", values, "lugannani-rice"), exact, rtol=0.15)
+    assert_allclose(schools.sf("mu", values), exact, rtol=0.02)
+    assert_allclose(schools.sf("mu", values, "lugannani-rice"), exact, rtol=0.15)
     values = np.array([0.0, 30, 85])
     exact = Schools.mixed(stats.norm.sf, values, Schools.first_mean, Schools.first_variance)
-    np.testing.assert_allclose(schools.sf("theta[0]", values), exact, rtol=0.1)
+    assert_allclose(schools.sf("theta[0]", values), exact, rtol=0.1)
     exact = Schools.mixed(stats.norm.pdf, values[:2], Schools.first_mean, Schools.first_variance)
-    np.testing.assert_allclose(schools.marginal("theta[0]").pdf(values[:2]), exact, rtol=0.03)
+    assert_allclose(schools.marginal("theta[0]").pdf(values[:2]), exact, rtol=0.03)
 
 
 def test_moments_and_prediction(schools):
@@ -85,7 +86,7 @@ def test_moments_and_prediction(schools):
         stats.norm.pdf, values, Schools.mu_mean, Schools.mu_variance + tau**2 + 100
     )
     new = pm.Normal.dist(model["mu"], pt.sqrt(model["tau"] ** 2 + 100))
-    np.testing.assert_allclose(schools.predictive(new, values), exact, rtol=0.02)
+    assert_allclose(schools.predictive(new, values), exact, rtol=0.02)
 
 
 def test_joint_marginal(schools):
@@ -97,7 +98,7 @@ def test_joint_marginal(schools):
         * stats.norm.pdf(mu, 0, 5)
         * stats.halfcauchy.pdf(tau, scale=5)
     )
-    np.testing.assert_allclose(joint, exact, atol=0.02 * exact.max())
+    assert_allclose(joint, exact, atol=0.02 * exact.max())
 
 
 def test_what_cannot_apply_names_what_can(schools):
@@ -122,11 +123,9 @@ def test_binomial_effects():
     assert approx.log_evidence() == pytest.approx(np.log(weights.sum()), abs=0.02)
     first = (weights / weights.sum() / groups[:, 0]) @ prior * likelihood[0]
     below, above = np.array([-12, -6, -2.5]), np.array([0, 1.0])
-    np.testing.assert_allclose(
-        approx.cdf("effect[0]", below), [first[x < v].sum() for v in below], rtol=0.15
-    )
+    assert_allclose(approx.cdf("effect[0]", below), [first[x < v].sum() for v in below], rtol=0.15)
     found = approx.sf(pm.math.invlogit(effect[0]), special.expit(above))
-    np.testing.assert_allclose(found, [first[x > v].sum() for v in above], rtol=0.15)
+    assert_allclose(found, [first[x > v].sum() for v in above], rtol=0.15)
 
 
 def test_far_tails_of_a_coefficient_that_quadrature_leaves_outside():

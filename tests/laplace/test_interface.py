@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import pymc_laplace as pml
+from tests.strict import assert_allclose
 
 
 def build():
@@ -33,7 +34,7 @@ def test_names_labels_and_expressions_agree(approx):
     for g in ("beta[dose]", "beta[1]", beta[1]):
         assert approx.cdf(g, 0.3) == pytest.approx(stats.norm.cdf(0.3, -0.5, 2), abs=1e-6)
     assert approx.expectation("beta[a, b]") == pytest.approx(1)
-    np.testing.assert_allclose(approx.variance("line"), 1 + 4 * np.arange(60) ** 2, rtol=1e-6)
+    assert_allclose(approx.variance("line"), 1 + 4 * np.arange(60) ** 2, rtol=1e-6)
     assert approx.marginal("line[3]").std() == pytest.approx(np.sqrt(37), rel=1e-5)
     assert approx.marginal("beta[dose]").name == "beta[dose]"
     assert approx.covariance("rate", "rate") == pytest.approx(approx.variance("rate"))
@@ -42,9 +43,9 @@ def test_names_labels_and_expressions_agree(approx):
 @pytest.mark.parametrize("method", ["auto", "rstar", "lugannani-rice", "refined"])
 def test_both_tails_keep_their_shape_and_relative_accuracy(approx, method):
     areas = np.array([[0.5, 1e-3], [1e-6, 1e-10]])
-    np.testing.assert_allclose(approx.cdf("rate", RATE.ppf(areas), method), areas, rtol=0.02)
-    np.testing.assert_allclose(approx.sf("rate", RATE.isf(areas), method), areas, rtol=0.02)
-    np.testing.assert_allclose(approx.cdf("wait", 1 / RATE.isf(areas), method), areas, rtol=0.02)
+    assert_allclose(approx.cdf("rate", RATE.ppf(areas), method), areas, rtol=0.02)
+    assert_allclose(approx.sf("rate", RATE.isf(areas), method), areas, rtol=0.02)
+    assert_allclose(approx.cdf("wait", 1 / RATE.isf(areas), method), areas, rtol=0.02)
     assert approx.cdf("rate", [-np.inf, -1, 0, 1e6, np.inf], method).tolist() == [0, 0, 0, 1, 1]
     assert isinstance(approx.sf("rate", 2, method), float)
     assert approx.cdf("rate", [], method).shape == (0,)
@@ -58,7 +59,7 @@ def test_a_tail_beyond_reach_warns_at_the_caller(approx):
 
 def test_intervals_come_from_the_density(approx):
     marginal = approx.marginal("rate")
-    np.testing.assert_allclose(marginal.interval(0.9), RATE.interval(0.9), rtol=1e-5)
+    assert_allclose(marginal.interval(0.9), RATE.interval(0.9), rtol=1e-5)
     low, high = marginal.hdi(0.9)
     assert RATE.cdf(high) - RATE.cdf(low) == pytest.approx(0.9, abs=1e-5)
     assert RATE.pdf(low) == pytest.approx(RATE.pdf(high), rel=1e-3)
@@ -73,7 +74,7 @@ def test_functions_with_two_branches_kinks_or_steps(approx):
         (abs(x), stats.foldnorm(1)),
     ]
     for g, law in cases:
-        np.testing.assert_allclose(approx.cdf(g, law.ppf(levels)), levels, atol=0.01)
+        assert_allclose(approx.cdf(g, law.ppf(levels)), levels, atol=0.01)
     assert approx.expectation(x > 0) == pytest.approx(stats.norm.cdf(1), abs=0.01)
     assert approx.expectation((x - 1) ** 2) == pytest.approx(1, abs=1e-4)
     assert approx.expectation(0 * x + 3) == 3
@@ -124,7 +125,7 @@ def test_predictive_shapes_and_support(approx):
     assert approx.predictive(pm.Poisson.dist(model["rate"]), -1) == 0
     values = np.linspace(-4, 6, 150).reshape(3, 50)
     found = approx.predictive(pm.Normal.dist(model["beta"][0], 1), values)
-    np.testing.assert_allclose(found, stats.norm.pdf(values, 1, np.sqrt(2)), rtol=1e-6)
+    assert_allclose(found, stats.norm.pdf(values, 1, np.sqrt(2)), rtol=1e-6)
     both = approx.predictive(pm.MvNormal.dist(model["beta"], np.eye(2)), [0, 0])
     assert both == pytest.approx(stats.multivariate_normal([1, -0.5], [2, 5]).pdf([0, 0]))
 
@@ -181,10 +182,10 @@ def test_a_scalar_question_names_a_row(approx):
 
 def test_tails_next_to_a_bound(approx):
     areas, square = np.array([1e-9, 1e-4]), approx.model["beta"][0] ** 2
-    np.testing.assert_allclose(approx.cdf(square, stats.ncx2.ppf(areas, 1, 1)), areas, rtol=0.03)
+    assert_allclose(approx.cdf(square, stats.ncx2.ppf(areas, 1, 1)), areas, rtol=0.03)
     with pm.Model():
         pm.Uniform("x", 2, 5)
-        np.testing.assert_allclose(pml.Laplace().sf("x", 5 - 3 * areas), areas, rtol=1e-3)
+        assert_allclose(pml.Laplace().sf("x", 5 - 3 * areas), areas, rtol=1e-3)
 
 
 def test_a_prior_may_cut_the_likelihood_short():

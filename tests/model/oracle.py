@@ -11,6 +11,7 @@ from pymc_laplace._model.functions import Outputs, bind_target
 from pymc_laplace._model.graphs import Differentiable, Graph
 from pymc_laplace._model.model import Binding, ModelGraphs
 from pymc_laplace._model.pointwise import split
+from tests.strict import assert_allclose
 
 PLAIN = Mode("py", None)
 
@@ -18,7 +19,7 @@ PLAIN = Mode("py", None)
 def assert_close(actual, expected, tolerance):
     """Relative to the largest finite entry, since small entries come from cancellation."""
     scale = np.abs(expected[np.isfinite(expected)]).max(initial=1.0)
-    np.testing.assert_allclose(actual, expected, rtol=0, atol=tolerance * scale, equal_nan=False)
+    assert_allclose(actual, expected, rtol=0, atol=tolerance * scale)
 
 
 def reference(inputs, outputs, examples, points, mode=PLAIN):

@@ -17,6 +17,7 @@ import pymc_laplace as pml
 from pymc_laplace._core import chunks
 from pymc_laplace._model import functions
 from tests.model.oracle import assert_close, bind
+from tests.strict import assert_array_equal
 
 Y = np.random.default_rng(0).normal(size=30)
 
@@ -113,7 +114,7 @@ def test_threads_do_not_change_the_answer(monkeypatch):
         monkeypatch.setattr(chunks, "_cores", lambda cores=cores: cores)
         results.append([target.value(points), *target.curvature(points)])
     for one, two in zip(*results, strict=True):
-        np.testing.assert_array_equal(one, two)
+        assert_array_equal(one, two)
 
 
 @pytest.mark.parametrize("build", [regression, series])

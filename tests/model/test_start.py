@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 from tests.model.oracle import assert_close, bind
+from tests.strict import assert_array_equal
 
 
 @pytest.fixture
@@ -47,7 +48,7 @@ def test_start_from_the_prior_repeats(model):
     first = bind(model, drawn).start
     assert np.isfinite(first).all()
     assert len(set(first) | set(bind(model).start)) == len(first) + len(set(bind(model).start))
-    np.testing.assert_array_equal(bind(model, drawn).start, first)
+    assert_array_equal(bind(model, drawn).start, first)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 import pymc_laplace as pml
 from tests.papers import examples
 from tests.papers.examples import QUANTILES
+from tests.strict import assert_allclose
 
 
 @pytest.fixture(scope="module")
@@ -27,14 +28,14 @@ def school():
     ],
 )
 def test_fertility_with_curvature(fertility, name, quantiles, method):
-    np.testing.assert_allclose(fertility.marginal(name, method).ppf(QUANTILES), quantiles, 1e-3)
+    assert_allclose(fertility.marginal(name, method).ppf(QUANTILES), quantiles, 1e-3)
 
 
 def test_fertility_without_curvature_is_poor_and_says_so(fertility):
     with pytest.warns(pml.ApproximationWarning, match="no_corners"):
         marginal = fertility.marginal("no_corners", "tierney-kadane")
     quantiles = [0.002829, 0.007310, 0.010789, 0.015298, 0.027848]
-    np.testing.assert_allclose(marginal.ppf(QUANTILES), quantiles, 1e-3)
+    assert_allclose(marginal.ppf(QUANTILES), quantiles, 1e-3)
     assert marginal.cdf_error == pytest.approx(0.071, abs=0.015)
 
 
@@ -53,7 +54,7 @@ def test_the_default_is_as_good_as_the_best_formula(fertility, school, name):
 def test_school_contrast(school):
     marginal = school.marginal("eta_a", "tierney-kadane")
     quantiles = [0.109831, 0.287001, 0.368250, 0.449499, 0.626669]
-    np.testing.assert_allclose(marginal.ppf(QUANTILES), quantiles, 1e-3)
+    assert_allclose(marginal.ppf(QUANTILES), quantiles, 1e-3)
     assert marginal.cdf(0) == pytest.approx(0.005024, abs=2e-5)
     assert school.cdf("eta_a", 0) == pytest.approx(0.005145, rel=0.01)
     normal = pml.Laplace(school.model, tolerance=0.05).marginal("eta_a", "normal")
@@ -62,10 +63,8 @@ def test_school_contrast(school):
 
 def test_school_sum_of_squares(school):
     plain = [0.097563, 0.165537, 0.211367, 0.266487, 0.419007]
-    np.testing.assert_allclose(
-        school.marginal("eta_b", "tierney-kadane").ppf(QUANTILES), plain, 1e-3
-    )
+    assert_allclose(school.marginal("eta_b", "tierney-kadane").ppf(QUANTILES), plain, 1e-3)
     penalised = [0.097641, 0.165156, 0.211038, 0.266200, 0.418365]
-    np.testing.assert_allclose(school.marginal("eta_b", "hsu").ppf(QUANTILES), penalised, 1e-3)
+    assert_allclose(school.marginal("eta_b", "hsu").ppf(QUANTILES), penalised, 1e-3)
     with pytest.raises(pml.LaplaceError, match=r'only from about .* Use method="hsu"'):
         school.marginal("eta_b", "leonard-hsu-tsui")

@@ -9,6 +9,7 @@ import pymc_laplace as pml
 from pymc_laplace._compat import USES_DATATREE
 from tests.papers import examples
 from tests.papers.examples import QUANTILES
+from tests.strict import assert_allclose
 
 
 def stirling(x):
@@ -25,9 +26,9 @@ def stirling(x):
 def test_example_6_1(original, mode, log_mass, mean, sd):
     approx = pml.Laplace(examples.linkage(original), random_seed=1)
     found = approx.mode["theta"], approx.expectation("theta"), np.sqrt(approx.variance("theta"))
-    np.testing.assert_allclose(found, [mode, mean, sd], atol=1e-5)
+    assert_allclose(found, [mode, mean, sd], atol=1e-5)
     exact = [0.31041, 0.53216, 0.64407, 0.74321, 0.88342]
-    np.testing.assert_allclose(approx.marginal("theta").ppf(QUANTILES), exact, atol=1e-5)
+    assert_allclose(approx.marginal("theta").ppf(QUANTILES), exact, atol=1e-5)
     with pytest.warns(pml.ApproximationWarning, match="Potential q"):
         assert approx.log_evidence("laplace") == pytest.approx(log_mass, abs=1e-5)
     with pytest.warns(pml.ApproximationWarning, match="Potential q"):
@@ -45,7 +46,7 @@ def test_example_6_2(original, log_mass):
         for method in ("auto", "tierney-kadane"):
             marginal = approx.marginal(name, method)
             found = [marginal.mean(), marginal.std(), *marginal.ppf(QUANTILES)]
-            np.testing.assert_allclose(found, numbers, atol=1e-4)
+            assert_allclose(found, numbers, atol=1e-4)
     assert approx.log_evidence("laplace") == pytest.approx(log_mass, abs=1e-5)
     assert approx.log_evidence() == pytest.approx(-11.730036, abs=0.02)
 
@@ -63,14 +64,12 @@ def test_the_grid_method_agrees_with_covariance_joint_marginal_and_predictive():
     joint = approx.joint_marginal("mu", "tau")
     assert joint.dims == ("mu", "tau")
     nodes = np.meshgrid(joint["mu"], joint["tau"], indexing="ij")
-    np.testing.assert_allclose(
-        joint, examples.normal_sample_density(*nodes) / np.exp(-11.730036), 1e-3
-    )
+    assert_allclose(joint, examples.normal_sample_density(*nodes) / np.exp(-11.730036), 1e-3)
 
     values = np.array([-0.7, 2.0, 12.0])
     exact = [(weights * stats.norm.pdf(z, mu, tau**-0.5)).sum() for z in values]
     found = approx.predictive(pm.Normal.dist(model["mu"], tau=model["tau"]), values)
-    np.testing.assert_allclose(found, exact, rtol=0.05)
+    assert_allclose(found, exact, rtol=0.05)
 
 
 def test_gamma_kernel_closed_forms():
@@ -88,7 +87,7 @@ def test_gamma_kernel_closed_forms():
         assert approx.expectation(rate**s) == pytest.approx(expected, abs=1e-9)
     counts = np.arange(12)
     exact = stats.nbinom.pmf(counts, a, b / (b + 1))
-    np.testing.assert_allclose(approx.predictive(pm.Poisson.dist(rate), counts), exact, rtol=0.01)
+    assert_allclose(approx.predictive(pm.Poisson.dist(rate), counts), exact, rtol=0.01)
 
 
 def test_dirichlet_kernel_closed_forms():
@@ -97,7 +96,7 @@ def test_dirichlet_kernel_closed_forms():
         pm.Multinomial("y", counts.sum(), pm.Dirichlet("w", np.ones(4)), observed=counts)
     approx, alpha = pml.Laplace(model, random_seed=1), counts + 1
     constant = special.gammaln(4) + special.gammaln(11) - special.gammaln(alpha).sum()
-    np.testing.assert_allclose(approx.mode["w"], alpha / 14, atol=1e-9)
+    assert_allclose(approx.mode["w"], alpha / 14, atol=1e-9)
     laplace = stirling(alpha).sum() - stirling(14) + constant
     assert approx.log_evidence("laplace") == pytest.approx(laplace, abs=1e-9)
     assert approx.log_evidence() == pytest.approx(-np.log(special.comb(13, 3)), abs=0.02)
@@ -106,7 +105,7 @@ def test_dirichlet_kernel_closed_forms():
     joint = approx.joint_marginal("w[0]", "w[2]")
     x, y = np.meshgrid(*(joint[d] for d in joint.dims), indexing="ij")
     exact = x**2 * y**4 * (1 - x - y).clip(0) ** 5 * special.gamma(14) / (2 * 24 * 120)
-    np.testing.assert_allclose(joint, exact, atol=1e-3 * exact.max())
+    assert_allclose(joint, exact, atol=1e-3 * exact.max())
 
 
 def regression_data():
@@ -129,13 +128,13 @@ def test_the_linear_model_with_known_precision_is_exact():
     )
     for method in ("auto", "laplace", "shun-mccullagh"):
         assert approx.log_evidence(method) == pytest.approx(evidence.logpdf(y), abs=1e-9)
-    np.testing.assert_allclose(approx.expectation("beta"), mean, atol=1e-9)
-    np.testing.assert_allclose(approx.variance("beta"), np.diag(covariance), atol=1e-9)
+    assert_allclose(approx.expectation("beta"), mean, atol=1e-9)
+    assert_allclose(approx.variance("beta"), np.diag(covariance), atol=1e-9)
     assert approx.covariance("beta[0]", beta[1]) == pytest.approx(covariance[0, 1], abs=1e-9)
     law = stats.norm(mean.sum(), np.sqrt(covariance.sum()))
     for method in ("auto", "rstar", "lugannani-rice", "refined"):
         found = approx.sf(beta.sum(), law.isf([0.5, 0.49, 1e-10]), method)
-        np.testing.assert_allclose(found, [0.5, 0.49, 1e-10], rtol=1e-5)
+        assert_allclose(found, [0.5, 0.49, 1e-10], rtol=1e-5)
 
 
 @pytest.mark.parametrize("latent", ["auto", []])
@@ -154,9 +153,7 @@ def test_example_5_1_with_a_prior_that_depends_on_the_precision(latent):
         "beta[1]": stats.t(2 * a, mean[1], np.sqrt(b / a * inverse[1, 1])),
     }
     for name, law in laws.items():
-        np.testing.assert_allclose(
-            approx.marginal(name).cdf(law.ppf(QUANTILES)), QUANTILES, atol=1e-3
-        )
+        assert_allclose(approx.marginal(name).cdf(law.ppf(QUANTILES)), QUANTILES, atol=1e-3)
         assert approx.sf(name, law.isf(1e-8)) == pytest.approx(1e-8, rel=0.05)
         assert approx.cdf(name, law.ppf(0.01), "rstar") == pytest.approx(0.01, rel=0.1)
     evidence = stats.multivariate_t(np.zeros(15), (np.eye(15) + 2 * design @ design.T) / 2, df=4)
@@ -170,9 +167,9 @@ def test_wishart_precision():
         precision = pm.Wishart("Q", nu=4, V=np.eye(2))
         pm.MvNormal("y", np.zeros(2), tau=precision, observed=y)
     approx, scale = pml.Laplace(model, random_seed=1), np.linalg.inv(np.eye(2) + y.T @ y)
-    np.testing.assert_allclose(approx.expectation("Q"), 16 * scale, rtol=0.01)
+    assert_allclose(approx.expectation("Q"), 16 * scale, rtol=0.01)
     law = stats.chi2(16, scale=scale[1, 1])
-    np.testing.assert_allclose(approx.cdf("Q[1, 1]", law.ppf(QUANTILES)), QUANTILES, atol=0.003)
+    assert_allclose(approx.cdf("Q[1, 1]", law.ppf(QUANTILES)), QUANTILES, atol=0.003)
     exact = special.multigammaln(8, 2) - special.multigammaln(2, 2) - 12 * np.log(np.pi)
     assert approx.log_evidence() == pytest.approx(
         exact + 8 * np.log(np.linalg.det(scale)), abs=0.02

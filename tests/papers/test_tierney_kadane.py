@@ -9,6 +9,7 @@ from scipy import integrate, special, stats
 import pymc_laplace as pml
 from tests.papers import examples
 from tests.papers.examples import HEART_NAMES, QUANTILES, untransformed
+from tests.strict import assert_allclose
 
 needs_heart = pytest.mark.skipif(
     examples.heart_file() is None, reason="PML_CORPUS does not lead to the Stanford heart data"
@@ -31,12 +32,12 @@ def test_table_1(original):
     approx = pml.Laplace(examples.heart(original), random_seed=1)
     means = [approx.expectation(name) for name in HEART_NAMES]
     sds = np.sqrt([approx.variance(name) for name in HEART_NAMES])
-    np.testing.assert_allclose([means, sds], HEART[original][:2], rtol=1e-5)
+    assert_allclose([means, sds], HEART[original][:2], rtol=1e-5)
     with pytest.warns(pml.ApproximationWarning, match="flat"):
         assert approx.log_evidence("laplace") == pytest.approx(HEART[original][2], abs=2e-5)
     if original:
-        np.testing.assert_allclose([means, sds], list(examples.HEART_PRINTED.values()), rtol=3e-4)
-        np.testing.assert_allclose(list(approx.mode.values()), [0.813553, 21.87211, 0.434293], 1e-5)
+        assert_allclose([means, sds], list(examples.HEART_PRINTED.values()), rtol=3e-4)
+        assert_allclose(list(approx.mode.values()), [0.813553, 21.87211, 0.434293], 1e-5)
 
 
 @needs_heart
@@ -49,10 +50,10 @@ def test_heart_marginals_and_generating_function():
         HEART_NAMES, HEART_QUANTILES, exact, logs, strict=True
     ):
         marginal, g = approx.marginal(name, "tierney-kadane"), pt.log(model[name])
-        np.testing.assert_allclose(marginal.ppf(QUANTILES), quantiles, rtol=0.002)
-        np.testing.assert_allclose([marginal.mean(), marginal.std()], moments, rtol=0.002)
+        assert_allclose(marginal.ppf(QUANTILES), quantiles, rtol=0.002)
+        assert_allclose([marginal.mean(), marginal.std()], moments, rtol=0.002)
         found = approx.expectation(g, "mgf"), np.sqrt(approx.variance(g, "mgf"))
-        np.testing.assert_allclose(found, log, atol=1e-4)
+        assert_allclose(found, log, atol=1e-4)
 
 
 def marginals(model, entrance):
@@ -68,8 +69,8 @@ def marginals(model, entrance):
 def assert_exact(marginal, law, entrance):
     levels = np.array([1e-4, 0.01, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1 - 1e-4])
     x, grain = law.ppf(levels), {"Laplace": 1e-5, "fit": 1e-4}[entrance]
-    np.testing.assert_allclose(marginal.cdf(x), levels, atol=grain)
-    np.testing.assert_allclose(marginal.logpdf(x), law.logpdf(x), atol=100 * grain)
+    assert_allclose(marginal.cdf(x), levels, atol=grain)
+    assert_allclose(marginal.logpdf(x), law.logpdf(x), atol=100 * grain)
 
 
 @pytest.mark.parametrize("entrance", ["Laplace", "fit"])

@@ -5,6 +5,7 @@ from scipy import signal, stats
 
 import pymc_laplace as pml
 from pymc_laplace._compat import container, group
+from tests.strict import assert_allclose
 
 
 def normal(*shape):
@@ -15,7 +16,7 @@ def test_a_known_shift_and_scale(result):
     table = pml.compare(result, {"mu": 2 + 2 * normal(4, 5000), "other": normal(4, 10)})
     assert list(table.columns) == ["cdf_gap", "mean_gap", "sd_ratio", "reference_noise"]
     expected = [2 * stats.norm.cdf(0.25) - 1, 0.5, 1, 1.358 / np.sqrt(20_000)]
-    np.testing.assert_allclose(table, [expected], rtol=0.06)
+    assert_allclose(table, [expected], rtol=0.06)
     wider = pml.compare(result, {"mu": 1 + 4 * normal(20_000)})
     assert wider.loc["mu", "sd_ratio"] == pytest.approx(0.5, rel=0.03)
 
@@ -40,7 +41,7 @@ def test_the_reference_is_aligned_by_dims_and_labels(fitted):
     shuffled = posterior.isel(year=[1, 0], day=[1, 0]).transpose("day", "draw", ...)
     expected = pml.compare(fitted, posterior)
     for reference in (shuffled, xr.DataTree(shuffled), posterior.drop_vars(["year", "day"])):
-        np.testing.assert_allclose(pml.compare(fitted, reference), expected)
+        assert_allclose(pml.compare(fitted, reference), expected)
     assert list(pml.compare(fitted, posterior, ["~grid", "~mu"]).index) == list(expected.index[6:])
 
 

@@ -9,16 +9,17 @@ from matplotlib import pyplot
 from scipy import stats
 
 import pymc_laplace as pml
+from tests.strict import assert_allclose
 
 
 def test_it_behaves_as_a_scipy_distribution(result):
     ours, exact = pml.marginal(result, "mu"), stats.norm(1, 2)
     x, q = np.array([[-5.0, 0.3], [1.0, 8.0]]), np.array([0.001, 0.4, 0.99])
     for method in ("pdf", "logpdf", "cdf", "sf"):
-        np.testing.assert_allclose(getattr(ours, method)(x), getattr(exact, method)(x), rtol=0.01)
-    np.testing.assert_allclose(ours.ppf(q), exact.ppf(q), atol=0.01)
-    np.testing.assert_allclose([ours.interval(0.9), ours.hdi(0.9)], [exact.interval(0.9)] * 2, 0.01)
-    np.testing.assert_allclose([ours.mean(), ours.std()], [1, 2], atol=0.01)
+        assert_allclose(getattr(ours, method)(x), getattr(exact, method)(x), rtol=0.01)
+    assert_allclose(ours.ppf(q), exact.ppf(q), atol=0.01)
+    assert_allclose([ours.interval(0.9), ours.hdi(0.9)], [exact.interval(0.9)] * 2, 0.01)
+    assert_allclose([ours.mean(), ours.std()], [1, 2], atol=0.01)
     assert stats.kstest(ours.rvs(2000, random_state=1), exact.cdf).pvalue > 0.01
     assert (ours.cdf(-np.inf), ours.cdf(1e9), ours.pdf(1e9)) == (0, 1, 0)
     assert np.isnan([ours.cdf(np.nan), ours.ppf(1.5)]).all()
@@ -29,7 +30,7 @@ def test_the_hdi_of_a_falling_density_starts_at_its_bound():
     with pm.Model():
         pm.Exponential("wait", 1)
         result = pml.fit(random_seed=1)
-    np.testing.assert_allclose(pml.marginal(result, "wait").hdi(0.9), [0, np.log(10)], atol=0.03)
+    assert_allclose(pml.marginal(result, "wait").hdi(0.9), [0, np.log(10)], atol=0.03)
 
 
 def test_every_row_label_finds_its_scalar(result):
@@ -95,8 +96,8 @@ def test_a_marginal_with_a_gap():
         pm.NormalMixture("x", [0.4, 0.6], [-2.0, 2.0], 0.15)
         result = pml.fit(random_seed=1)
     law, row = pml.marginal(result, "x"), pml.summary(result, ci_prob=0.6, ci_kind="eti").loc["x"]
-    np.testing.assert_allclose(law.cdf([-2, -1, 1, 2]), [0.2, 0.4, 0.4, 0.7], atol=0.03)
-    np.testing.assert_allclose(row[["lower", "upper"]], law.interval(0.6), atol=0.01)
+    assert_allclose(law.cdf([-2, -1, 1, 2]), [0.2, 0.4, 0.4, 0.7], atol=0.03)
+    assert_allclose(row[["lower", "upper"]], law.interval(0.6), atol=0.01)
     (axes,) = pml.plot_marginals(result).axes
     assert axes.get_ylim()[1] > axes.lines[0].get_ydata().max()
     pyplot.close(axes.figure)

@@ -7,6 +7,7 @@ from matplotlib.text import Text
 from scipy import stats
 
 import pymc_laplace as pml
+from tests.strict import assert_allclose
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +25,7 @@ def test_curves_are_the_densities_and_the_reference_is_behind(result):
     assert [axes.get_title() for axes in figure.axes] == ["mu", "rate"]
     assert [len(axes.patches) for axes in figure.axes] == [1, 0]
     x, y = figure.axes[0].lines[0].get_data()
-    np.testing.assert_allclose(y, stats.norm(1, 2).pdf(x), atol=1e-3)
+    assert_allclose(y, stats.norm(1, 2).pdf(x), atol=1e-3)
 
 
 def test_scalars_without_a_density(fitted):
@@ -59,7 +60,7 @@ def test_diagnostics_show_each_error(unreliable, loaded, large):
     figure = pml.plot_diagnostics(unreliable)
     figure.canvas.draw()
     bars = [bar.get_width() for bar in figure.axes[0].patches]
-    np.testing.assert_allclose(bars, pml.summary(unreliable)["cdf_error"])
+    assert_allclose(bars, pml.summary(unreliable)["cdf_error"])
     assert "constant" in words(pml.plot_diagnostics(loaded))
     worst, everything = pml.plot_diagnostics(large).axes
     assert len(worst.patches) == 30
@@ -74,7 +75,7 @@ def test_joint_regions_hold_their_shares():
     (axes,) = figure.axes
     assert (axes.get_xlabel(), axes.get_ylabel()) == (r"$\a_$", "b")
     half = axes.collections[1].get_paths()[-1].vertices
-    np.testing.assert_allclose(np.hypot(*(half / [1, 2]).T), stats.chi(2).ppf(0.5), rtol=0.02)
+    assert_allclose(np.hypot(*(half / [1, 2]).T), stats.chi(2).ppf(0.5), rtol=0.02)
 
 
 def test_joint_plot_takes_what_laplace_returns():

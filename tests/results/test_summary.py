@@ -9,6 +9,7 @@ from scipy import optimize, stats
 
 import pymc_laplace as pml
 from pymc_laplace._compat import container, group, group_names
+from tests.strict import assert_allclose
 
 
 def regrouped(result, **changes):
@@ -28,11 +29,11 @@ def test_rows_are_arvizs_and_columns_are_the_five(result):
 def test_figures_match_the_exact_law(result):
     law = stats.gamma(3, scale=0.5)
     row = pml.summary(result, "rate", ci_prob=0.8, ci_kind="eti").loc["rate"]
-    np.testing.assert_allclose(row[:4], [law.mean(), law.std(), *law.interval(0.8)], rtol=0.02)
+    assert_allclose(row[:4], [law.mean(), law.std(), *law.interval(0.8)], rtol=0.02)
     below = optimize.minimize_scalar(lambda p: law.ppf(p + 0.94) - law.ppf(p), bounds=(0, 0.06)).x
     row = pml.summary(result).loc["rate", ["lower", "upper"]]
-    np.testing.assert_allclose(row, law.ppf([below, below + 0.94]), atol=0.03)
-    np.testing.assert_allclose(row, pml.marginal(result, "rate").hdi(0.94), rtol=1e-4)
+    assert_allclose(row, law.ppf([below, below + 0.94]), atol=0.03)
+    assert_allclose(row, pml.marginal(result, "rate").hdi(0.94), rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +74,7 @@ def test_ten_thousand_scalars_with_and_without_densities(large, kind):
     table = pml.summary(large, ci_kind=kind)
     assert time.process_time() - started < 3
     assert len(table) == 10_201
-    np.testing.assert_allclose(table["upper"] - table["mean"], 1.88, atol=0.3)
+    assert_allclose(table["upper"] - table["mean"], 1.88, atol=0.3)
 
 
 def test_a_result_that_the_user_has_edited(fitted):
@@ -81,7 +82,7 @@ def test_a_result_that_the_user_has_edited(fitted):
     edited = regrouped(fitted, posterior=posterior.assign(twice=2 * posterior["mu"]))
     table = pml.summary(edited, ["by_year", "by_dose", "twice"])
     assert list(table.index) == ["by_year[2001]", "by_dose", "twice"]
-    np.testing.assert_allclose(table["mean"], [20, 20, 2], atol=0.05)
+    assert_allclose(table["mean"], [20, 20, 2], atol=0.05)
     assert np.isnan(table.loc["twice", "cdf_error"])
 
 
