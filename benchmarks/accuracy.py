@@ -60,7 +60,10 @@ def worst_cdf_error(idata: Any, reference: Reference) -> tuple[float, str]:
 
 
 def stored_errors(idata: Any, reference: Reference) -> Row:
-    """The worst gaps of the ``marginals`` and ``moments`` groups, each with its scalar."""
+    """The worst gaps of the ``marginals`` and ``moments`` groups, each with its scalar.
+
+    A CDF that is not finite has error 1. Moments need not exist, so missing ones are listed.
+    """
     gaps: dict[str, dict[str, float]] = {"stored_error": {}, "mean_gap": {}, "sd_gap": {}}
     for label, scalar in reference["scalars"].items():
         name, position = _split(label)
@@ -68,21 +71,23 @@ def stored_errors(idata: Any, reference: Reference) -> Row:
         if name in idata.marginals.data_vars:
             curves = idata.marginals[name]
             x, cdf = (curves.sel(marginal_curve=c).values[position] for c in ("x", "cdf"))
-            known = np.isfinite(x) & np.isfinite(cdf)
-            if known.any():
-                below = np.interp(scalar["quantiles"], x[known], cdf[known], left=0, right=1)
-                gaps["stored_error"][label] = np.abs(below - reference["probs"]).max()
+            below = np.interp(scalar["quantiles"], x, cdf, left=0, right=1)
+            gap = np.abs(below - reference["probs"]).max()
+            gaps["stored_error"][label] = gap if np.isfinite([x, cdf]).all() else 1
         if name in idata.moments.data_vars:
             moments = idata.moments[name]
             mean, sd = (moments.sel(moment_name=m).values[position] for m in ("mean", "sd"))
-            gaps["mean_gap"][label] = abs(mean - scalar["mean"]) / scalar["sd"]
-            gaps["sd_gap"][label] = abs(sd / scalar["sd"] - 1)
-    row: Row = {"without_stored_cdf": len(reference["scalars"]) - len(gaps["stored_error"])}
+            if np.isfinite([mean, sd]).all():
+                gaps["mean_gap"][label] = abs(mean - scalar["mean"]) / scalar["sd"]
+                gaps["sd_gap"][label] = abs(sd / scalar["sd"] - 1)
+    row: Row = {
+        "without_stored_cdf": len(reference["scalars"]) - len(gaps["stored_error"]),
+        "without_moments": [k for k in reference["scalars"] if k not in gaps["mean_gap"]],
+    }
     for measure, by_label in gaps.items():
-        finite = {label: float(gap) for label, gap in by_label.items() if np.isfinite(gap)}
-        if finite:
-            worst = max(finite, key=finite.__getitem__)
-            row |= {measure: finite[worst], f"{measure}_at": worst}
+        if by_label:
+            worst = list(by_label)[np.argmax(list(by_label.values()))]  # a NaN counts as worst
+            row |= {measure: float(by_label[worst]), f"{measure}_at": worst}
     return row
 
 

@@ -93,7 +93,9 @@ def _print_tables(rows: list[Row]) -> None:
     for title, key in (("Refusals", "refusal"), ("Crashes", "crash")):
         lines = [[row["model"], row["method"], row[key]] for row in rows if key in row]
         print_table(title, ["Model", "Method", "Message"], lines)
-    shaky = {r["model"]: number(r["truth_drift"]) for r in rows if r["truth_drift"] > MAX_DRIFT}
+    shaky = {
+        r["model"]: number(r["truth_drift"]) for r in rows if not r["truth_drift"] <= MAX_DRIFT
+    }
     print_table("Truths that have not converged", ["Model", "Drift"], shaky.items())
 
 

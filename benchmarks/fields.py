@@ -97,7 +97,7 @@ class Field:
         """The marginals, and the most that a coarser grid moves any of their CDFs."""
         coarse, fine = self._cdfs(2), self._cdfs(3)
         quantiles = {label: np.interp(PROBS, cdf, x) for label, (x, cdf) in fine.items()}
-        drift = max(np.abs(np.interp(q, *coarse[k]) - PROBS).max() for k, q in quantiles.items())
+        drift = np.max([np.abs(np.interp(q, *coarse[k]) - PROBS) for k, q in quantiles.items()])
         return make_reference(quantiles), float(drift)
 
     def _cdfs(self, fineness: int) -> dict[str, tuple[np.ndarray, np.ndarray]]:

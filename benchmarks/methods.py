@@ -43,20 +43,6 @@ def run_pml(model: Any, **options: Any) -> tuple[Any, Row]:
     }
 
 
-def time_refit(model: Any) -> float:
-    import pymc as pm
-
-    import pymc_laplace as pml
-
-    approx = pml.Laplace(model, random_seed=SEED)
-    approx.fit(progressbar=False)
-    data = {v.name: v.get_value() for v in model.data_vars if hasattr(v, "get_value")}
-    pm.set_data(data, model=model)
-    start = perf_counter()
-    approx.fit(progressbar=False)
-    return perf_counter() - start
-
-
 def run_nutpie(model: Any, **options: Any) -> tuple[Any, Row]:
     import numba  # noqa: F401  (nutpie would import it while compiling)
     import nutpie

@@ -88,9 +88,11 @@ class Problem:
         grid = quadrature.refine(log_density, coarse, finer[1])
         quantiles = {name: grid.quantiles(k, PROBS) for k, name in enumerate(names)}
         dense = np.linspace(0, 1, 2001)
-        drift = max(
-            np.abs(np.interp(quantiles[name], coarse.quantiles(k, dense), dense) - PROBS).max()
-            for k, name in enumerate(names)
+        drift = np.max(
+            [
+                np.abs(np.interp(quantiles[name], coarse.quantiles(k, dense), dense) - PROBS).max()
+                for k, name in enumerate(names)
+            ]
         )
 
         rng = np.random.default_rng(self.seed)

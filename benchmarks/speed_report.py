@@ -49,6 +49,20 @@ def print_tables(rows: Sequence[Row]) -> None:
         (line for tier, members in tiers.items() for line in _tier_errors(tier, members)),
     )
     print_table(
+        "Remarks on refits",
+        ["Case", "Remark"],
+        ([row["case"], remark] for row in rows for remark in _refit_remarks(row)),
+    )
+    print_table(
+        f"Scalars left out of the details for {OURS}",
+        ["Case", "Without a stored CDF", "Without a finite mean and sd"],
+        (
+            [row["case"], row["without_stored_cdf"], ", ".join(row.get("without_moments", []))]
+            for row in rows
+            if row.get("without_stored_cdf") or row.get("without_moments")
+        ),
+    )
+    print_table(
         "Failures",
         ["Case", "Method", "Reason"],
         (
@@ -75,6 +89,15 @@ def plot(rows: Sequence[Row], path: Path) -> None:
     axes.set(xscale="log", yscale="log", xlabel="Seconds", ylabel="Worst CDF error of the draws")
     axes.legend()
     figure.savefig(path)
+
+
+def _refit_remarks(row: Row) -> Iterator[str]:
+    if "refit_skipped" in row:
+        yield row["refit_skipped"]
+    if row.get("refit_refusals"):
+        yield f"simulated data sets refused before the timed one: {row['refit_refusals']}"
+    if row.get("refit_verdict", "ok") != "ok":
+        yield f"verdict: {row['refit_verdict']}"
 
 
 def _ratio(runs: Runs, work: str) -> float | None:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks import accuracy
 from benchmarks.cases import all_cases
-from benchmarks.methods import METHODS, OURS, WARM_UP, finish_imports, time_refit
+from benchmarks.methods import METHODS, OURS, WARM_UP, finish_imports
 from benchmarks.process import peak_megabytes, serve
 from benchmarks.report import Row, describe, environment
 
@@ -42,9 +42,11 @@ def measure(name: str, method: str, corpus: str | None, stand_in: str, warm_up: 
         if method == OURS:
             row |= accuracy.stored_errors(idata, reference)
     if method == OURS:
-        del idata  # or it would count against the refit's memory cap
+        from benchmarks.refit import time_refit  # the peers' environment lacks this package
+
+        del idata, model  # or they would count against the refit's memory cap
         try:
-            row["refit_seconds"] = time_refit(model)
+            row |= time_refit(case.build)
         except Exception as error:
             row["refit_failure"] = describe(error)
     return row
