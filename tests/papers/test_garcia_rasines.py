@@ -55,7 +55,10 @@ def test_circle(p, n):
     model, at = examples.circle(p, n)
     approx = pml.Laplace(model, random_seed=1)
     for method, row in zip(examples.CIRCLE_METHODS, examples.TABLES_3_2_AND_3_4[p, n], strict=True):
-        assert_allclose(approx.cdf("psi", at, method, "mle"), thousandths(row), atol=0.004)
+        found, printed = approx.cdf("psi", at, method, "mle"), thousandths(row)
+        undefined = np.isnan(printed)  # where the table has no value, there must be none
+        assert np.array_equal(np.isnan(found), undefined)
+        assert_allclose(found[~undefined], np.asarray(printed)[~undefined], atol=0.004)
     assert_allclose(approx.cdf("psi", at, center="mle"), LEVELS, atol=0.02)
 
 
