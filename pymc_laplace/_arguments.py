@@ -32,6 +32,17 @@ def fraction(name: str, value: Any) -> float:
     return float(value)
 
 
+def seconds(name: str, value: Any) -> float | None:
+    """None is no limit."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number of seconds or None, not {value!r}.")
+    if not float(value) > 0:
+        raise ValueError(f"{name} must be positive, not {value}.")
+    return None if np.isinf(float(value)) else float(value)
+
+
 def generator(random_seed: Any) -> np.random.Generator:
     """As in ``pm.sample``, a Generator is copied and never advanced."""
     if isinstance(random_seed, np.random.RandomState):

@@ -13,7 +13,7 @@ from .session import prepare
 def fit(
     draws: int = 1000,
     *,
-    chains: int = 4,
+    chains: int | None = 4,
     method: str = "auto",
     tolerance: float = 0.03,
     model: Any = None,
@@ -25,6 +25,9 @@ def fit(
     progressbar: bool = True,
     backend: str = "auto",
     idata_kwargs: Mapping[str, Any] | None = None,
+    max_seconds: float | None = None,
+    cores: int | None = None,
+    **sampler_keywords: Any,
 ) -> Any:
     """Approximate a model's posterior by higher-order Laplace methods, and estimate the error.
 
@@ -59,8 +62,17 @@ def fit(
         ``"auto"``, ``"numpy"`` or ``"numba"``. It changes the speed, and the answer only by
         rounding.
     idata_kwargs
-        Any of ``log_likelihood``, ``include_transformed``, ``coords`` and ``dims``, as in
-        ``pm.sample``.
+        Any of ``log_likelihood``, ``log_prior``, ``include_transformed``, ``coords`` and ``dims``,
+        as in ``pm.sample``.
+    max_seconds
+        A limit on wall time. At the limit the best answer so far is returned, with its verdict and
+        a note, or a ``LaplaceError`` is raised. Only a fit that reaches it depends on the clock.
+    cores
+        The most threads to use. It does not change the answer.
+    **sampler_keywords
+        Any other keyword of ``pm.sample``. ``quiet`` is honoured. Those that steer a sampler, such
+        as ``tune`` and ``target_accept``, are ignored, and one log line names them. ``trace``,
+        ``callback`` and ``return_inferencedata=False`` raise, as does an unknown keyword.
 
     Returns
     -------
@@ -92,6 +104,9 @@ def fit(
         functions=functions,
         progressbar=progressbar,
         idata_kwargs=idata_kwargs,
+        max_seconds=max_seconds,
+        cores=cores,
+        **sampler_keywords,
     )
     result = session.fit(options, rng)
     warn_if_unreliable(result["diagnostics"].attrs["reasons"], stacklevel=2)

@@ -31,7 +31,7 @@ class Laplace:
     """A model whose derivatives are built once, to be asked many questions.
 
     It does nothing until asked, follows ``pm.set_data`` with no rebuild, and can be pickled with
-    cloudpickle. The arguments are those of :func:`fit`.
+    cloudpickle. The arguments are those of :func:`fit`; ``max_seconds`` limits each call.
 
     In its methods, ``g`` is a variable's name, a row label such as ``"beta[dose]"``, or a PyTensor
     expression in the model's variables. Every answer is checked, and one that should not be trusted
@@ -49,8 +49,11 @@ class Laplace:
         initvals: Mapping[Any, Any] | None = None,
         random_seed: Any = None,
         backend: str = "auto",
+        max_seconds: float | None = None,
     ) -> None:
-        self._session = Session(ModelOptions.checked(model, tolerance, latent, initvals, backend))
+        self._session = Session(
+            ModelOptions.checked(model, tolerance, latent, initvals, backend, max_seconds)
+        )
         # Never advanced, so that no answer depends on the questions before it.
         self._rng = generator(random_seed)
         self._cache: QueryCache | None = None
@@ -250,7 +253,7 @@ class Laplace:
         self,
         draws: int = 1000,
         *,
-        chains: int = 4,
+        chains: int | None = 4,
         method: str = "auto",
         tolerance: float | None = None,
         var_names: Sequence[str] | None = None,
@@ -258,8 +261,14 @@ class Laplace:
         random_seed: Any = None,
         progressbar: bool = True,
         idata_kwargs: Mapping[str, Any] | None = None,
+        max_seconds: float | None = None,
+        cores: int | None = None,
+        **sampler_keywords: Any,
     ) -> Any:
-        """What :func:`fit` returns. ``tolerance`` and ``random_seed`` default to this object's."""
+        """What :func:`fit` returns.
+
+        ``tolerance``, ``random_seed`` and ``max_seconds`` default to this object's.
+        """
         options = FitOptions.checked(
             self._session.options,
             draws=draws,
@@ -270,6 +279,9 @@ class Laplace:
             functions=functions,
             progressbar=progressbar,
             idata_kwargs=idata_kwargs,
+            max_seconds=max_seconds,
+            cores=cores,
+            **sampler_keywords,
         )
         result = self._session.fit(
             options, generator(self._rng if random_seed is None else random_seed)

@@ -3,21 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
-from .._arguments import choice, fraction, positive_count
+from .._arguments import choice, fraction, positive_count, seconds
 from .._core.problem.request import JOINT_TOLERANCE, TIGHT_JOINT_TOLERANCE, Request
 from .._results.building import RESERVED_DIMS
+from . import sampler_keywords
 
 TAKEN_NAMES = ("chain", "draw", *RESERVED_DIMS)
 METHODS = ("auto", "rstar", "tierney-kadane", "normal")
 BACKENDS = ("auto", "numpy", "numba")
-IDATA_KEYWORDS = ("log_likelihood", "include_transformed", "coords", "dims", "save_warmup")
+DEFAULT_CHAINS = 4
+IDATA_KEYWORDS = (
+    "log_likelihood",
+    "log_prior",
+    "include_transformed",
+    "coords",
+    "dims",
+    "save_warmup",
+)
 
 
 def names_among(argument: str, given: Any, known: Collection[str], what: str) -> list[str]:
@@ -28,6 +38,22 @@ def names_among(argument: str, given: Any, known: Collection[str], what: str) ->
     if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
         raise ValueError(f"{argument} names {unknown}, but the model's {what} are {list(known)}.")
     return list(dict.fromkeys(names))
+
+
+def _chosen_or_all(argument: str, given: Any, variables: Sequence[Any], what: str) -> list[str]:
+    known = [variable.name for variable in variables]
+    if given is None or isinstance(given, bool | np.bool_):
+        given = known if given else []
+    return names_among(argument, given, known, what)
+
+
+def _model_to_fit(model: Any) -> Any:
+    """A submodel is fitted alone, as by ``pm.sample``, unless it needs variables from outside."""
+    if model is model.root:
+        return model
+    outside = set(model.root.basic_RVs) - set(model.basic_RVs)
+    used = ancestors([*model.basic_RVs, *model.potentials, *model.deterministics])
+    return model if model.free_RVs and outside.isdisjoint(used) else model.root
 
 
 def _initial_values(initvals: Any, model: Any) -> dict[str, Any]:
@@ -57,10 +83,17 @@ class ModelOptions:
     latent: tuple[str, ...] | None
     initvals: dict[str, Any]
     backend: str
+    max_seconds: float | None = None
 
     @classmethod
     def checked(
-        cls, model: Any, tolerance: Any, latent: Any, initvals: Any, backend: Any
+        cls,
+        model: Any,
+        tolerance: Any,
+        latent: Any,
+        initvals: Any,
+        backend: Any,
+        max_seconds: Any = None,
     ) -> ModelOptions:
         if model is None:
             model = pm.Model.get_context(error_if_none=False)
@@ -73,14 +106,16 @@ class ModelOptions:
             )
         if not hasattr(model, "free_RVs"):
             raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
-        model, free = model.root, [rv.name for rv in model.root.free_RVs]
+        model = _model_to_fit(model)
+        free = [rv.name for rv in model.free_RVs]
         automatic = isinstance(latent, str) and latent == "auto"
         return cls(
             model,
             fraction("tolerance", tolerance),
             None if automatic else tuple(names_among("latent", latent, free, "free variables")),
             _initial_values(initvals, model),
-            choice("backend", backend, BACKENDS),
+            choice("backend", "auto" if backend is None else backend, BACKENDS),
+            seconds("max_seconds", max_seconds),
         )
 
 
@@ -98,6 +133,9 @@ class FitOptions:
     dims: dict[str, Any]
     progressbar: bool
     for_bambi: bool = False
+    log_prior: list[str] = field(default_factory=list)
+    max_seconds: float | None = None
+    cores: int | None = None
 
     @property
     def request(self) -> Request:
@@ -110,14 +148,19 @@ class FitOptions:
         setup: ModelOptions,
         *,
         draws: Any = 1000,
-        chains: Any = 4,
+        chains: Any = None,
         method: Any = "auto",
         tolerance: Any = None,
         var_names: Any = None,
         functions: Any = None,
         progressbar: Any = True,
         idata_kwargs: Any = None,
+        max_seconds: Any = None,
+        cores: Any = None,
+        quiet: Any = False,
+        **others: Any,
     ) -> FitOptions:
+        ignored = sampler_keywords.ignored(others)
         model = setup.model
         for name, value in (("functions", functions), ("idata_kwargs", idata_kwargs)):
             if value is not None and not isinstance(value, Mapping):
@@ -150,17 +193,29 @@ class FitOptions:
                 f"The result uses the name {taken[0]!r} for a dimension. Rename that variable, or "
                 "leave it out with `var_names`."
             )
-        observed, asked = [v.name for v in model.observed_RVs], extras.get("log_likelihood", False)
-        if asked is None or isinstance(asked, bool | np.bool_):
-            asked = observed if asked else []
-        return cls(
+        options = cls(
             positive_count("draws", draws),
-            positive_count("chains", chains),
+            DEFAULT_CHAINS if chains is None else positive_count("chains", chains),
             choice("method", method, METHODS),
             setup.tolerance if tolerance is None else fraction("tolerance", tolerance),
             reported | functions,
-            names_among("log_likelihood", asked, observed, "observed variables"),
+            _chosen_or_all(
+                "log_likelihood",
+                extras.get("log_likelihood"),
+                model.observed_RVs,
+                "observed variables",
+            ),
             dict(extras.get("coords") or {}),
             dict(extras.get("dims") or {}),
-            bool(progressbar),
+            bool(progressbar) and not quiet,
+            log_prior=_chosen_or_all(
+                "log_prior", extras.get("log_prior"), model.free_RVs, "free variables"
+            ),
+            max_seconds=setup.max_seconds
+            if max_seconds is None
+            else seconds("max_seconds", max_seconds),
+            cores=None if cores is None else positive_count("cores", cores),
         )
+        if not quiet:
+            sampler_keywords.log_ignored(ignored)
+        return options
