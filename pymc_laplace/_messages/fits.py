@@ -166,6 +166,13 @@ TEMPLATES: dict[Enum, Template] = {
         "{count} coordinates are left outside `latent`, such as {names}; the limit is {limit}. Add "
         "variables to `latent`, pass `latent=[]`, or use `pm.sample`."
     ),
+    Kind.NO_ANSWER_IN_TIME: (
+        "There was no answer within max_seconds={seconds:g}. Allow more time, or try a smaller "
+        "model or data set first."
+    ),
+    Kind.STOPPED_IN_TIME: (
+        "The fit reached max_seconds={seconds:g}, and this is the best answer that it had by then."
+    ),
     Kind.UNDEFINED_DENSITY: (
         "The log-density was NaN at {count} of {checked} points checked. They count as impossible."
     ),

@@ -25,6 +25,7 @@ class Estimate:
     pareto_k: float
     findings: list[Finding]
     latent: Array = field(default_factory=lambda: np.zeros(0, int))  # Coordinates integrated out.
+    log_density: Array | None = None  # At the draws, if that was cheap enough to compute.
     inner_step: str = "none"
     inner_error: float = 0.0  # What theory says the inner step may cost a distribution function.
     epsilon: float = float("nan")  # Shun and McCullagh's term, where it was used.

@@ -15,6 +15,7 @@ from ..marginals.table import Margins, Route
 from ..nested.conditional import Conditional
 from ..nested.nesting import Nesting
 from ..problem.posterior import Posterior
+from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array
 from ..sampling.copula import Proposal
@@ -46,6 +47,7 @@ class NestedApproximation:
         self._outer_points, self._log_outer = self.outer.sample(count, rng)
 
     def draw(self, rng: np.random.Generator) -> Sample:
+        report_stage("Drawing")
         points, log_conditional = self.conditional.draw(self._outer_points, rng)
         self._log_density = self._log_outer + log_conditional
         coordinates = Margins.empty(self.posterior.target.dim)
@@ -81,7 +83,7 @@ class NestedApproximation:
         of_outer = compare(
             sample.bins, log_surrogate, Proposal(sample.points, log_outer, log_outer)
         )
-        parts = [self.nesting.inner_errors[0], self.nesting.design.error, self.conditional.error]
+        parts = [self.nesting.inner_errors[0], self.nesting.design.error]
         predicted = min(float(np.linalg.norm(parts)), check.resolution)
         error = np.hypot(Assessed.by_check(sample, of_outer).error, predicted)
         if check.weights.size > FEWEST_EFFECTIVE:

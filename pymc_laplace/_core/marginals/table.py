@@ -24,6 +24,7 @@ class Route(IntEnum):
     IMPORTANCE = 7
     NESTED = 8
     QUADRATURE = 9
+    CHAINS = 10
 
 
 @dataclass

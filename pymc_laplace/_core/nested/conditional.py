@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..budget import (
@@ -14,18 +16,15 @@ from ..budget import (
 )
 from ..chunks import run_each, slices
 from ..linalg.factor import Factor
-from ..problem.progress import report_stage
+from ..problem.progress import check_time
 from ..problem.request import Request
 from ..problem.target import Array
-from ..sampling.copula import log_normal
 from ..sampling.sobol import normal_scores
 from .design import Design
+from .latent_map import LatentMap
 from .outer import ROUGH
 
 POOR_FIT = 0.5  # The squared length, in conditional sds, of an error that is worth a fresh solve.
-# The error of a distribution function for a unit of that squared length a coordinate, and the most
-# units that count. Leaving a node out doubles the gaps, so it overstates the error (calibrated).
-ERROR_PER_MISFIT, LARGEST_MISFIT = 0.04, 5
 STEPS_PER_SOLVE = 2.5  # Nominal Newton steps from an interpolated start.
 
 
@@ -34,10 +33,7 @@ class Conditional:
 
     They are interpolated between the design's nodes. Where that is poor, m and L are solved afresh.
     A factor too large to build for every draw is taken from the nearest node.
-
-    With z standard normal, ``log q(x | θ) = log φ(z) - Σ log f'(z) - log |L|`` exactly, however
-    poor the interpolation. For f the identity this is the Gaussian approximation of Rue, Martino
-    and Chopin (2009, section 2.2).
+    For f the identity this is the Gaussian approximation of Rue, Martino and Chopin (2009).
     """
 
     def __init__(self, design: Design, request: Request) -> None:
@@ -57,7 +53,6 @@ class Conditional:
         if design.is_explored:
             # A factor borrowed from another node would not follow a ridge.
             self._misfit[:] = np.inf if self._shared else self._misfit[nodes.neighbours].max(axis=1)
-        self.error = 0.0  # What interpolation may add to the error of a distribution function.
 
     @property
     def cost(self) -> float:
@@ -75,65 +70,69 @@ class Conditional:
 
     def draw(self, outer: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Whole points, and the conditional log-density of their latent parts."""
+        dim = self._design.inner.dim
+        normal = normal_scores(len(outer), dim, rng)
+        points, log_density = np.empty((len(outer), dim + outer.shape[1])), np.empty(len(outer))
+
+        def place(part: LatentMap) -> None:
+            points[part.rows], log_density[part.rows] = part.push(normal[part.rows])
+
+        self._each_map(outer, place, 1.0)
+        return points, log_density
+
+    def maps(self, outer: Array, share: float = 0.0) -> list[LatentMap]:
+        """The maps that ``draw`` would use, were these points this ``share`` of its own.
+
+        With no share, each map is a function of its outer point alone, as a Markov chain needs.
+        """
+        found: list[LatentMap] = []
+        self._each_map(outer, found.append, share)
+        return found
+
+    def _each_map(self, outer: Array, use: Callable[[LatentMap], None], share: float) -> None:
+        """``use`` gets maps that cover each row once. It may be called from several threads."""
         design, inner = self._design, self._design.inner
         scores = design.copula.pull(outer)[0]
-        normal = normal_scores(len(outer), inner.dim, rng)
-        nearest = design.nodes.nearest(scores)
-        misfit, poor = self._misfits(scores, nearest)
-        points = np.empty((len(outer), inner.dim + outer.shape[1]))
-        log_density, is_pending = np.empty(len(outer)), np.ones(len(outer), bool)
+        nearest, is_pending = design.nodes.nearest(scores), np.ones(len(outer), bool)
 
-        def place(rows: Array, modes: Array, factor: Factor) -> None:
-            latent, log_q = self._transformed(scores[rows], normal[rows], modes, factor)
-            wanted = is_pending[rows]
-            if not wanted.all():
-                rows, latent, log_q = rows[wanted], latent[wanted], log_q[wanted]
-            points[rows], log_density[rows] = inner.assemble(latent, outer[rows]), log_q
+        def complete(rows: Array, modes: Array, factor: Factor) -> None:
+            nodes = design.shape_nodes
+            parameters = nodes.basis(nodes.inside(scores[rows])) @ design.shape_coefficients
+            shapes = design.density.step.shapes(parameters)
+            use(LatentMap(inner, rows, outer[rows], modes, factor, shapes))
 
         def solve_afresh(rows: Array) -> None:
+            check_time()
             guesses = design.nodes.basis(scores[rows]) @ self._modes
             solutions = inner.solve(outer[rows], guesses, ROUGH, 20)
             if (solved := np.isfinite(solutions.log_density)).any():
                 rows, solutions = rows[solved], solutions[solved]
-                place(rows, solutions.modes, self._structure.factor(solutions.entries))
-                misfit[rows], is_pending[rows] = 0, False
+                complete(rows, solutions.modes, self._structure.factor(solutions.entries))
+                is_pending[rows] = False
 
         def interpolate(rows: Array) -> None:
-            if not is_pending[rows].any():
-                return
             basis = design.nodes.basis(scores[rows])
             if self._shared:
                 factor = self._structure.factor(design.solutions.entries[nearest[rows[:1]]])
             else:
                 factor = self._structure.from_parameters(basis @ self._factors)
-            place(rows, basis @ self._modes, factor)
+            complete(rows, basis @ self._modes, factor)
 
-        report_stage("Drawing")
+        poor = self._poorly_interpolated(scores, nearest, share)
         for part in slices(len(poor), 8 * self._batch_size) if poor.size else ():
             solve_afresh(poor[part])
-        run_each(interpolate, self._batches(nearest), 1e9 * self.cost * len(outer))
-        self.error = ERROR_PER_MISFIT * float(np.minimum(misfit / inner.dim, LARGEST_MISFIT).mean())
-        return points, log_density
+        if (pending := np.flatnonzero(is_pending)).size:
+            batches = [pending[rows] for rows in self._batches(nearest[pending])]
+            run_each(interpolate, batches, 1e9 * self.cost * len(pending))
 
-    def _misfits(self, scores: Array, nearest: Array) -> tuple[Array, Array]:
-        """Each point's error from interpolating the mode, and the rows to solve afresh."""
+    def _poorly_interpolated(self, scores: Array, nearest: Array, share: float) -> Array:
+        """The rows to solve afresh, worst first."""
         design, misfit = self._design, self._misfit[nearest]
-        budget = FRESH_SOLVE_SECONDS * self._request.budget_scale
+        budget = share * FRESH_SOLVE_SECONDS * self._request.budget_scale
         affordable = int(budget / (STEPS_PER_SOLVE * design.inner.cost))
         if design.is_explored:
             misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(scores)
-        return misfit, np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
-
-    def _transformed(
-        self, scores: Array, normal: Array, modes: Array, factor: Factor
-    ) -> tuple[Array, Array]:
-        """``m + L f(z)`` for z in ``normal``, and its log-density."""
-        design, nodes = self._design, self._design.shape_nodes
-        parameters = nodes.basis(nodes.inside(scores)) @ design.shape_coefficients
-        whitened, log_slope = design.density.step.shapes(parameters, normal)
-        offsets = factor.root(whitened.reshape(len(factor.logdet), -1, design.inner.dim))
-        log_density = log_normal(normal) - log_slope + 0.5 * factor.logdet
-        return modes + offsets.reshape(modes.shape), log_density
+        return np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
 
     @property
     def _batch_size(self) -> int:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Protocol
 from ..problem.request import Request
 from ..problem.target import Array
 from .inner import Solutions
+from .shapes import Shapes
 
 if TYPE_CHECKING:
     from .design import Design
@@ -45,8 +46,8 @@ class InnerStep(Protocol):
     def epsilon(self, solution: Solutions) -> float:
         """ε₀ at one outer point, as exactly as can be afforded."""
 
-    def shapes(self, parameters: Array, scores: Array) -> tuple[Array, Array]:
-        """Whitened latent coordinates from normal scores, and the log-determinant of that map."""
+    def shapes(self, parameters: Array) -> Shapes:
+        """The maps from normal scores to whitened latent coordinates."""
 
     def at_nodes(
         self, solutions: Solutions, guess: Array, request: Request, earlier: NodeTerms | None

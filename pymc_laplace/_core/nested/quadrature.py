@@ -19,7 +19,7 @@ from ..problem.target import Array
 from .inner import Inner, Solutions
 from .inner_step import NodeTerms
 from .predicted_error import quadrature_errors
-from .shapes import KNOTS, knot_parameters, piecewise
+from .shapes import KNOTS, Shapes, Spline, spline_parameters
 
 if TYPE_CHECKING:
     from .design import Design
@@ -142,9 +142,15 @@ class Quadrature:
         squares = np.cumsum(nodes[grid] ** 2, axis=1)[:, self._sizes - 1]
         return values + (squares / 2 + log_weights[grid].sum(axis=1)[:, None])
 
+    def _shape_parameters(self, along: Array, count: int) -> Array:
+        """``along`` holds the masses of each axis, as (axes, points, nodes, groups)."""
+        along, nodes = along[self._axis, :, :, self._owner].swapaxes(0, 1), _rule(count)[0]
+        mean = along @ nodes
+        sd = np.sqrt((along * np.square(nodes - mean[..., None])).sum(axis=2))
+        return spline_parameters(self._quantiles(along, count), mean, sd)
+
     def _quantiles(self, along: Array, count: int) -> Array:
         """Cumulative masses stand at the points that would make them exact for a normal."""
-        along = along[self._axis, :, :, self._owner].swapaxes(0, 1)
         half = special.ndtri_exp(np.logaddexp.accumulate(_rule(count)[1])[: count // 2])
         edges = np.concatenate([half, -half[::-1]])
         scores = special.ndtri(np.cumsum(along, axis=2)[..., :-1].clip(LEAST_TAIL, 1 - LEAST_TAIL))
@@ -170,8 +176,8 @@ class Quadrature:
     def epsilon(self, solution: Solutions) -> float:
         return 0.0
 
-    def shapes(self, parameters: Array, scores: Array) -> tuple[Array, Array]:
-        return piecewise(parameters, scores)
+    def shapes(self, parameters: Array) -> Shapes:
+        return Spline(parameters)
 
     def at_nodes(
         self, solutions: Solutions, guess: Array, request: Request, earlier: NodeTerms | None
@@ -184,6 +190,6 @@ class Quadrature:
             margins = [cube.sum(axis=tuple(axes - {axis}), keepdims=True) for axis in sorted(axes)]
             apart = np.abs(cube - functools.reduce(np.multiply, margins)).sum(axis=tuple(axes)) / 2
             along = np.stack([margin.reshape(len(masses), count, -1) for margin in margins])
-            parts.append((gain, knot_parameters(self._quantiles(along, count)), apart.max(axis=1)))
+            parts.append((gain, self._shape_parameters(along, count), apart.max(axis=1)))
         gain, shapes, dependence = map(np.concatenate, zip(*parts, strict=True))
         return QuadratureTerms(gain, np.zeros(len(gain)), shapes, dependence)

@@ -24,7 +24,7 @@ from ..sampling.sobol import normal_scores
 from .inner import Inner, Solutions
 from .inner_step import NodeTerms
 from .predicted_error import series_errors
-from .shapes import skew_parameters, skewed
+from .shapes import Shapes, Skewed, skew_parameters
 
 if TYPE_CHECKING:
     from .design import Design
@@ -65,8 +65,8 @@ class Series:
         classes = affordable_classes(self._inner, EXACT_EVIDENCE_SECONDS)
         return float(corrections_at(self._inner, solution, classes).epsilon[0])
 
-    def shapes(self, parameters: Array, scores: Array) -> tuple[Array, Array]:
-        return skewed(parameters, scores)
+    def shapes(self, parameters: Array) -> Shapes:
+        return Skewed(parameters)
 
     def at_nodes(
         self, solutions: Solutions, guess: Array, request: Request, earlier: NodeTerms | None
@@ -133,7 +133,7 @@ def _recentred(inner: Inner, solutions: Solutions, corrections: Corrections) -> 
     scores, step = np.vstack([half, -half])[:, classes], np.zeros(corrections.shift.shape)
     for k, parameters in enumerate(skew_parameters(corrections)):
         factor = inner.structure.factor(solutions.entries[[k]])
-        offsets = factor.root(skewed(parameters[None], scores)[0][None])[0]
+        offsets = factor.root(Skewed(parameters[None]).at(scores)[0][None])[0]
         gradient = inner.target.gradient(moved(solutions.points[k], offsets))[1].mean(axis=0)
         step[k] = on_border * factor.root_transposed(gradient[None, None])[0, 0]
     if not (np.abs(step) < LARGEST_RECENTRING).all():

@@ -46,6 +46,8 @@ class Kind(Enum):
     DENSE_POSTERIOR = auto()
     DENSE_LATENT_BLOCK = auto()
     TOO_MANY_OUTER = auto()
+    NO_ANSWER_IN_TIME = auto()
+    STOPPED_IN_TIME = auto()
     # The verdict.
     UNDEFINED_DENSITY = auto()
     OTHER_ROUTE_FAILED = auto()

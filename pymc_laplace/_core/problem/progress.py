@@ -1,25 +1,64 @@
-"""Tells whoever is waiting which stage the work has reached."""
+"""Tells whoever is waiting which stage the work has reached, and stops it at their time limit."""
 
 from __future__ import annotations
 
 import contextlib
+import math
+import time
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from typing import TypeVar
 
-# Not an argument, because cached work outlives the call that began it, and so its progress bar.
+from .errors import NoAnswerError
+from .findings import Kind, route_failure
+
+Value = TypeVar("Value")
+
+# Not arguments, because cached work outlives the call that began it.
 _listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+_limit: ContextVar[tuple[float, float]] = ContextVar("limit", default=(math.inf, math.inf))
+
+
+class OutOfTime(Exception):
+    """No refusal, so that nothing remembers it or takes it as a reason to try another way."""
+
+
+@contextlib.contextmanager
+def _holding(variable: ContextVar[Value], value: Value) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def check_time() -> None:
+    """Raises ``OutOfTime`` past the limit. Worker threads have none."""
+    if time.monotonic() > _limit.get()[0]:
+        raise OutOfTime
 
 
 def report_stage(stage: str) -> None:
     """Called many times in each stage."""
     if (listener := _listener.get()) is not None:
         listener(stage)
+    check_time()
+
+
+def reporting_to(listener: Callable[[str], None]) -> contextlib.AbstractContextManager[None]:
+    return _holding(_listener, listener)
+
+
+def seconds_allowed() -> float:
+    return _limit.get()[1]
 
 
 @contextlib.contextmanager
-def reporting_to(listener: Callable[[str], None]) -> Iterator[None]:
-    token = _listener.set(listener)
+def time_limit(seconds: float | None) -> Iterator[None]:
+    """Work that nothing has turned into an answer by then is refused. None lifts any limit."""
+    allowed = math.inf if seconds is None else seconds
     try:
-        yield
-    finally:
-        _listener.reset(token)
+        with _holding(_limit, (time.monotonic() + allowed, allowed)):
+            yield
+    except OutOfTime:
+        raise NoAnswerError(route_failure(Kind.NO_ANSWER_IN_TIME, seconds=allowed)) from None
