@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import time
 from typing import Any
@@ -20,6 +21,7 @@ from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import Kind, Severity, failures, note, posterior_failure
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import Posterior
+from .._core.problem.request import Request
 from .._core.problem.target import Array
 from .._messages.wording import sentences
 from .._model.functions import Outputs
@@ -28,7 +30,10 @@ from .._model.layout import Layout
 from .._model.model import Binding
 from .._model.normalisation import evidence_caveats
 from .._results.building import CURVES, DIAGNOSTICS, FORMAT_VERSION, MOMENTS, Labeller
+from .deferred import deferred
 from .options import FitOptions
+
+EAGER_LP_SECONDS = 0.02  # A few percent of a small fit.  # budget
 
 
 def _memory_limit() -> float:
@@ -70,8 +75,8 @@ class Assembler:
     def refuse_too_many_draws(self) -> None:
         sizes = {block.name: block.size for block in self.layout}
         sizes["the parameters"] = self.binding.layout.size
-        if self.options.log_likelihood:
-            sizes["`log_likelihood`"] = sum(int(np.prod(s)) for s in self._log_likelihood().shapes)
+        for group, (outputs, which) in self._pointwise.items():
+            sizes[f"`{group}`"] = sum(int(np.prod(outputs.shapes[k])) for k in which.values())
         count = self.options.request.draws
         needed, limit = 8 * count * sum(sizes.values()), _memory_limit()
         if needed > limit:
@@ -87,8 +92,28 @@ class Assembler:
                 )
             )
 
-    def _log_likelihood(self) -> Outputs:
-        return self.binding.outputs(self.binding.graphs.log_likelihood)
+    @functools.cached_property
+    def _pointwise(self) -> dict[str, tuple[Outputs, dict[str, int]]]:
+        """For each group of log-densities asked for, its outputs and the position of each name."""
+        graphs, found = self.binding.graphs, {}
+        for group, variables in (
+            ("log_likelihood", graphs.observed),
+            ("log_prior", self.model.free_RVs),
+        ):
+            if wanted := getattr(self.options, group):
+                names = [variable.name for variable in variables]
+                which = {name: names.index(name) for name in wanted}
+                found[group] = self.binding.outputs(getattr(graphs, group)), which
+        return found
+
+    def _log_density(self, estimate: Estimate) -> Any:
+        """``lp``, which is left until it is read if it would slow the fit."""
+        shape, target = (self.options.chains, self.options.draws), self.binding.target
+        if estimate.log_density is not None:
+            return estimate.log_density.reshape(shape)
+        if len(estimate.draws) * target.cost.value < EAGER_LP_SECONDS:
+            return target.value(estimate.draws).reshape(shape)
+        return deferred(functools.partial(target.value, estimate.draws), shape)
 
     def _tracked(self) -> tuple[Posterior, Layout]:
         names, room = set(self.binding.graphs.names), MOST_TRACKED_SCALARS
@@ -101,7 +126,11 @@ class Assembler:
             return self.binding.posterior_of_free_variables()
         return self.binding.posterior(tracked, self.outputs, which)
 
-    def result(self, estimate: Estimate) -> Any:
+    @property
+    def request(self) -> Request:
+        return self.options.request
+
+    def result(self, estimate: Estimate, rng: np.random.Generator | None = None) -> Any:
         scalars, labels = self._scalars, self.posterior.scalar_labels
         moments, missing = existing_moments(estimate.margins, labels)
         estimate.findings += above_tolerance(estimate, labels, self.options.request) + missing
@@ -175,14 +204,13 @@ class Assembler:
                 arrays["diagnostics"], after={"diagnostic_name": DIAGNOSTICS}, attrs=attrs
             ),
         }
-        if self.options.log_likelihood:
-            outputs, observed = self._log_likelihood(), [v.name for v in self.model.observed_RVs]
-            which = {name: observed.index(name) for name in self.options.log_likelihood}
+        groups["sample_stats"] = dataset({"lp": self._log_density(estimate)}, sampled, attrs=timing)
+        for group, (outputs, which) in self._pointwise.items():
             terms = {
-                n: self._chains(outputs.flat(estimate.draws, [k]), outputs.shapes[k])
-                for n, k in which.items()
+                name: self._chains(outputs.flat(estimate.draws, [k]), outputs.shapes[k])
+                for name, k in which.items()
             }
-            groups["log_likelihood"] = dataset(terms, sampled)
+            groups[group] = dataset(terms, sampled)
         with symbolic_work():
             data = {
                 "observed_data": find_observations(self.model),

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph import FunctionGraph
+from pytensor.graph import FunctionGraph, clone_replace
 from pytensor.tensor.math import Sum
 from scipy import sparse
 
@@ -98,6 +99,20 @@ class ModelGraphs:
         first = len(self.names)
         return Graph(self._terms[first : first + len(self.observed)], self.value_variables)
 
+    @functools.cached_property
+    def log_prior(self) -> Graph:
+        """One output for each free variable, on the constrained scale."""
+        # Under a transform PyMC may add up a variable's elements, so these have none.
+        free = self.model.free_RVs
+        values = {rv: rv.type() for rv in free}
+        with symbolic_work():
+            terms = transformed_conditional_logp(
+                free, rvs_to_values=self.model.rvs_to_values | values, rvs_to_transforms={}
+            )
+            constrained = self.model.replace_rvs_by_values(free)
+            terms = clone_replace(terms, dict(zip(values.values(), constrained, strict=True)))
+        return Graph(terms, self.value_variables)
+
     def in_values(self, expressions: Sequence[Any]) -> list[Any]:
         """Expressions in the model's variables, rewritten in their unconstrained values."""
         with symbolic_work():
@@ -152,6 +167,7 @@ class Binding:
         self.graphs, self.model, self._backend = graphs, graphs.model, backend
         self.counts: Counter[str] = Counter()
         self._data: dict[Any, Any] = {}
+        self._coords = dict(self.model.coords)
         self.examples = evaluate_start(graphs.start, self.data_for(graphs.start))
         self.layout = Layout(zip(graphs.names, (x.shape for x in self.examples), strict=True))
         self.start = np.concatenate([x.ravel() for x in self.examples])
@@ -178,7 +194,9 @@ class Binding:
         return [self._data[variable] for variable in graph.shared]
 
     def is_current(self) -> bool:
-        return all(_same(old, v.get_value(borrow=True)) for v, old in self._data.items())
+        """False once the data or their labels have changed."""
+        same_data = all(_same(old, v.get_value(borrow=True)) for v, old in self._data.items())
+        return same_data and self._coords == self.model.coords
 
     @property
     def labels(self) -> list[str]:
