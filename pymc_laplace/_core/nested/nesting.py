@@ -143,11 +143,21 @@ def nest_by_quadrature(
     return _finish(density, *density.find_mode(), request)
 
 
+def outer_density(posterior: JointDensity, latent: Array) -> OuterDensity:
+    return OuterDensity(Inner(posterior, latent, posterior.start), posterior.start)
+
+
 def nest(posterior: JointDensity, latent: Array, effects: Array, request: Request) -> Nesting:
+    """About the outer mode that is found from the start."""
+    density = outer_density(posterior, latent)
+    return nest_at(density, *density.find_mode(), effects, request)
+
+
+def nest_at(
+    density: OuterDensity, mode: Mode, centre: Solutions, effects: Array, request: Request
+) -> Nesting:
     """By Laplace's method with ε₀, or by quadrature over ``effects`` where that is poor."""
-    inner = Inner(posterior, latent, posterior.start)
-    density = OuterDensity(inner, posterior.start)
-    mode, centre = density.find_mode()
+    inner, posterior = density.inner, density.inner.posterior
     if effects.size and not inner.structure.has_field:
         size = typical_size(
             corrections_at(inner, centre, affordable_classes(inner, SERIES_TRIAL_SECONDS))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,10 @@ class JointDensity:
     condition: Callable[[Array], Target]
     terms: Callable[[Array], Array]  # Every additive term of the log-density, (points, terms).
     describe: Callable[[Array, Array], str]  # The values of a point at some coordinates, as text.
+    # Given coordinates and levels of shape (points, coordinates), their priors' rough quantiles.
+    prior_quantiles: Callable[[Array, Array], Array] | None = field(default=None, kw_only=True)
+    # Whole points at known modes that lie too near the one at ``start`` to be fitted apart.
+    nearby_modes: Sequence[Array] = field(default=(), kw_only=True)
 
 
 @dataclass(frozen=True)

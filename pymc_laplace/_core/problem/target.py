@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,22 @@ class Cost:
 
     def hessian(self, directions: int) -> float:
         return self.gradient + directions * self.product
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """Entries of a Hessian that are computed as such, with no products.
+
+    They are those at ``rows >= columns`` that can differ from zero, apart from the rows and
+    columns of the coordinates ``left_out``.
+    """
+
+    rows: Array
+    columns: Array
+    left_out: Array
+    # The value, the gradient and those entries. It may give NaN where the products would not.
+    evaluate: Callable[[Array], tuple[Array, Array, Array]]
+    cost: float  # Nominal seconds a point.
 
 
 class Target(ABC):
@@ -49,6 +66,10 @@ class Target(ABC):
 
         ``directions`` has shape (points or 1, k, dim), and the products (points, k, dim).
         """
+
+    def assembly(self) -> Assembly | None:
+        """None where only products can give the Hessian."""
+        return None
 
     def curvature(self, points: Array) -> tuple[Array, Array, Array]:
         """The value, the gradient and the negative Hessian."""
