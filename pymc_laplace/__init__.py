@@ -15,21 +15,25 @@ from ._version import __version__
 
 if TYPE_CHECKING:
     from ._api.fit import fit
+    from ._api.instead_of_sample import instead_of_sample
     from ._api.laplace import Laplace
     from ._api.pm_fit import LaplaceInference
     from ._plots.diagnostics import plot_diagnostics
     from ._plots.joint import plot_joint_marginal
     from ._plots.marginals import plot_marginals
     from ._results.comparing import compare
+    from ._results.evidence import compare_evidence
     from ._results.marginal import Marginal
     from ._results.reading import marginal, summary
 
 _HOMES = {
     "fit": "._api.fit",
+    "instead_of_sample": "._api.instead_of_sample",
     "Laplace": "._api.laplace",
     "LaplaceInference": "._api.pm_fit",
     "Marginal": "._results.marginal",
     "compare": "._results.comparing",
+    "compare_evidence": "._results.evidence",
     "marginal": "._results.reading",
     "plot_diagnostics": "._plots.diagnostics",
     "plot_joint_marginal": "._plots.joint",
@@ -44,7 +48,9 @@ __all__ = [
     "Marginal",
     "__version__",
     "compare",
+    "compare_evidence",
     "fit",
+    "instead_of_sample",
     "marginal",
     "plot_diagnostics",
     "plot_joint_marginal",

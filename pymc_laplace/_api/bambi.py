@@ -6,13 +6,17 @@ Here the shifted intercept is an expression, so that its marginal, moments and e
 
 from __future__ import annotations
 
+import importlib.metadata
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from .._compat import container, group, group_names
+from .._core.problem.findings import Finding, note
+from .._core.problem.question_kinds import QuestionKind
 
 
 def is_model(model: Any) -> bool:
@@ -26,21 +30,15 @@ def pymc_model(model: Any) -> Any:
     return model.backend.model
 
 
-def reported(model: Any, variables: Mapping[str, Any], by_name: bool) -> dict[str, Any]:
-    """Unless asked for ``by_name``, offsets and the response's parameters go, as in Bambi."""
+def omitted(model: Any) -> list[str]:
+    """Offsets and the response's parameters, which Bambi leaves out of its results."""
     inner = model.backend.model
     derived = {variable.name for variable in inner.deterministics}
-    omitted = {name for name in model.family.likelihood.params if name in derived}
-    omitted |= {name for name in inner.named_vars if name.endswith("_offset")}
-    intercepts = _intercepts(model)
-    return {
-        name: intercepts.get(name, expression)
-        for name, expression in variables.items()
-        if by_name or name not in omitted
-    }
+    parameters = [name for name in model.family.likelihood.params if name in derived]
+    return parameters + [name for name in inner.named_vars if name.endswith("_offset")]
 
 
-def _intercepts(model: Any) -> dict[str, Any]:
+def uncentred_intercepts(model: Any) -> dict[str, Any]:
     """The intercept at predictors of zero, for each parameter whose predictors were centred."""
     inner, intercepts = model.backend.model, {}
     for part in model.backend.distributional_components.values():
@@ -52,16 +50,55 @@ def _intercepts(model: Any) -> dict[str, Any]:
         rows = pt.concatenate([slope.reshape((-1, centred.size)) for slope in slopes])
         centre = part.design_matrix_without_intercept.astype(float).mean(axis=0)
         shift = (centre[:, None] * rows).sum(axis=0)
-        intercepts[centred.name] = centred - shift.reshape(centred.shape)
+        intercepts[centred.name] = uncentred = centred - shift.reshape(centred.shape)
+        uncentred.name, uncentred.tag.uncentred = centred.name, True
     return intercepts
+
+
+def centring_notes(
+    inner: Any, intercepts: Collection[str], functions: Mapping[str, Any]
+) -> Iterator[Finding]:
+    """For the ``functions`` that take a centred intercept straight from the ``inner`` model."""
+    for name, expression in functions.items():
+        sound = [v for v in ancestors([expression]) if hasattr(v.tag, "uncentred")]
+        used = set(ancestors([expression], [*sound, *inner.deterministics]))
+        for intercept in intercepts:
+            if inner[intercept] in used:
+                yield note(QuestionKind.CENTRED_INTERCEPT, [name], latent=intercept)
+
+
+def _factors_last(dims: Iterable[str]) -> list[str]:
+    return sorted(dims, key=lambda dim: dim.endswith("__factor_dim"))
+
+
+def as_reported(inner: Any, intercepts: Mapping[str, Any]) -> dict[str, tuple[Any, list[str]]]:
+    """The expression and dims of each variable that a result reports otherwise than ``inner``."""
+    order, found = _factors_last(inner.coords), {}
+    for variable in (*inner.free_RVs, *inner.deterministics):
+        name, dims = variable.name, list(inner.named_vars_to_dims.get(variable.name) or ())
+        expression = intercepts.get(name, variable)
+        if set(dims) <= set(order) and dims != (wanted := sorted(dims, key=order.index)):
+            expression, dims = expression.transpose([dims.index(d) for d in wanted]), wanted
+            expression.name = name
+        if expression is not variable:
+            found[name] = expression, dims
+    return found
+
+
+def caller_model(frame: Any) -> Any:
+    """The Bambi model whose own ``fit`` is running in this frame, or None."""
+    if not frame.f_globals.get("__name__", "").startswith("bambi."):
+        return None
+    model = getattr(frame.f_locals.get("self"), "spec", None)
+    return model if is_model(model) else None
 
 
 def arranged(result: Any, model_dims: list[str]) -> Any:
     """With Bambi's mark on each group, and its order of dims: grouping factors come last."""
-    order = sorted(model_dims, key=lambda dim: dim.endswith("__factor_dim"))
+    order = _factors_last(model_dims)
     mark = {
         "modeling_interface": "bambi",
-        "modeling_interface_version": sys.modules["bambi"].__version__,
+        "modeling_interface_version": importlib.metadata.version("bambi"),
     }
     groups = {name: group(result, name).assign_attrs(mark) for name in group_names(result) or ()}
     for name in ("posterior", "marginals", "moments", "diagnostics"):

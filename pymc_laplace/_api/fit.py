@@ -6,8 +6,31 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .._arguments import generator
+from .._core.budget import DEFAULT_TOLERANCE
 from .._messages.wording import warn_if_unreliable
-from .session import prepare
+from .options import FitOptions, ModelOptions
+from .session import Session
+
+
+def prepare(
+    *,
+    model: Any = None,
+    tolerance: Any = DEFAULT_TOLERANCE,
+    latent: Any = "auto",
+    initvals: Any = None,
+    backend: Any = "auto",
+    **rest: Any,
+) -> tuple[Session, FitOptions]:
+    """Checks the arguments of ``fit``."""
+    setup = ModelOptions.checked(model, tolerance, latent, initvals, backend)
+    return Session(setup), FitOptions.checked(setup, **rest)
+
+
+def fit_unwarned(*, random_seed: Any = None, **arguments: Any) -> Any:
+    """``fit``, for an entrance that gives the warning at its own caller's line."""
+    rng = generator(random_seed)
+    session, options = prepare(**arguments)
+    return session.fit(options, rng)
 
 
 def fit(
@@ -53,7 +76,7 @@ def fit(
     latent
         The variables to integrate out in an inner Laplace step: ``"auto"``, names, or ``[]``.
     initvals
-        Starting values, on the constrained scale.
+        Starting values, as ``pm.sample`` takes them. Of one set for each chain, the first is used.
     random_seed
         An integer, a sequence of them or a Generator. The same seed gives the same result.
     progressbar
@@ -90,8 +113,8 @@ def fit(
     ApproximationWarning
         If the answer should not be trusted.
     """
-    rng = generator(random_seed)
-    session, options = prepare(
+    result = fit_unwarned(
+        random_seed=random_seed,
         model=model,
         tolerance=tolerance,
         latent=latent,
@@ -108,6 +131,5 @@ def fit(
         cores=cores,
         **sampler_keywords,
     )
-    result = session.fit(options, rng)
     warn_if_unreliable(result["diagnostics"].attrs["reasons"], stacklevel=2)
     return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -12,13 +13,16 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import choice, generator
+from .._core.problem.progress import time_limit
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._messages.wording import sentences, warn_if_unreliable, worded_refusals
 from .._queries import evidence, joint, marginal, moments
 from .._queries.cache import Answer, QueryCache
-from .._queries.quantities import check_quantity, real_array
+from .._queries.quantities import Aliases, check_quantity, real_array
 from .._results.marginal import Marginal
+from .._results.scalars import UnknownNameError
+from . import bambi
 from .many import fit_each, summarise
 from .options import FitOptions, ModelOptions
 from .runtime import numerical_work
@@ -67,6 +71,28 @@ class Laplace:
         self._session, self._rng = Session(ModelOptions(**options)), state["_rng"]
         self._cache = None
 
+    @functools.cached_property
+    def _aliases(self) -> Aliases:
+        options = self._session.options
+        return bambi.as_reported(self.model, options.intercepts) if options.for_bambi else {}
+
+    def __getitem__(self, name: str) -> Any:
+        """The variable as a result reports it, for use in expressions.
+
+        For a Bambi model, ``approx["Intercept"]`` is the intercept at predictors of zero.
+        """
+        if not isinstance(name, str):
+            raise TypeError(f"Give the name of a variable, not {name!r}.")
+        if name in self._aliases:
+            return self._aliases[name][0]
+        try:
+            return self.model[name]
+        except KeyError:
+            raise UnknownNameError(
+                f"The model has no variable called {name!r}. It has "
+                f"{listing(list(self.model.named_vars), 20)}. For one element, index the variable."
+            ) from None
+
     def _facts(self) -> dict[str, str]:
         options, model = self._session.options, self.model
         latent = options.latent
@@ -89,11 +115,11 @@ class Laplace:
         return f"<table><caption>Laplace</caption>{rows}</table>"
 
     def _ask(self, question: Callable[[QueryCache], Answer[Value]], stacklevel: int = 3) -> Value:
-        with numerical_work(), worded_refusals():
+        with numerical_work(), worded_refusals(), time_limit(self._session.options.max_seconds):
             binding, analysis = self._session.bind()
             if self._cache is None or self._cache.binding is not binding:
                 tolerance = self._session.options.tolerance
-                self._cache = QueryCache(binding, analysis, tolerance, self._rng)
+                self._cache = QueryCache(binding, analysis, tolerance, self._rng, self._aliases)
             answer = question(self._cache)
         warn_if_unreliable(sentences(answer.findings), stacklevel=stacklevel)
         return answer.value
@@ -104,7 +130,7 @@ class Laplace:
 
     @property
     def model(self) -> Any:
-        """The PyMC model."""
+        """The PyMC model; of a Bambi model, the one inside it."""
         return self._session.model
 
     @property

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,10 +12,11 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from .._arguments import choice, fraction, positive_count, seconds
+from .._arguments import choice, fraction, generator, positive_count, seconds
+from .._core.problem.findings import Finding
 from .._core.problem.request import JOINT_TOLERANCE, TIGHT_JOINT_TOLERANCE, Request
 from .._results.building import RESERVED_DIMS
-from . import sampler_keywords
+from . import bambi, sampler_keywords
 
 TAKEN_NAMES = ("chain", "draw", *RESERVED_DIMS)
 METHODS = ("auto", "rstar", "tierney-kadane", "normal")
@@ -59,7 +61,7 @@ def _model_to_fit(model: Any) -> Any:
 def _initial_values(initvals: Any, model: Any) -> dict[str, Any]:
     """Of one dictionary for each chain, as ``pm.sample`` takes, the first is used."""
     if isinstance(initvals, Sequence) and not isinstance(initvals, str) and initvals:
-        initvals = initvals[0]
+        initvals = next((one for one in initvals if one is not None), None)
     if initvals is None:
         return {}
     if not isinstance(initvals, Mapping):
@@ -74,6 +76,24 @@ def _initial_values(initvals: Any, model: Any) -> dict[str, Any]:
     )
 
 
+def check_without_model(options: Mapping[str, Any]) -> None:
+    """For arguments of ``fit`` that are given now and used later."""
+    sampler_keywords.ignored(
+        {k: v for k, v in options.items() if k not in sampler_keywords.HONOURED}
+    )
+    checks: dict[str, Callable[[str, Any], Any]] = {
+        "method": functools.partial(choice, allowed=METHODS),
+        "backend": functools.partial(choice, allowed=BACKENDS),
+        "tolerance": fraction,
+        "max_seconds": seconds,
+        **dict.fromkeys(("draws", "chains", "cores"), positive_count),
+    }
+    for name, check in checks.items():
+        if options.get(name) is not None:
+            check(name, options[name])
+    generator(options.get("random_seed"))
+
+
 @dataclass(frozen=True)
 class ModelOptions:
     """What ``Laplace`` takes. ``latent`` is None for "auto"."""
@@ -84,6 +104,9 @@ class ModelOptions:
     initvals: dict[str, Any]
     backend: str
     max_seconds: float | None = None
+    for_bambi: bool = False
+    intercepts: dict[str, Any] = field(default_factory=dict)  # Reported in place of Bambi's own.
+    omitted: list[str] = field(default_factory=list)  # Reported only if asked for by name.
 
     @classmethod
     def checked(
@@ -99,11 +122,15 @@ class ModelOptions:
             model = pm.Model.get_context(error_if_none=False)
             if model is None:
                 raise TypeError("No model: call this inside `with model:`, or pass `model=`.")
-        if type(model).__module__.startswith("bambi."):
-            raise TypeError(
-                "Give a Bambi model to `pml.fit`. Here, call its `build()` and pass its "
-                "`backend.model`, in which `Intercept` is for centred predictors."
-            )
+        of_bambi: dict[str, Any] = {}
+        if bambi.is_model(model):
+            inner = bambi.pymc_model(model)
+            of_bambi = {
+                "for_bambi": True,
+                "intercepts": bambi.uncentred_intercepts(model),
+                "omitted": bambi.omitted(model),
+            }
+            model = inner
         if not hasattr(model, "free_RVs"):
             raise TypeError(f"model must be a PyMC model, not {type(model).__name__}.")
         model = _model_to_fit(model)
@@ -116,6 +143,7 @@ class ModelOptions:
             _initial_values(initvals, model),
             choice("backend", "auto" if backend is None else backend, BACKENDS),
             seconds("max_seconds", max_seconds),
+            **of_bambi,
         )
 
 
@@ -136,6 +164,7 @@ class FitOptions:
     log_prior: list[str] = field(default_factory=list)
     max_seconds: float | None = None
     cores: int | None = None
+    notes: tuple[Finding, ...] = ()  # About the arguments.
 
     @property
     def request(self) -> Request:
@@ -178,10 +207,12 @@ class FitOptions:
                 raise ValueError(
                     f"{name!r} cannot name a function: it is taken, empty or holds a '/'."
                 )
-        reported = {v.name: v for v in (*model.free_RVs, *model.deterministics)}
+        reported = {v.name: v for v in (*model.free_RVs, *model.deterministics)} | setup.intercepts
         if extras.get("include_transformed"):
             reported |= {v.name: v for v in model.value_vars if v.name not in reported}
-        if var_names is not None:
+        if var_names is None:
+            reported = {name: v for name, v in reported.items() if name not in setup.omitted}
+        else:
             wanted = names_among(
                 "var_names", var_names, reported | functions, "unobserved variables"
             )
@@ -208,6 +239,8 @@ class FitOptions:
             dict(extras.get("coords") or {}),
             dict(extras.get("dims") or {}),
             bool(progressbar) and not quiet,
+            for_bambi=setup.for_bambi,
+            notes=tuple(bambi.centring_notes(model, setup.intercepts, functions)),
             log_prior=_chosen_or_all(
                 "log_prior", extras.get("log_prior"), model.free_RVs, "free variables"
             ),

@@ -3,28 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-import inspect
 from typing import Any
 
 import cloudpickle
 from pymc import Model
 from pymc.variational import Inference
 
-from .._arguments import choice, fraction, generator, positive_count, seconds
+from .._arguments import generator, positive_count
 from .._core.problem.text import listing
 from .._messages.wording import warn_if_unreliable, worded_refusals
-from . import sampler_keywords
-from .fit import fit
-from .options import BACKENDS, METHODS, FitOptions
+from .fit import prepare
+from .options import FitOptions, check_without_model
 from .runtime import numerical_work
-from .session import Session, prepare
+from .session import Session
 
 # PyMC's own approximations give 500 draws by default.
-DEFAULTS = {
-    name: p.default
-    for name, p in inspect.signature(fit).parameters.items()
-    if p.kind is not p.VAR_KEYWORD
-} | {"draws": 500, "quiet": False}
+DEFAULTS = {"draws": 500, "model": None, "random_seed": None, "idata_kwargs": None}
 
 
 class LaplaceInference(Inference):
@@ -43,19 +37,8 @@ class LaplaceInference(Inference):
     __module__ = "pymc_laplace"
 
     def __init__(self, **options: Any) -> None:
-        sampler_keywords.ignored({k: v for k, v in options.items() if k not in DEFAULTS})
+        check_without_model(options)
         self._options = DEFAULTS | options
-        # What can be checked without a model is checked now.
-        choice("method", self._options["method"], METHODS)
-        if self._options["backend"] is not None:
-            choice("backend", self._options["backend"], BACKENDS)
-        fraction("tolerance", self._options["tolerance"])
-        seconds("max_seconds", self._options["max_seconds"])
-        positive_count("draws", self._options["draws"])
-        for name in ("chains", "cores"):
-            if self._options[name] is not None:
-                positive_count(name, self._options[name])
-        generator(self._options["random_seed"])
 
     def fit(
         self,

@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+from .._results.drawing import PLAIN, pyplot
 from .._results.verdict import Verdict
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 BLUE, RED, GREY, INK = "#2a6fbb", "#d1342f", "#c9ccd1", "#333333"
-# Names are the user's own, so `$` and `_` in them are never markup.
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 LINE = 0.17  # Inches for a line of the heading.
 
 
 def new_figure(width: float, height: float, layout: str = "none") -> Figure:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need Matplotlib: `pip install matplotlib`.") from error
-    return pyplot.figure(figsize=(width, height), layout=layout)
+    return pyplot().figure(figsize=(width, height), layout=layout)
 
 
 def headed_figure(

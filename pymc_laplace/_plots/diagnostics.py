@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._results.drawing import PLAIN
 from .._results.stored import Stored, labels_of
 from .._results.verdict import strings
-from .canvas import BLUE, INK, PLAIN, RED, headed_figure, shortened
+from .canvas import BLUE, INK, RED, headed_figure, shortened
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

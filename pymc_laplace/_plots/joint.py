@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from .canvas import BLUE, PLAIN, new_figure
+from .._results.drawing import PLAIN
+from .canvas import BLUE, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

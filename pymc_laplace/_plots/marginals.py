@@ -10,16 +10,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._arguments import choice
 from .._core.problem.target import Array
+from .._results.drawing import PLAIN, draw_density, shown_range, trimmed
+from .._results.intervals import is_whole
 from .._results.reference import Reference
 from .._results.stored import Selection, Stored, Variable, each_scalar
-from .canvas import BLUE, GREY, INK, PLAIN, RED, headed_figure, shortened
+from .canvas import BLUE, GREY, INK, RED, headed_figure, shortened
+from .intervals import draw_intervals
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+KINDS = ("auto", "density", "intervals")
 MOST_PANELS = 200
+MOST_DENSITIES = 36  # Of one variable. More panels than this are too small to read.
+MOST_BARS = 60
+STRIP = 2.7  # Inches for the intervals of one variable.
 
 
 def plot_marginals(
@@ -28,11 +36,13 @@ def plot_marginals(
     *,
     reference: Any = None,
     filter_vars: str | None = None,
+    kind: str = "auto",
 ) -> Figure:
     """Plot each scalar's density, over a reference's histogram or with its 94% HDI shaded.
 
     A scalar whose estimated error exceeds the tolerance is red, and says so. One without a density
-    shows its draws. Of more than 200 scalars, those of the smallest variables are drawn.
+    shows its draws, as bars if it is discrete. A variable of more than 36 scalars gets one wide
+    panel, with the median and intervals of each.
 
     Parameters
     ----------
@@ -42,12 +52,19 @@ def plot_marginals(
         As in :func:`summary`.
     reference
         Another posterior, as in :func:`compare`. Its histograms are drawn behind the curves.
+    kind
+        ``"density"`` or ``"intervals"``, to draw every variable in that way. Of more than 200
+        densities, those of the smallest variables are drawn.
     """
+    choice("kind", kind, KINDS)
     stored = Stored(idata)
     selections = stored.select(var_names, filter_vars)
     other = None if reference is None else Reference(reference, stored.names)
-    count, scalars = sum(len(p.rows) for p in selections), list(each_scalar(_fewer(selections)))
-    remarks = ["Grey histograms: the reference."] if other else []
+    most = {"auto": MOST_DENSITIES, "density": math.inf, "intervals": 0}[kind]
+    long = [part for part in selections if len(part.rows) > most]
+    short = [part for part in selections if len(part.rows) <= most]
+    count, scalars = sum(len(p.rows) for p in short), list(each_scalar(_fewer(short)))
+    remarks = ["Grey: the reference."] if other else []
     if count > len(scalars):
         remarks.append(
             f"Showing {len(scalars)} of {count:,} scalars. Choose others with var_names."
@@ -58,21 +75,21 @@ def plot_marginals(
         return other.draws(variable) if other and variable.name in other.names else None
 
     # A reference that does not fit is refused before a figure is opened.
-    for variable, _ in scalars:
+    for variable in (*(variable for variable, _ in scalars), *(part.variable for part in long)):
         behind(variable)
-    columns = len(scalars) if len(scalars) <= 3 else min(math.ceil(len(scalars) ** 0.5), 10)
+    columns = max(len(scalars), 1) if len(scalars) <= 3 else min(math.ceil(len(scalars) ** 0.5), 10)
     rows = math.ceil(len(scalars) / columns)
-    width = float(np.clip(3.1 * columns, 5.5, max(11, 1.6 * columns)))
-    cell = float(np.clip(0.7 * width / columns, 1.15, 2.6))
-    figure, height = headed_figure(width, rows * cell, stored.verdict, remarks)
+    width = float(np.clip(3.1 * columns, 9 if long else 5.5, max(11, 1.6 * columns)))
+    cell, below = float(np.clip(0.7 * width / columns, 1.15, 2.6)), STRIP * len(long)
+    figure, height = headed_figure(width, rows * cell + below, stored.verdict, remarks)
     # Laid out in inches, since automatic layout takes many seconds for 200 panels.
     grid = figure.add_gridspec(
-        rows,
+        max(rows, 1),
         columns,
-        left=0.2 / width,
-        right=1 - 0.2 / width,
-        bottom=0.3 / height,
-        top=(rows * cell - 0.34) / height,
+        left=0.3 / width,
+        right=1 - 0.3 / width,
+        bottom=(below + 0.3) / height,
+        top=(below + max(rows, 1) * cell - 0.34) / height,
         hspace=0.64 / (cell - 0.64),
         wspace=0.16,
     )
@@ -91,6 +108,10 @@ def plot_marginals(
                 1, 1, warning, transform=axes.transAxes, ha="right", va="top", size=7, color=RED
             )
         _tidy(axes, size)
+    for k, part in enumerate(long):
+        bottom = below - STRIP * (k + 1) + 0.55
+        axes = figure.add_axes((0.75 / width, bottom / height, 1 - 1.1 / width, 1.75 / height))
+        draw_intervals(axes, part, behind(part.variable), stored.verdict.tolerance)
     return figure
 
 
@@ -108,27 +129,16 @@ def _draw(axes: Axes, variable: Variable, row: int, other: Array | None, colour:
         _draw_sample(axes, variable.draws[row], other, colour)
         return
     marginal = variable.marginal(row)
-    # Heavy tails are cut, or they would squeeze the bulk into a spike.
-    (low, high), (first, last) = marginal.hdi(0.998), marginal.hdi(0.8)
-    low, high = max(low, first - 3 * (last - first)), min(high, last + 3 * (last - first))
-    tallest = 0.0
+    (low, high), tallest = shown_range(marginal), 0.0
     if other is not None:
-        least, lower, upper, most = np.quantile(other, [0.005, 0.1, 0.9, 0.995])
-        low = min(low, max(least, lower - 3 * (upper - lower)))
-        high = max(high, min(most, upper + 3 * (upper - lower)))
+        least, most = trimmed(*np.quantile(other, [[0.005, 0.995], [0.1, 0.9]]))
+        low, high = min(low, least), max(high, most)
         heights, edges = np.histogram(other, np.linspace(low, high, 41))
         density = heights / (len(other) * (edges[1] - edges[0]))
         axes.stairs(density, edges, fill=True, color=GREY, label="reference")
         tallest = density.max()
-    x = np.union1d(np.linspace(low, high, 202)[1:-1], marginal.ppf(np.linspace(0.01, 0.99, 50)))
-    x = x[(x > low) & (x < high)]
-    pdf, (left, right) = marginal.pdf(x), marginal.hdi()
-    axes.plot(x, pdf, color=colour, linewidth=1.5)
-    if other is None:
-        axes.fill_between(x, pdf, where=(x >= left) & (x <= right), color=colour, alpha=0.13, lw=0)
-    # A density that grows without bound at the edge of its support is cut too.
-    at_edge = pdf.argmax() in (0, len(x) - 1)
-    peak = min(pdf.max(), 6 / (last - first)) if at_edge else pdf.max()
+    style = {"color": colour, "linewidth": 1.5}
+    peak = draw_density(axes, marginal, (low, high), shaded=other is None, style=style)
     axes.set(xlim=(low, high), ylim=(0, 1.1 * max(peak, tallest)))
 
 
@@ -140,14 +150,31 @@ def _draw_sample(axes: Axes, draws: Array, other: Array | None, colour: str) -> 
         axes.set_xticks([])
         return
     both = draws if other is None else np.concatenate([draws, other])
-    whole = np.ptp(both) < 60 and (both == both.round()).all()
-    edges = (
-        np.arange(both.min() - 0.5, both.max() + 1) if whole else np.histogram_bin_edges(both, 40)
-    )
-    if other is not None:
-        axes.stairs(*np.histogram(other, edges, density=True), fill=True, color=GREY)
-    axes.stairs(*np.histogram(draws, edges, density=True), color=colour, linewidth=1.3)
+    if is_whole(both) and np.ptp(values := _central(both)) < MOST_BARS:
+        if other is not None:
+            axes.bar(*_shares(other), width=0.9, color=GREY)
+        axes.bar(*_shares(draws), width=0.45, color=colour)
+        axes.set_xlim(values[0] - 0.7, values[1] + 0.7)
+        axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    else:
+        edges = np.linspace(*_central(both), 41)
+        if is_whole(both):  # Every bin holds as many whole numbers.
+            edges = edges[0] - 0.5 + np.ceil(edges[1] - edges[0]) * np.arange(42)
+        if other is not None:
+            axes.stairs(np.histogram(other, edges)[0] / len(other), edges, fill=True, color=GREY)
+        axes.stairs(np.histogram(draws, edges)[0] / len(draws), edges, color=colour, linewidth=1.3)
     axes.margins(y=0.25)
+
+
+def _central(draws: Array) -> tuple[float, float]:
+    """The range of the draws, less a tail that would leave the rest in a few bins."""
+    whole, bulk = (draws.min(), draws.max()), np.quantile(draws, [0.02, 0.98], method="nearest")
+    return trimmed(whole, bulk) if bulk[1] > bulk[0] else whole
+
+
+def _shares(draws: Array) -> tuple[Array, Array]:
+    values, counts = np.unique(draws, return_counts=True)
+    return values, counts / len(draws)
 
 
 def _tidy(axes: Axes, size: float) -> None:

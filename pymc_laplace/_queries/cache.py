@@ -33,7 +33,7 @@ from .._core.problem.text import listing
 from .._model.likelihood import likelihood_target
 from .._model.model import Binding
 from .expansion_point import ExpansionPoint
-from .quantities import Quantity
+from .quantities import Aliases, Quantity
 
 Value = TypeVar("Value")
 InnerStep = Literal["laplace", "fit", "quadrature"]  # "fit" is whichever the fit takes.
@@ -41,9 +41,6 @@ InnerStep = Literal["laplace", "fit", "quadrature"]  # "fit" is whichever the fi
 DRAWS = 4096  # A CDF from this many independent draws has a standard error of at most 1/128.
 # A covariance is a difference of variances, so it gets more draws where they are small to hold.
 PAIR_DRAWS = 4 * DRAWS
-# The relative error at which a tail area, a predictive density or the evidence is not trusted. It
-# is a convention: `tolerance` bounds absolute errors of a CDF, and says nothing of these.
-RELATIVE_TOLERANCE = 0.25
 
 
 @dataclass
@@ -67,16 +64,22 @@ class Reference:
 
 class QueryCache:
     def __init__(
-        self, binding: Binding, analysis: Analysis, tolerance: float, rng: np.random.Generator
+        self,
+        binding: Binding,
+        analysis: Analysis,
+        tolerance: float,
+        rng: np.random.Generator,
+        aliases: Aliases,
     ) -> None:
         self.binding, self.analysis, self.tolerance, self._rng = binding, analysis, tolerance, rng
+        self.aliases = aliases
         self.request = Request(DRAWS, "auto", tolerance)
         self.posterior, self._free = binding.posterior_of_free_variables()
         self.memory = Memory()  # Keys hold their expressions, which keeps those alive.
 
     def quantity(self, g: Any, unnamed: str = "g") -> Quantity:
         return self.memory.recall(
-            ("quantity", g, unnamed), lambda: Quantity.of(self.binding, g, unnamed)
+            ("quantity", g, unnamed), lambda: Quantity.of(self.binding, g, unnamed, self.aliases)
         )
 
     def _fit(self, posterior: Posterior, **changes: Any) -> Estimate:
@@ -219,4 +222,8 @@ class QueryCache:
         if self.is_nested:
             findings = findings + failures(self.nesting().findings)
         values = self.posterior.report(point[None])[0]
-        return Answer({b.name: values[b.span].reshape(b.shape) for b in self._free}, findings)
+        mode = {b.name: values[b.span].reshape(b.shape) for b in self._free}
+        for name in mode.keys() & self.aliases.keys():
+            quantity = self.quantity(name)
+            mode[name] = quantity.values(point[None]).reshape(quantity.shape)
+        return Answer(mode, findings)

@@ -19,11 +19,11 @@ from .._core.linalg.factor import dense_factor
 from .._core.nested.predicted_error import typical_size
 from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import failures, note, posterior_failure, route_failure
-from .._core.problem.question_kinds import QuestionKind
+from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array, Target
 from .._core.weights import Weights, normalised
 from .._model.normalisation import evidence_caveats
-from .cache import RELATIVE_TOLERANCE, Answer, InnerStep, QueryCache
+from .cache import Answer, InnerStep, QueryCache
 
 EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
 AIM = 0.005  # The standard error at which "auto" stops: half a percent of a Bayes factor.

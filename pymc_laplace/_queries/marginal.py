@@ -13,10 +13,10 @@ from .._core.marginals.table import Margins, Route
 from .._core.nested.latent_marginal import mix_lines
 from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding, note, posterior_failure, route_failure
-from .._core.problem.question_kinds import QuestionKind
+from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array
 from .._results.marginal import Marginal
-from .cache import RELATIVE_TOLERANCE, Answer, QueryCache
+from .cache import Answer, QueryCache
 from .profiles import Profiled
 from .quantities import Quantity
 

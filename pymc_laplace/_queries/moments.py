@@ -22,12 +22,12 @@ from .._core.marginals.sensitivity import PER_LOG_SD, PER_SHIFT
 from .._core.marginals.table import Route
 from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding, failures, note, posterior_failure, route_failure
-from .._core.problem.question_kinds import QuestionKind
+from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._core.sampling.jackknife import affordable_draws
 from .._model.graphs import symbolic_work
-from .cache import RELATIVE_TOLERANCE, Answer, QueryCache
+from .cache import Answer, QueryCache
 from .expansion_point import ExpansionPoint
 from .marginal import best_curve
 from .quantities import Quantity

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,9 @@ from .._core.problem.text import listing
 from .._model.graphs import as_plain, symbolic_work
 from .._model.layout import Layout
 from .._model.model import Binding
+
+# The expression and dims that a name stands for, where those are not the model's own.
+Aliases = Mapping[str, tuple[Any, list[str]]]
 
 ROUNDING = 1e-12  # Two evaluations of one value may differ by this share of it.
 
@@ -75,8 +79,14 @@ class Quantity:
     size: int  # Of the whole expression.
 
     @classmethod
-    def of(cls, binding: Binding, g: Any, unnamed: str = "g") -> Quantity:
+    def of(
+        cls, binding: Binding, g: Any, unnamed: str = "g", aliases: Aliases | None = None
+    ) -> Quantity:
         model, known = binding.model, _variables(binding.model)
+        dims = dict(model.named_vars_to_dims)
+        for name, (alias, own_dims) in (aliases or {}).items():
+            if isinstance(g, str) or g is alias:
+                known[name], dims[name] = alias, own_dims
         if not isinstance(g, str):
             name, expression = g.name or unnamed, g
         else:
@@ -84,7 +94,7 @@ class Quantity:
             expression = known[name]
         shape = binding.values([expression]).shapes[0]
         layout = Layout([(name, shape)])
-        labels = layout.labels(model.named_vars_to_dims, model.coords)
+        labels = layout.labels(dims, model.coords)
         if not isinstance(g, str) or g == name:
             return cls(binding, expression, np.arange(layout.size), labels, shape, layout.size)
         for candidates in (labels, layout.labels({}, {})):

@@ -41,10 +41,19 @@ def from_curves(curves: Array, prob: float, kind: str) -> Array:
     return from_quantiles(ppf, len(table), prob, kind)
 
 
+def is_whole(draws: Array) -> Array:
+    """Whether the draws along the last axis are those of a discrete scalar."""
+    return (draws == draws.round()).all(axis=-1)
+
+
 def from_draws(draws: Array, prob: float, kind: str) -> Array:
     """As ArviZ computes them, for ``draws`` of shape (scalars, draws)."""
     if kind == "eti":
-        return np.quantile(draws, [(1 - prob) / 2, (1 + prob) / 2], axis=1).T
+        levels, whole = [(1 - prob) / 2, (1 + prob) / 2], is_whole(draws)
+        ends = np.quantile(draws, levels, axis=1).T
+        # An interval of a discrete scalar ends on values that it can take.
+        ends[whole] = np.quantile(draws[whole], levels, axis=1, method="inverted_cdf").T
+        return ends
     ordered, count = np.sort(draws, axis=1), draws.shape[1]
     span = int(prob * count)
     first = (ordered[:, span:] - ordered[:, : count - span]).argmin(axis=1)

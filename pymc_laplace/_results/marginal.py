@@ -13,6 +13,7 @@ from .._arguments import fraction
 from .._core.marginals.quantiles import SCORES, cubic, hermite, scores_of
 from .._core.problem.target import LOG_2PI, Array
 from . import intervals
+from .drawing import plot_density
 from .verdict import html_block
 
 
@@ -119,6 +120,21 @@ class Marginal:
     def std(self) -> float:
         """The standard deviation, or NaN if it does not exist."""
         return self._sd
+
+    def var(self) -> float:
+        """The variance, or NaN if it does not exist."""
+        return self._sd**2
+
+    def median(self) -> float:
+        """The median."""
+        return float(self.ppf(0.5))
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Plot the density with its 94% HDI shaded, and return the Matplotlib axes.
+
+        ``style`` goes to the line, as in ``color="k"``. Several marginals can share one ``ax``.
+        """
+        return plot_density(self, ax, style)
 
     def _interval(self, prob: float, kind: str) -> tuple[float, float]:
         low, high = intervals.from_quantiles(self.ppf, 1, fraction("prob", prob), kind)[0]

@@ -58,7 +58,8 @@ def summary(
     return Table.of(values, labels_of(selections), columns, stored.verdict)
 
 
-def _summarise(part: Selection, prob: float, kind: str) -> Array:
+def credible_intervals(part: Selection, prob: float, kind: str) -> Array:
+    """Of shape (scalars, 2)."""
     variable, ends = part.variable, np.empty((part.variable.size, 2))
     for start in range(0, len(part.rows), CHUNK):
         rows = part.rows[start : start + CHUNK]
@@ -66,8 +67,13 @@ def _summarise(part: Selection, prob: float, kind: str) -> Array:
             ends[smooth] = intervals.from_curves(variable.curves[smooth], prob, kind)
         if (rough := rows[~variable.has_density[rows]]).size:
             ends[rough] = intervals.from_draws(variable.draws[rough], prob, kind)
-    columns = (variable.mean_and_sd, ends, variable.diagnostics["cdf_error"])
-    return np.column_stack([column[part.rows] for column in columns])
+    return ends[part.rows]
+
+
+def _summarise(part: Selection, prob: float, kind: str) -> Array:
+    moments, errors = part.variable.mean_and_sd, part.variable.diagnostics["cdf_error"]
+    ends = credible_intervals(part, prob, kind)
+    return np.column_stack([moments[part.rows], ends, errors[part.rows]])
 
 
 def marginal(idata: Any, var_name: str, /, coords: Mapping[str, Any] | None = None) -> Marginal:

@@ -55,6 +55,19 @@ class Verdict:
         )
 
 
+def _in_full() -> Any:
+    """Pandas would cut long labels at the end, where they differ, and hide the middle columns."""
+    columns = pd.get_option("display.max_columns") or 20
+    return pd.option_context(
+        "display.max_colwidth",
+        None,
+        "display.max_columns",
+        columns,
+        "display.expand_frame_repr",
+        False,
+    )
+
+
 class Table(pd.DataFrame):
     """A DataFrame that shows the verdict below itself.
 
@@ -75,12 +88,24 @@ class Table(pd.DataFrame):
         known = {"verdict", "tolerance"} <= self.attrs.keys()
         return Verdict.from_attrs(self.attrs) if known else None
 
+    def _hidden_worst(self) -> str:
+        """Pandas shows only the ends of a long table, and the row that matters may lie between."""
+        columns = [name for name in ("cdf_error", "cdf_gap") if list(self.columns).count(name) == 1]
+        if not columns or len(self) <= (pd.get_option("display.max_rows") or len(self)):
+            return ""
+        errors = pd.to_numeric(self[columns[0]], errors="coerce")
+        if errors.isna().all():
+            return ""
+        return f"Largest {columns[0]} of all rows: {errors.max():.2g}, for {errors.idxmax()}"
+
     def __repr__(self) -> str:
-        # In a terminal, long labels would make pandas hide the middle columns.
-        with pd.option_context("display.max_columns", pd.get_option("display.max_columns") or 20):
+        with _in_full():
             table, verdict = super().__repr__(), self._verdict()
+        table = "\n".join(filter(None, [table, self._hidden_worst()]))
         return f"{table}\n\n{verdict}" if verdict else table
 
     def _repr_html_(self) -> str | None:
-        table, verdict = super()._repr_html_(), self._verdict()
-        return table and html_block(table + (verdict.html() if verdict else ""))
+        with _in_full():
+            table, verdict = super()._repr_html_(), self._verdict()
+        worst = f"<p>{html.escape(text)}</p>" if (text := self._hidden_worst()) else ""
+        return table and html_block(table + worst + (verdict.html() if verdict else ""))

@@ -1,3 +1,4 @@
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -111,6 +112,38 @@ def test_options_reach_a_bambi_fit(data):
     assert means[0] == pytest.approx(means[1], abs=0.05) and means[0] < 5
 
 
-def test_laplace_says_what_to_do_with_a_bambi_model(data):
-    with pytest.raises(TypeError, match="centred"):
-        pml.Laplace(bmb.Model("y ~ x", data))
+def test_questions_mean_the_reported_intercept(data):
+    approx = pml.Laplace(bmb.Model("y ~ x", data), random_seed=1)
+    slope, intercept = np.polyfit(data.x, data.y, 1)
+    for one in (approx, cloudpickle.loads(cloudpickle.dumps(approx))):
+        assert one.expectation("Intercept") == pytest.approx(intercept, abs=0.02)
+    assert approx.mode["Intercept"] == pytest.approx(intercept, abs=0.02)
+    at_twelve = approx["Intercept"] + 12 * approx["x"]
+    assert approx.cdf(at_twelve, intercept + 12 * slope) == pytest.approx(0.5, abs=0.02)
+    result = approx.fit(functions={"at_twelve": at_twelve, "first": approx["mu"][0]})
+    assert pml.marginal(result, "Intercept").mean() == pytest.approx(intercept, abs=0.02)
+    assert "mu" not in result["posterior"] and not result["diagnostics"].attrs["notes"]
+
+
+def test_rows_and_axes_are_those_of_the_result(data):
+    approx = pml.Laplace(MODELS["slopes"](data), random_seed=1)
+    means = approx.fit()["moments"]["kind|site"].sel(moment_name="mean")
+    assert_allclose(approx.expectation(approx["kind|site"]), means, atol=0.03)
+    assert approx.expectation("kind|site[b, s3]") == pytest.approx(float(means[1, 3]), abs=0.03)
+
+
+def test_a_function_of_the_centred_intercept_keeps_its_meaning_and_gets_a_note(data):
+    model = bmb.Model("y ~ x", data)
+    model.build()
+    result = pml.fit(model=model, functions={"twice": 2 * model.backend.model["Intercept"]})
+    assert pml.marginal(result, "twice").mean() == pytest.approx(2 * data.y.mean(), abs=0.02)
+    (note,) = result["diagnostics"].attrs["notes"]
+    assert note.startswith("twice uses the Intercept") and "centred" in note
+
+
+@pytest.mark.parametrize("name", ["linear", "categorical"])
+def test_bambis_own_fit_can_be_redirected(data, name):
+    with pml.instead_of_sample():
+        result = MODELS[name](data).fit(random_seed=1)
+    assert not [name for name in result["moments"].variables if "uncentred" in name]
+    assert (pml.compare(result, result)["cdf_gap"] < 0.06).all()

@@ -50,8 +50,8 @@ def test_the_warning_points_at_the_users_line():
 
 
 def test_refusals_come_early(regression):
-    with pytest.raises(TypeError, match="tune"):
-        pml.LaplaceInference(tune=10)
+    with pytest.raises(TypeError, match="Did you mean 'tune'"):
+        pml.LaplaceInference(tuen=10)
     with pytest.raises(ValueError, match="method"):
         pml.LaplaceInference(method="advi")
     with regression:
@@ -59,6 +59,6 @@ def test_refusals_come_early(regression):
             pm.fit(method=pml.LaplaceInference(), tolerance=0.01)
         with pytest.raises(ValueError, match="draws"):
             pm.fit(method=pml.LaplaceInference()).sample(0)
-        pm.Poisson("count", 3)
-        with pytest.raises(pml.LaplaceError, match="count"):
+        pm.Potential("impossible", -np.inf * regression["sigma"])
+        with pytest.raises(pml.LaplaceError, match="impossible"):
             pm.fit(method=pml.LaplaceInference())

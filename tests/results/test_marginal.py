@@ -101,3 +101,8 @@ def test_a_marginal_with_a_gap():
     (axes,) = pml.plot_marginals(result).axes
     assert axes.get_ylim()[1] > axes.lines[0].get_ydata().max()
     pyplot.close(axes.figure)
+
+
+def test_median_and_variance(fitted):
+    marginal, exact = pml.marginal(fitted, "rate"), stats.gamma(3, scale=0.5)
+    assert_allclose([marginal.median(), marginal.var()], [exact.median(), exact.var()], rtol=0.01)

@@ -32,7 +32,8 @@ def test_scalars_without_a_density(fitted):
     figure = pml.plot_marginals(fitted, ["pinned", "positive"], reference=fitted)
     figure.canvas.draw()
     assert "constant at 2.5" in words(figure.axes[0])
-    assert len(figure.axes[2].patches) == 2
+    heights = [bar.get_height() for bar in figure.axes[2].patches]
+    assert_allclose(heights, 2 * [stats.norm.cdf(-0.5), stats.norm.cdf(0.5)], atol=0.01)
 
 
 def test_unreliable_scalars_are_marked_and_names_are_not_markup(unreliable):
@@ -43,11 +44,31 @@ def test_unreliable_scalars_are_marked_and_names_are_not_markup(unreliable):
 
 
 def test_many_scalars_are_capped_and_do_not_overlap(large):
-    figure = pml.plot_marginals(large)
+    figure = pml.plot_marginals(large, kind="density")
     assert len(figure.axes) == 200 and "200 of 10,201" in words(figure)
     assert figure.axes[0].get_title() == "z"
     first, beside, below = (figure.axes[k].get_tightbbox() for k in (1, 2, 11))
     assert not first.overlaps(beside) and not first.overlaps(below)
+
+
+def test_a_long_variable_gets_one_panel_of_intervals(large):
+    density, some, *others = pml.plot_marginals(large).axes
+    assert density.get_title() == "z" and len(others) == 2
+    ends = np.array(some.collections[0].get_segments())[:, :, 1]
+    assert_allclose(ends - np.arange(200)[:, None], 200 * [stats.norm.interval(0.94)], atol=0.1)
+    with pytest.raises(ValueError, match="kind"):
+        pml.plot_marginals(large, kind="violin")
+
+
+def test_marginals_plot_themselves_and_share_axes(fitted, unreliable):
+    axes = pml.marginal(fitted, "mu").plot(color="k")
+    x, y = axes.lines[0].get_data()
+    assert_allclose(y, stats.norm(1, 2).pdf(x), atol=1e-3)
+    assert axes.get_xlabel() == "mu"
+    assert pml.marginal(unreliable, r"<i>$\skew_$").plot(axes) is axes
+    axes.legend()
+    axes.figure.canvas.draw()  # The name is not valid mathtext.
+    assert len(axes.lines) == 2 and axes.get_xlabel() == ""
 
 
 def test_a_refusal_leaves_no_figure_open(fitted):

@@ -4,6 +4,10 @@ from __future__ import annotations
 
 from enum import Enum, auto
 
+# The relative error at which a tail area, a predictive density or the evidence is not trusted. It
+# is a convention: `tolerance` bounds absolute errors of a CDF, and says nothing of these.
+RELATIVE_TOLERANCE = 0.25
+
 
 class QuestionKind(Enum):
     # Why an error is large. These are the causes of other findings.
@@ -12,6 +16,8 @@ class QuestionKind(Enum):
     EXPANSION_POOR = auto()
     GRID_TOO_COARSE = auto()
     EVIDENCE_FAR_FROM_NORMAL = auto()
+    # The arguments.
+    CENTRED_INTERCEPT = auto()
     # The point of expansion.
     TOO_LARGE_TO_PROFILE = auto()
     NO_LIKELIHOOD_MAXIMUM = auto()
