@@ -1,138 +1,152 @@
-"""Does a fit warn when it is wrong, and only then?
+"""Does an answer warn when it is wrong, and only then?
 
-Generated models with truth by quadrature are fitted with the defaults, and with two methods that
-do not repair, so that there are enough wrong fits to count. The true error of a fit is the worst
-CDF gap of its draws.
+A seed generates models from the grammar in ``generated/recipes.py``, with truth by quadrature and
+conjugacy. Each is fitted with the defaults, and asked one question. The error of a fit is the worst
+CDF gap of its draws, over parameters and derived quantities. Rows are written as they come.
 """
 
 from __future__ import annotations
 
+import json
 import sys
 from collections.abc import Callable
-from fnmatch import fnmatchcase
 from pathlib import Path
-from typing import Any
 
-from benchmarks import fields, recipes
-from benchmarks.accuracy import Reference, worst_cdf_error
-from benchmarks.methods import run_pml
-from benchmarks.report import Row, describe, make_parser, new_figure, number, print_table, save_rows
+from benchmarks.report import Row, environment, make_parser, new_figure, number, print_table
 
-PROBLEMS = recipes.PROBLEMS | {field.name: field for field in fields.FIELDS}
-METHODS = ("auto", "normal", "rstar")
 WRONG, SOUND = 0.045, 0.015
-MAX_DRIFT = 0.004  # a truth that moves more than this with its grid is named in the report
+RELATIVE_WRONG, RELATIVE_SOUND = 0.25, 0.08  # For tail areas and the evidence.
+RELATIVE_TASKS = ("tail area", "evidence")
+# A truth is unsettled if a coarser grid moves it by more than this share of a wrong answer.
+UNSETTLED = 0.4
+FAILURES = {"refusal": "Refused", "over_cap": "Over the cap", "crash": "Crashed"}
 
 
 def main() -> None:
     parser = make_parser(__doc__)
-    parser.add_argument("--models", nargs="+", default=["*"], help="names or patterns: 'funnel*'")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--list", action="store_true", help="print the models' names and stop")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--count", type=int, default=1000, help="the first so many models")
+    parser.add_argument("--only", nargs="+", help="indices, or kinds such as 'several modes'")
+    parser.add_argument("--method", default="auto", help="of the fit; only auto asks questions")
+    parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--cap", type=float, default=40, help="CPU seconds a model")
+    parser.add_argument("--resume", action="store_true", help="keep the models already written")
     args = parser.parse_args()
-    for pattern in args.models:
-        if not any(fnmatchcase(name, pattern) for name in PROBLEMS):
-            parser.error(f"no model matches {pattern!r}; see --list")
-    names = [name for name in PROBLEMS if any(fnmatchcase(name, p) for p in args.models)]
-    if args.list:
-        print("\n".join(names))
-        return
 
-    rows: list[Row] = []
-    for count, name in enumerate(names, 1):
-        print(f"{count}/{len(names)} {name}", file=sys.stderr, flush=True)
-        problem = PROBLEMS[name]
-        model, (truth, drift) = problem.build(), problem.truth()
-        about = {"model": name, "kind": problem.kind, "truth_drift": drift}
-        rows += [about | {"method": m} | _assess(model, m, truth) for m in args.methods]
-        save_rows(args.out / "calibration.json", rows)
-    _print_tables(rows)
-    _plot(rows, args.out / "calibration.png")
+    # Imported here, so that --help is quick, and before any worker is forked.
+    from benchmarks.generated.recipes import KINDS, kind_of
+    from benchmarks.generated.scoring import assess
+    from benchmarks.generated.workers import run_all
+
+    indices, stem = list(range(args.count)), f"calibration-{args.method}-{args.seed}"
+    if args.only:
+        if unknown := [x for x in args.only if not x.isdigit() and x not in KINDS]:
+            parser.error(f"{unknown} are not indices or kinds; the kinds are {list(KINDS)}")
+        chosen = {k for k in indices if kind_of(args.seed, k) in args.only}
+        indices, stem = sorted(chosen | {int(x) for x in args.only if x.isdigit()}), stem + "-only"
+    path = args.out / f"{stem}.jsonl"
+    args.out.mkdir(parents=True, exist_ok=True)
+    path.with_suffix(".environment.json").write_text(json.dumps(environment(), indent=1))
+    lines = path.read_text().splitlines() if args.resume and path.exists() else []
+    rows = [json.loads(line) for line in lines]
+    done = {row["index"] for row in rows}
+
+    def work(index: int, report: Callable[[Row], None]) -> None:
+        assess(args.seed, index, args.method, report)
+
+    with path.open("a" if args.resume else "w") as file:
+        for row in run_all(work, [k for k in indices if k not in done], args.workers, args.cap):
+            rows.append(row | {"kind": kind_of(args.seed, row["index"])})
+            print(json.dumps(rows[-1]), file=file, flush=True)
+            print(row["index"], row["task"], number(row.get("error")), file=sys.stderr, flush=True)
+    rows = sorted((row for row in rows if row["index"] in indices), key=lambda row: row["index"])
+    print_tables(rows)
+    _plot([row for row in rows if row["task"] == "fit"], path.with_suffix(".png"))
 
 
-def _assess(model: Any, method: str, truth: Reference) -> Row:
-    import pymc_laplace as pml
-
-    try:
-        idata, row = run_pml(model, method=method)
-    except pml.LaplaceError as error:
-        return {"refusal": describe(error)}
-    except Exception as error:  # a bug, which should not cost the other models' results
-        return {"crash": describe(error)}
-    row["error"], row["error_at"] = worst_cdf_error(idata, truth)
-    return row
+def _limits(row: Row) -> tuple[float, float]:
+    return (RELATIVE_WRONG, RELATIVE_SOUND) if row["task"] in RELATIVE_TASKS else (WRONG, SOUND)
 
 
-def _print_tables(rows: list[Row]) -> None:
-    header = [
-        *("Fits", "Refused", "Crashed", f"Warned, of error > {WRONG}"),
-        *(f"Warned, of error < {SOUND}", "Warned, of the rest"),
-    ]
-    for key in ("method", "kind"):
-        values = dict.fromkeys(row[key] for row in rows)
-        lines = [[value, *_rates([row for row in rows if row[key] == value])] for value in values]
-        print_table(f"Warnings by {key}", [key.title(), *header], [*lines, ["all", *_rates(rows)]])
+def is_settled(row: Row) -> bool:
+    return "error" in row and row["doubt"] <= UNSETTLED * _limits(row)[0]
 
-    offences: dict[str, Callable[[Row], bool]] = {
-        "Wrong without a warning": lambda row: row["error"] > WRONG and not row["warned"],
-        "False alarms": lambda row: row["error"] < SOUND and row["warned"],
-    }
-    for title, offends in offences.items():
-        print_table(
-            title,
-            ["Model", "Method", "True error", "In", "Own estimate", "Warning"],
-            (
-                [
-                    *(row["model"], row["method"], number(row["error"]), row["error_at"]),
-                    *(number(row["estimated_error"]), " ".join(row["warning"].split())[:120]),
-                ]
-                for row in rows
-                if "error" in row and offends(row)
-            ),
-        )
-    for title, key in (("Refusals", "refusal"), ("Crashes", "crash")):
-        lines = [[row["model"], row["method"], row[key]] for row in rows if key in row]
-        print_table(title, ["Model", "Method", "Message"], lines)
-    shaky = {
-        r["model"]: number(r["truth_drift"]) for r in rows if not r["truth_drift"] <= MAX_DRIFT
-    }
-    print_table("Truths that have not converged", ["Model", "Drift"], shaky.items())
+
+def is_wrong(row: Row) -> bool:
+    """An unsettled truth still convicts an answer that is far beyond its doubt."""
+    margin = 0 if is_settled(row) else 2 * row.get("doubt", 0)
+    return "error" in row and row["error"] - margin > _limits(row)[0]
+
+
+def is_sound(row: Row) -> bool:
+    return is_settled(row) and row["error"] < _limits(row)[1]
+
+
+def _share(hits: list[bool]) -> str:
+    return f"{sum(hits)} of {len(hits)} ({sum(hits) / len(hits):.1%})" if hits else "-"
 
 
 def _rates(rows: list[Row]) -> list[object]:
-    """A refusal has no true error, so it is counted apart from both rates."""
-    answered = [row for row in rows if "error" in row]
-    bands = (
-        [row["warned"] for row in answered if row["error"] > WRONG],
-        [row["warned"] for row in answered if row["error"] < SOUND],
-        [row["warned"] for row in answered if SOUND <= row["error"] <= WRONG],
-    )
+    seconds = sum(row["seconds"] + row.get("truth_seconds", 0) for row in rows)
     return [
-        len(rows),
-        *(sum(key in row for row in rows) for key in ("refusal", "crash")),
-        *(f"{sum(b)} of {len(b)} ({sum(b) / len(b):.1%})" if b else "-" for b in bands),
+        _share(["error" in row and not row["warning"] for row in rows]),
+        _share([not row["warning"] for row in rows if is_wrong(row)]),
+        _share([bool(row["warning"]) for row in rows if is_sound(row)]),
+        _share([row.get("by_chains", False) for row in rows if row["task"] == "fit"]),
+        *(sum(key in row for row in rows) for key in FAILURES),
+        sum("error" in row and not is_settled(row) for row in rows),
+        number(seconds / len(rows), ".2f"),
     ]
 
 
-def _plot(rows: list[Row], path: Path) -> None:
-    methods = list(dict.fromkeys(row["method"] for row in rows))
-    figure = new_figure(4 * len(methods), 4)
-    panels = figure.subplots(1, len(methods), squeeze=False)[0]
-    floor = 3e-4
-    for axes, method in zip(panels, methods, strict=True):
-        fits = [r for r in rows if r["method"] == method and r.get("estimated_error") is not None]
-        for warned, marker, label in ((False, "o", "silent"), (True, "x", "warned")):
-            x, y = (
-                [min(max(row[key], floor), 1) for row in fits if row["warned"] == warned]
-                for key in ("error", "estimated_error")
-            )
-            axes.scatter(x, y, s=14, marker=marker, alpha=0.7, label=label)
-        axes.plot([floor, 1], [floor, 1], color="grey", linewidth=0.8)
-        for limit in (SOUND, WRONG):
-            axes.axvline(limit, color="grey", linewidth=0.8, linestyle=":")
-        axes.set(xscale="log", yscale="log", xlabel="True CDF error", title=f'method="{method}"')
-    panels[0].set_ylabel("Estimated CDF error")
-    panels[0].legend()
+def print_tables(rows: list[Row]) -> None:
+    header = [
+        *("Answered without a warning", "Silent, of the wrong", "Warned, of the sound"),
+        *("By chains", *FAILURES.values(), "Truth unsettled", "CPU seconds each"),
+    ]
+    print(
+        f"Wrong is an error above {WRONG}, and sound one below {SOUND}. For a tail area or an "
+        f"evidence they are {RELATIVE_WRONG:.0%} and {RELATIVE_SOUND:.0%}."
+    )
+    for key, chosen in (("task", rows), ("kind", [row for row in rows if row["task"] == "fit"])):
+        values = sorted({row[key] for row in chosen})
+        lines = [[value, *_rates([r for r in chosen if r[key] == value])] for value in values]
+        print_table("Answers" if key == "task" else "Fits", [key.title(), *header], lines)
+
+    offences: dict[str, Callable[[Row], bool]] = {
+        "Wrong without a warning": lambda row: is_wrong(row) and not row["warning"],
+        "False alarms": lambda row: is_sound(row) and bool(row["warning"]),
+        "Truths that a coarser grid moves": lambda row: "error" in row and not is_settled(row),
+    }
+    for title, offends in offences.items():
+        lines = [
+            [
+                *(row["index"], row["task"], row["model"], row["about"]),
+                *(number(row["error"]), number(row["doubt"]), row["warning"][:120]),
+            ]
+            for row in filter(offends, rows)
+        ]
+        print_table(title, ["Index", "Task", "Model", "In", "Error", "Doubt", "Warning"], lines)
+    for key, title in FAILURES.items():
+        lines = [[r["index"], r["task"], r.get("model", ""), r[key]] for r in rows if key in r]
+        print_table(title, ["Index", "Task", "Model", "Message"], lines)
+
+
+def _plot(fits: list[Row], path: Path) -> None:
+    figure, floor = new_figure(5, 4), 1e-3
+    axes = figure.subplots()
+    fits = [row for row in fits if is_settled(row) and row["estimated_error"] is not None]
+    for warned, marker, label in ((False, "o", "silent"), (True, "x", "warned")):
+        x, y = (
+            [min(max(row[key], floor), 1) for row in fits if bool(row["warning"]) == warned]
+            for key in ("error", "estimated_error")
+        )
+        axes.scatter(x, y, s=14, marker=marker, alpha=0.7, label=label)
+    axes.plot([floor, 1], [floor, 1], color="grey", linewidth=0.8)
+    for limit in (SOUND, WRONG):
+        axes.axvline(limit, color="grey", linewidth=0.8, linestyle=":")
+    axes.set(xscale="log", yscale="log", xlabel="True CDF error", ylabel="Estimated CDF error")
+    axes.legend()
     figure.savefig(path)
 
 

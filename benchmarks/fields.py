@@ -1,4 +1,4 @@
-"""Generated models with many effects that are not conjugate, where even a repaired fit can fail.
+"""Named models with many effects that are not conjugate, and the marginal of every effect.
 
 There is one scale. Given it, independent effects are integrated one by one on a grid, and a walk by
 the forward-backward recursions on that grid.
@@ -16,36 +16,36 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import signal, special
 
-from benchmarks import laws
 from benchmarks.accuracy import PROBS, Reference, make_reference
+from benchmarks.generated import distributions as d
 
 Given = tuple[float, np.ndarray]  # At one scale: the log-likelihood, and each effect's cell masses.
 
 PRIOR_SHAPE = 3  # Of the scale's gamma prior, whose mean is the true scale.
 TINY = 1e-300
 
-# A law and any shape parameter. A location and a scale follow.
+# A family and any shape parameter. A location and a scale follow.
 EFFECTS = {
-    "normal": (laws.NORMAL,),
-    "student": (laws.STUDENT, 3),
-    "cauchy": (laws.CAUCHY,),
-    "laplace": (laws.LAPLACE,),
+    "normal": (d.NORMAL,),
+    "student": (d.STUDENT, 3),
+    "cauchy": (d.CAUCHY,),
+    "laplace": (d.LAPLACE,),
 }
-# From a module of functions and the effects, the law of the rows and its parameters.
+# From a module of functions and the effects, the family of the rows and its parameters.
 OUTCOMES: dict[str, Callable[[Any, Any], tuple[Any, ...]]] = {
-    "normal": lambda m, x: (laws.NORMAL, x, 1),
-    "student": lambda m, x: (laws.STUDENT, 3, x, 0.5),
-    "cauchy": lambda m, x: (laws.CAUCHY, x, 0.3),
-    "counts": lambda m, x: (laws.POISSON, m.exp(x - 1)),
-    "binary": lambda m, x: (laws.BINOMIAL, 1, 1 / (1 + m.exp(-x))),
-    "volatility": lambda m, x: (laws.NORMAL, 0, m.exp(x)),
-    "squared": lambda m, x: (laws.NORMAL, (x + 0.5) ** 2, 1),
+    "normal": lambda m, x: (d.NORMAL, x, 1),
+    "student": lambda m, x: (d.STUDENT, 3, x, 0.5),
+    "cauchy": lambda m, x: (d.CAUCHY, x, 0.3),
+    "counts": lambda m, x: (d.POISSON, m.exp(x - 1)),
+    "binary": lambda m, x: (d.BINOMIAL, 1, 1 / (1 + m.exp(-x))),
+    "volatility": lambda m, x: (d.NORMAL, 0, m.exp(x)),
+    "squared": lambda m, x: (d.NORMAL, (x + 0.5) ** 2, 1),
 }
 
 
 @dataclass(frozen=True)
 class Field:
-    """``effect`` is the law of each effect or, in a ``walk``, of each step."""
+    """``effect`` is the family of each effect or, in a ``walk``, of each step."""
 
     effect: str
     outcome: str
@@ -54,21 +54,17 @@ class Field:
     walk: bool
 
     @property
-    def kind(self) -> str:
-        return "walks" if self.walk else "non-conjugate effects"
-
-    @property
     def name(self) -> str:
         form = "walk" if self.walk else "effects"
         return f"{form}-{self.effect}-{self.outcome}-s{self.scale:g}-n{self.n}"
 
     def _steps(self, scale: Any) -> Any:
-        law, *shape = EFFECTS[self.effect]
-        return law.scipy(*shape, 0, scale)
+        family, *shape = EFFECTS[self.effect]
+        return family.scipy(*shape, 0, scale)
 
     def _rows(self, effects: np.ndarray) -> Any:
-        law, *parameters = OUTCOMES[self.outcome](np, effects)
-        return law.scipy(*parameters)
+        family, *parameters = OUTCOMES[self.outcome](np, effects)
+        return family.scipy(*parameters)
 
     def _data(self) -> np.ndarray:
         rng = np.random.default_rng(zlib.crc32(self.name.encode()))
@@ -78,7 +74,7 @@ class Field:
         return self._rows(effects).rvs(self.n, random_state=rng)
 
     def build(self) -> pm.Model:
-        law, *shape = EFFECTS[self.effect]
+        family, *shape = EFFECTS[self.effect]
         with pm.Model() as model:
             scale = pm.Gamma("scale", PRIOR_SHAPE, PRIOR_SHAPE / self.scale)
             if self.walk:
@@ -88,7 +84,7 @@ class Field:
                 first = pm.Normal.dist()
                 theta = pm.RandomWalk("theta", innovation_dist=steps, init_dist=first, shape=self.n)
             else:
-                theta = law.pymc("theta", *shape, 0, scale, shape=self.n)
+                theta = family.pymc("theta", *shape, 0, scale, shape=self.n)
             rows, *parameters = OUTCOMES[self.outcome](pt, theta)
             rows.pymc("y", *parameters, observed=self._data())
         return model
@@ -110,7 +106,7 @@ class Field:
             rows = self._rows(middles)
             likelihood = np.nan_to_num(rows.pmf(y) if y.dtype.kind == "i" else rows.pdf(y))
         given = self._walk if self.walk else self._independent
-        prior = laws.GAMMA.scipy(PRIOR_SHAPE, PRIOR_SHAPE / self.scale)
+        prior = d.GAMMA.scipy(PRIOR_SHAPE, PRIOR_SHAPE / self.scale)
         log_weights, effects = np.log(np.diff(prior.cdf(bounds))), np.zeros(likelihood.shape)
         for k, scale in enumerate(np.sqrt(bounds[1:] * bounds[:-1])):
             log_mass, masses = given(likelihood, edges, scale)
@@ -135,7 +131,7 @@ class Field:
             return np.maximum(signal.fftconvolve(mass, kernel, "same"), 0) / mass.sum()
 
         joint, ahead = np.empty(likelihood.shape), np.ones(cells)
-        joint[0] = likelihood[0] * _cell_masses(laws.NORMAL.scipy(), edges)
+        joint[0] = likelihood[0] * _cell_masses(d.NORMAL.scipy(), edges)
         for t in range(1, self.n):
             joint[t] = likelihood[t] * moved(joint[t - 1] + TINY)
         log_mass = np.log(joint.sum(axis=1) + TINY).sum()
@@ -148,19 +144,3 @@ class Field:
 def _cell_masses(symmetric: Any, edges: np.ndarray) -> np.ndarray:
     """Each from the nearer tail, so that remote cells keep their digits."""
     return np.where(edges[1:] <= 0, np.diff(symmetric.cdf(edges)), -np.diff(symmetric.sf(edges)))
-
-
-_INDEPENDENT = [
-    *(("normal", outcome) for outcome in OUTCOMES if outcome != "normal"),
-    *((effect, "normal") for effect in EFFECTS if effect != "normal"),
-    ("student", "student"),
-    ("student", "counts"),
-]
-_WALKS = [
-    *(("normal", outcome) for outcome in OUTCOMES if outcome != "normal"),
-    ("student", "normal"),
-]
-FIELDS = [
-    *(Field(*pair, n, s, False) for pair in _INDEPENDENT for n in (25, 150) for s in (0.7, 2)),
-    *(Field(*pair, n, s, True) for pair in _WALKS for n in (30, 200) for s in (0.2, 0.9)),
-]

@@ -1,0 +1,1 @@
+"""Models generated from a grammar, with posteriors known by quadrature and conjugacy."""
