@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import queue
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent import futures
@@ -22,6 +23,7 @@ from .session import Session
 
 Dataset = tuple[Mapping[str, Any], Mapping[str, Any] | None]
 
+STAGE = "Fitting data sets"
 KEPT_MODELS = 2
 # Each process's own copies of the models being mapped, so that each is built there once.
 _copies: dict[str, tuple[Session, FitOptions]] = {}
@@ -71,6 +73,37 @@ def _fit_one(key: str, pickled: bytes, position: int, dataset: Dataset, seed: in
             return _failure(position, error)
 
 
+def _outcome(position: int, future: futures.Future[Any]) -> Any:
+    if future.cancelled():
+        return _failure(position, LaplaceError("It was cancelled."))
+    error = future.exception()
+    return future.result() if error is None else _failure(position, error)
+
+
+@contextlib.contextmanager
+def _submitted(
+    executor: futures.Executor, tasks: list[tuple[Any, ...]]
+) -> Iterator[Iterator[tuple[int, Any]]]:
+    """Yields each task's position and outcome as it ends. Leaving early cancels the rest."""
+    positions: dict[futures.Future[Any], int] = {}
+    # `as_completed` would wait for ever on a future that was cancelled by shutting down its pool.
+    ended: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
+    try:
+        for position, task in enumerate(tasks):
+            try:
+                future = executor.submit(_fit_one, *task)
+            except Exception as error:  # A pool that has lost a worker takes no more tasks.
+                future = futures.Future()
+                future.set_exception(error)
+            positions[future] = position
+            future.add_done_callback(ended.put)
+        in_turn = (ended.get() for _ in tasks)
+        yield ((positions[future], _outcome(positions[future], future)) for future in in_turn)
+    finally:
+        for future in positions:
+            future.cancel()
+
+
 def fit_each(
     session: Session,
     options: FitOptions,
@@ -90,25 +123,16 @@ def fit_each(
     pickled = cloudpickle.dumps((session, dataclasses.replace(options, progressbar=False)))
     tasks = [(key, pickled, position, pair, seed) for position, pair in enumerate(pairs)]
     results: list[Any] = [None] * len(tasks)
-    pending: dict[futures.Future[Any], int] = {}
-    try:
-        with progress_bar(options.progressbar, len(tasks)) as step:
-            for position, task in enumerate(tasks):
-                if executor is None:
-                    results[position] = _fit_one(*task)
-                    step("Fitting data sets")
-                else:
-                    pending[executor.submit(_fit_one, *task)] = position
-            for future in futures.as_completed(pending):
-                error = future.exception()
-                results[pending[future]] = (
-                    _failure(pending[future], error) if error else future.result()
-                )
-                step("Fitting data sets")
-    finally:
-        _copies.pop(key, None)
-        for future in pending:
-            future.cancel()
+    with contextlib.ExitStack() as stack:
+        stack.callback(_copies.pop, key, None)
+        outcomes: Iterable[tuple[int, Any]] = enumerate(_fit_one(*task) for task in tasks)
+        if executor is not None:
+            outcomes = stack.enter_context(_submitted(executor, tasks))
+        # Only now, as a pool may fork its workers while it takes tasks, and the bar has a thread.
+        step = stack.enter_context(progress_bar(options.progressbar, STAGE, len(tasks)))
+        for position, outcome in outcomes:
+            results[position] = outcome
+            step(STAGE)
     return results
 
 

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .._core.chunks import thread_limit
 from .._core.fit.analysis import Analysis
 from .._core.fit.routes import fit_posterior
-from .._core.problem.progress import reporting_to
+from .._core.problem.progress import reporting_to, time_limit
 from .._messages.wording import worded_refusals
 from .._model.model import Binding, ModelGraphs
 from . import bambi
@@ -46,14 +47,17 @@ class Session:
         with (
             numerical_work(),
             worded_refusals(),
-            progress_bar(options.progressbar) as progress,
+            thread_limit(options.cores),
+            progress_bar(options.progressbar, "Reading the model") as progress,
             reporting_to(progress),
         ):
-            started, (binding, analysis) = time.perf_counter(), self.bind()
-            assembler = Assembler(binding, options, started)
-            analysis.refuse_oversized(analysis.plan.latent)
-            assembler.refuse_too_many_draws()
-            estimate = fit_posterior(analysis, assembler.posterior, options.request, rng)
+            with time_limit(options.max_seconds):
+                started, (binding, analysis) = time.perf_counter(), self.bind()
+                assembler = Assembler(binding, options, started)
+                analysis.refuse_oversized(analysis.plan.latent)
+                assembler.refuse_too_many_draws()
+                estimate = fit_posterior(analysis, assembler.posterior, options.request, rng)
+            progress("Building the result")
             result = assembler.result(estimate)
         return bambi.arranged(result, list(self.model.coords)) if options.for_bambi else result
 

@@ -5,20 +5,24 @@ Chunk boundaries never depend on the number of cores, so neither do the answers.
 
 from __future__ import annotations
 
-import os
+import contextlib
+import contextvars
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
 
 from .budget import MOST_THREADS, THREADED_NANOSECONDS
+from .machine import usable_cores
+from .problem.progress import check_time
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _worker = threading.local()
+_most_threads = contextvars.ContextVar("most threads", default=MOST_THREADS)
 
 
 def slices(count: int, size: int) -> list[slice]:
@@ -27,30 +31,50 @@ def slices(count: int, size: int) -> list[slice]:
     return [slice(i * count // pieces, (i + 1) * count // pieces) for i in range(pieces)]
 
 
+@contextlib.contextmanager
+def thread_limit(count: int | None) -> Iterator[None]:
+    token = _most_threads.set(min(count or MOST_THREADS, MOST_THREADS))
+    try:
+        yield
+    finally:
+        _most_threads.reset(token)
+
+
 def _cores() -> int:
-    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(count or 1, MOST_THREADS)
+    return min(usable_cores(), _most_threads.get())
 
 
 def run_each(
     function: Callable[[Item], Result], items: Sequence[Item], work: float
 ) -> list[Result]:
-    """``function`` of each item, in order. ``work`` is the total, or 0 to forbid threads."""
+    """``function`` of each item, in order. ``work`` is the total, or 0 to forbid threads.
+
+    The time limit is checked before each item.
+    """
+
+    def in_time(item: Item) -> Result:
+        check_time()
+        return function(item)
+
     if (
         len(items) < 2
         or work < THREADED_NANOSECONDS
         or getattr(_worker, "busy", False)
         or _cores() < 2
     ):
-        return [function(item) for item in items]
+        return [in_time(item) for item in items]
+    context = contextvars.copy_context()
 
     def quietly(item: Item) -> Result:
-        _worker.busy = True
         with np.errstate(all="ignore"):
-            return function(item)
+            return in_time(item)
+
+    def in_worker(item: Item) -> Result:
+        _worker.busy = True
+        return context.copy().run(quietly, item)
 
     executor = ThreadPoolExecutor(min(_cores(), len(items)))
     try:
-        return list(executor.map(quietly, items))
+        return list(executor.map(in_worker, items))
     finally:
         executor.shutdown(cancel_futures=True)

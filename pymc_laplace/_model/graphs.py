@@ -16,6 +16,7 @@ from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
+from .._core.forking import process_settings
 from .._tape.tangents import NO_DERIVATIVE
 from .stabilising import stabilised
 
@@ -27,7 +28,9 @@ def symbolic_work() -> Iterator[None]:
     flags = pytensor.config.change_flags(
         cxx="", floatX="float64", mode="FAST_COMPILE", traceback__limit=0
     )
-    with flags, warnings.catch_warnings():
+    with process_settings() as settings:
+        settings.enter_context(flags)
+        settings.enter_context(warnings.catch_warnings())
         # PyTensor's notices about how an Op spells its derivative are not about the fit.
         warnings.simplefilter("ignore", FutureWarning)
         yield

@@ -50,7 +50,7 @@ def _log_of_complement(variable: Any) -> Any:
 
 def _with_stable_body(node: Any) -> list[Any]:
     op = node.op
-    body = op.fgraph.clone()
+    body = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
     outputs = stabilised(clone_replace(body.outputs))
     pairs = zip(outputs, body.outputs, strict=True)
     if not all(old.type.in_same_class(new.type) for new, old in pairs):

@@ -1,11 +1,16 @@
 """New data without a rebuild, one data set at a time or many."""
 
+import gc
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import os
+import threading
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
 
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -92,8 +97,8 @@ def test_map_warns_once_and_checks_its_arguments(model):
         approx.map([{}, 5])
     with pytest.raises(TypeError, match="get_executor"):
         approx.map([{}], executor=object())
-    with pytest.raises(TypeError, match="tune"):
-        approx.map([{}], tune=5)
+    with pytest.raises(TypeError, match="tuen"):
+        approx.map([{}], tuen=5)
 
 
 def _assert_same_as_serial(model, executor):
@@ -114,18 +119,103 @@ def test_map_on_threads(model):
         _assert_same_as_serial(model, executor)
 
 
+class KillsItsWorker:
+    """Data that end the process that reads them. Workers cannot import this module."""
+
+    def __reduce__(self):
+        return cloudpickle.loads, (cloudpickle.dumps(_fatal_array()),)
+
+
+def _fatal_array():
+    class Fatal:
+        def __array__(self, dtype=None, copy=None):
+            os._exit(1)
+
+    return Fatal()
+
+
+def _assert_only_the_fatal_data_set_is_lost(model, executor, survivors):
+    datasets = [{"counts": [10, 12]}, {"counts": KillsItsWorker()}, {"counts": [4, 4]}]
+    results = pml.Laplace(model).map(datasets, executor=executor, progressbar=False)
+    assert gap(results[0], "rate", stats.gamma(24, scale=1 / 3).cdf) < 0.005
+    assert isinstance(results[1], pml.LaplaceError)
+    assert "Data set 1" in str(results[1])
+    assert sum(not isinstance(result, pml.LaplaceError) for result in results) == survivors
+
+
+class OneAtATime(Executor):
+    """So that a worker's death comes between two submissions."""
+
+    def __init__(self, executor):
+        self.executor = executor
+
+    def submit(self, *args):
+        future = self.executor.submit(*args)
+        wait([future])
+        return future
+
+
 def test_map_on_processes(model):
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
         _assert_same_as_serial(model, executor)
+        _assert_only_the_fatal_data_set_is_lost(model, OneAtATime(executor), survivors=1)
 
 
 def test_map_on_a_dask_cluster(model):
-    distributed = pytest.importorskip("distributed")
+    distributed, dask = pytest.importorskip("distributed"), pytest.importorskip("dask")
     options = {
         "n_workers": 2,
         "threads_per_worker": 2,
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        distributed.LocalCluster(**options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         _assert_same_as_serial(model, client.get_executor())
+        executor = OneAtATime(client.get_executor())
+        _assert_only_the_fatal_data_set_is_lost(model, executor, survivors=2)
+
+
+def test_map_outlives_cancelled_futures(model):
+    class CancelsTheSecond(Executor):
+        def submit(self, function, *task):
+            future = Future()
+            future.cancel() if task[2] == 1 else future.set_result(function(*task))
+            return future
+
+    results = pml.Laplace(model).map([{}] * 3, executor=CancelsTheSecond(), draws=10)
+    assert [isinstance(result, pml.LaplaceError) for result in results] == [False, True, False]
+    assert "cancelled" in str(results[1])
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
+def test_process_forked_during_a_fit_can_fit(model, monkeypatch):
+    parent, inside, forked, grad = os.getpid(), threading.Event(), threading.Event(), pt.grad
+    mode = pytensor.config.mode
+
+    def held_up(*args, **kwargs):
+        if os.getpid() == parent:
+            inside.set()
+            forked.wait()
+        return grad(*args, **kwargs)
+
+    def in_child():
+        assert gc.isenabled()
+        assert pytensor.config.mode == mode
+        assert gap(fit(model), "rate", stats.gamma(10, scale=1 / 3).cdf) < 0.005
+
+    monkeypatch.setattr(pt, "grad", held_up)
+    thread = threading.Thread(target=fit, args=(model,))
+    child = multiprocessing.get_context("fork").Process(target=in_child)
+    thread.start()
+    inside.wait()
+    child.start()
+    forked.set()
+    thread.join()
+    child.join(60)
+    child.kill()
+    assert child.exitcode == 0
