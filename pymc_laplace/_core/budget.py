@@ -26,6 +26,8 @@ DEEP_PROFILE_SECONDS = 20.0  # One profile for "auto". A named method takes what
 LEVEL_SAMPLING_SECONDS = 0.6  # The check of one profile.
 JOINT_DENSITY_SECONDS = 0.8  # The grid of a joint marginal.
 PREDICTIVE_SECONDS = 0.3  # The check of a predictive density.
+CHAINS_SECONDS = 5.0  # Markov chains.
+DRIFT_SECONDS = 0.1  # The drift check.
 # A check or a repair may take this many times its budget when the verdict hangs on it.
 URGENCY = 10
 
@@ -37,6 +39,7 @@ def budget_scale(tolerance: float) -> float:
 
 # Time budgets that the tolerance leaves alone, because more of this work lowers no error.
 
+SUPPORT_SECONDS = 0.2  # Testing every draw against the support, when no check has doubted it.
 EXPANSION_SECONDS = 0.02  # The Hessians of the second-order expansion.
 RESTART_SECONDS = 0.15  # Restarts in search of further modes.
 OUTER_RESTART_SECONDS = 0.5  # The same on an outer density.
@@ -79,6 +82,12 @@ ROOT_ENTRY_SECONDS = 2e-9  # One of its entries in a product with a vector.
 COPY_SECONDS = 5e-9  # Moving one number between layouts.
 INTERPOLATION_SECONDS = 5e-11  # One term of an interpolated value.
 NODE_SECONDS = 2e-8  # The distance from a draw to one node of a design.
+DRIFT_SCALAR_SECONDS = 2e-7  # Reporting one scalar twice, and regressing its move.
+LEAPFROG_SECONDS = 1e-8  # Times dim: one chain's step, besides its gradient.
+LEAPFROG_CALL_SECONDS = 6e-5  # The NumPy calls of one step of all the chains.
+METRIC_SECONDS = 6e-10  # Times dim³: the three eigendecompositions behind the chains' metric.
+MAP_SECONDS = 3e-4  # The calls that build one batch of latent maps.
+DEAR_GRADIENT_SECONDS = 1e-4  # Above this a gradient, there are fewer chains.
 # Per latent coordinate: a probe of ε₀, a point on a line, a quadrature node, and a skewed draw.
 LATENT_PROBE_SECONDS = 1e-8
 LATENT_LINE_SECONDS = 2e-8
@@ -125,6 +134,10 @@ MOST_SHARED_ELEMENTS = 50  # An element of a larger Deterministic gets a graph o
 MOST_PREDICTIVE_VALUES = 64  # Each value's density is computed beside all others of its batch.
 PAIR_DRAWS_BELOW_DIMENSION = 300  # A covariance gets more draws where they are small to hold.
 MOST_TILTED_DRAWS = 1024  # For the correction to each predictive density.
+FEWEST_CHAINS, MOST_CHAINS = 32, 64  # Fewer could not judge their own mixing.
+MOST_CHAIN_POINTS = 2**13  # Kept for each unit of `budget_scale`, and as many again.
+MOST_WATCHED_SCALARS = 200  # They decide when chains stop. All are judged afterwards.
+MOST_METRIC_COORDINATES = 700  # Up to here, the chains' metric may stretch any direction.
 MOST_CHECKED_POINTS = 2**15
 MOST_SAMPLE_POINTS = 2**19
 MOST_OUTER_POINTS = 2**21

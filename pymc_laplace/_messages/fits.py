@@ -50,6 +50,11 @@ def _above_tolerance(finding: Finding) -> str:
         advice = ' method="{method}" does not suit this posterior; try method="auto".'
     elif facts["error"] < BUDGET_LIMITED_ERROR:
         advice = " That is as far as the work budget reaches; accept a larger `tolerance`."
+    elif facts["by_chains"]:
+        advice = (
+            " That is the Monte Carlo error of chains that mix slowly. Reparameterise, accept a "
+            "larger `tolerance`, or run `pm.sample` for longer."
+        )
     elif facts["nested"]:
         advice = (
             " The latent variables are far from normal given the rest, as when each has few "
@@ -58,7 +63,7 @@ def _above_tolerance(finding: Finding) -> str:
     else:
         advice = (
             " The posterior is far from normal (a funnel, a curved ridge or very heavy tails), and "
-            "reweighting could not repair that. Reparameterise, use more informative priors, name "
+            "no repair could make up for that. Reparameterise, use more informative priors, name "
             "any random effects in `latent`, or use `pm.sample`."
         )
     return (
@@ -150,6 +155,28 @@ TEMPLATES: dict[Enum, Template] = {
     Kind.MIRROR_MODE: (
         "The posterior has a mirror mode, with the signs or labels of {names} changed, and the "
         "result may describe only one. Add an ordering or a sign constraint."
+    ),
+    Kind.OUTER_UNRESOLVED: (
+        "The joint posterior of the {count} outer coordinates, such as {names}, could not be "
+        "followed closely enough: there are too many of them, or they are far from normal "
+        "together. Move some to `latent`, use more informative priors, or use `pm.sample`."
+    ),
+    Kind.CHAINS_USED: (
+        "No Laplace approximation met the tolerance, so the answer comes from {chains} Markov "
+        "chains. They hold at least {size:,} effective draws, and `cdf_error` counts their Monte "
+        "Carlo error."
+    ),
+    Kind.CHAINS_NOT_MIXED: (
+        "Markov chains did not mix in {names} within their budget: the posterior may have several "
+        "modes, a funnel or an improper direction."
+    ),
+    Kind.CHAINS_DIVERGED: (
+        "{share:.1%} of the Markov chains' transitions diverged, so they may have missed the neck "
+        "of a funnel or the foot of a cliff."
+    ),
+    Kind.NO_POSSIBLE_DRAW: (
+        "Every draw of the approximation lies where the density is zero or undefined. Express the "
+        "model's constraints as transforms, or use `pm.sample`."
     ),
     Kind.DENSE_POSTERIOR: (
         "A dense Hessian of {dim:,} parameters takes {gigabytes:.2g} GB a point; the limit is "

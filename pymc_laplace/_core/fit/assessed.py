@@ -7,6 +7,7 @@ in docs/benchmarks.md.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,6 +65,12 @@ class Assessed:
     noise: Array
     statistics: SampleStatistics
     is_repaired: bool = False
+    findings: Sequence[Finding] = ()  # Those of the repair.
+    impossible: float = 0.0  # The share of its points seen outside the support.
+
+    def __post_init__(self) -> None:
+        # An error that could not be estimated is the largest that there can be.
+        object.__setattr__(self, "error", np.nan_to_num(self.error, nan=1.0).clip(max=1))
 
     @classmethod
     def by_check(cls, sample: Sample, check: Check) -> Assessed:
@@ -115,7 +122,19 @@ class Assessed:
         return self.statistics.effective_size > FEWEST_EFFECTIVE
 
     def at_least(self, error: Array | float) -> Assessed:
-        return dataclasses.replace(self, error=np.fmax(self.error, error).clip(max=1))
+        """An array may hold NaN for the scalars that it does not concern. One NaN concerns all."""
+        larger = np.fmax if np.ndim(error) else np.maximum
+        return dataclasses.replace(self, error=larger(self.error, error))
+
+    def with_evidence_of(self, other: Assessed) -> Assessed:
+        """If that is sound."""
+        if not other.is_sound:
+            return self
+        evidence, error = other.statistics.log_evidence, other.statistics.log_evidence_error
+        joined = dataclasses.replace(
+            self.statistics, log_evidence=evidence, log_evidence_error=error
+        )
+        return dataclasses.replace(self, statistics=joined)
 
     def estimate(self, draws: Array, findings: list[Finding]) -> Estimate:
         columns = np.zeros((3, len(self.sample.sampled)))
@@ -131,5 +150,5 @@ class Assessed:
             log_evidence_error=self.statistics.log_evidence_error,
             effective_share=self.statistics.effective_share,
             pareto_k=self.statistics.pareto_k,
-            findings=findings,
+            findings=[*findings, *self.findings],
         )

@@ -69,6 +69,7 @@ class Check:
     points: Array
     distance: float  # In total variation, which bounds the error for any function at all.
     undefined: int  # Points at which the log-density was NaN.
+    impossible: int  # Those, and the ones at which the density was zero.
 
     @property
     def multiplier(self) -> float:
@@ -102,6 +103,7 @@ def compare(bins: Array, log_target: Array, proposal: Proposal) -> Check:
         points=proposal.points,
         distance=float(np.abs(change).sum() / 2),
         undefined=int(np.isnan(log_target).sum()),
+        impossible=int(np.count_nonzero(~np.isfinite(log_target))),
     )
 
 

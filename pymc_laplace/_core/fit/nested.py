@@ -10,10 +10,13 @@ import dataclasses
 
 import numpy as np
 
+from ..budget import DRIFT_SCALAR_SECONDS, DRIFT_SECONDS
 from ..formulas.margins import mapped_margins
 from ..marginals.table import Margins, Route
 from ..nested.conditional import Conditional
+from ..nested.drift import Drift, moved_draws, scalar_drift
 from ..nested.nesting import Nesting
+from ..problem.findings import Kind, route_failure
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
 from ..problem.request import Request
@@ -34,13 +37,17 @@ DEGENERATE_CAUTION = 1.5
 EVIDENCE_PER_CDF_ERROR = 2.5
 
 
+# Draws for the drift check. The fewest give a standard error of a tenth of a typical move.
+DRIFT_POINTS = (128, 512)
+
+
 class NestedApproximation:
     """``p(θ | y) p(x | θ, y)``, both interpolated between the inner solves of a design."""
 
     def __init__(
         self, posterior: Posterior, nesting: Nesting, request: Request, rng: np.random.Generator
     ) -> None:
-        self.posterior, self.nesting, self.request = posterior, nesting, request
+        self.posterior, self.nesting, self.request, self._rng = posterior, nesting, request, rng
         count = sample_size(posterior, request)
         self.outer = OuterDistribution(nesting, request, count, rng)
         self.conditional = Conditional(nesting.design, request)
@@ -71,29 +78,49 @@ class NestedApproximation:
     def assess(self, sample: Sample, check: Check) -> Assessed:
         assessed = Assessed.by_check(sample, check)
         if check.resolution > self.request.aim / 2:
-            assessed = dataclasses.replace(assessed, error=self._predicted_error(sample, check))
-        return assessed.at_least(max(self.outer.unseen, self.outer.error))
+            drift = self._drift(sample)
+            error = self._error_by_drift(sample, check, drift)
+            assessed = dataclasses.replace(assessed, error=error, impossible=drift.impossible)
+        return assessed.at_least(self.outer.unseen).at_least(self.outer.error)
 
-    def _predicted_error(self, sample: Sample, check: Check) -> Array:
-        """Weights over many effects degenerate even when every margin is good. Then only a gap
-        that stands out from their noise counts, beside what the theory predicts."""
+    def _drift(self, sample: Sample) -> Drift:
+        report_stage("Checking")
+        target = self.nesting.inner.target
+        cost = target.cost.gradient + 3 * self.conditional.cost
+        cost += DRIFT_SCALAR_SECONDS * len(sample.rows)
+        count = int(np.clip(DRIFT_SECONDS * self.request.budget_scale / cost, *DRIFT_POINTS))
+        outer = self._outer_points[:count]
+        share = len(outer) / len(self._outer_points)
+        before, after, moves = moved_draws(self.conditional, outer, share, self._rng)
+        possible = ~np.isnan(moves[:, 0])
+        start, end = (self.posterior.report(x[possible]).T[sample.rows] for x in (before, after))
+        return Drift(*scalar_drift(start, end, sample.edges), 1 - float(possible.mean()))
+
+    def _error_by_drift(self, sample: Sample, check: Check, drift: Drift) -> Array:
+        """Weights over many effects degenerate even when every margin is good. Then drift measures
+        the error given the outer point, and theory predicts that of the outer distribution. A gap
+        that stands out from the weights' noise counts too, and none that they rule out."""
         log_outer = log_surrogate = self._log_outer
         if not self.request.adaptive:
             log_surrogate = self.outer.log_surrogate(self._outer_points)
-        of_outer = compare(
-            sample.bins, log_surrogate, Proposal(sample.points, log_outer, log_outer)
-        )
-        parts = [self.nesting.inner_errors[0], self.nesting.design.error]
-        predicted = min(float(np.linalg.norm(parts)), check.resolution)
-        error = np.hypot(Assessed.by_check(sample, of_outer).error, predicted)
+        proposal = Proposal(sample.points, log_outer, log_outer)
+        of_outer = Assessed.by_check(sample, compare(sample.bins, log_surrogate, proposal)).error
+        predicted = np.hypot(self.nesting.inner_errors[2], self.nesting.design.error)
+        error = np.hypot(drift.error(check.multiplier), predicted)
         if check.weights.size > FEWEST_EFFECTIVE:
             caution = DEGENERATE_CAUTION - (DEGENERATE_CAUTION - 1) * check.weights.share
-            error = np.fmax(error, check.excess(caution=caution))
-        return error.clip(max=1)
+            ceiling = np.abs(check.gap).max(axis=1) + check.resolution
+            error = np.maximum(np.minimum(error, ceiling), check.excess(caution=caution))
+        return np.hypot(of_outer, error)
 
     def finish(self, assessed: Assessed, check: Check, draws: Array) -> Estimate:
         nesting = self.nesting
-        estimate = assessed.estimate(draws, [*nesting.findings, *self.outer.findings])
+        findings = [*nesting.findings, *self.outer.findings]
+        unresolved = not np.hypot(self.outer.error, nesting.design.error) <= self.request.tolerance
+        if unresolved and not assessed.is_repaired and assessed.worst > self.request.tolerance:
+            labels = nesting.design.density.labels
+            findings.append(route_failure(Kind.OUTER_UNRESOLVED, labels, count=len(labels)))
+        estimate = assessed.estimate(draws, findings)
         interpolation = EVIDENCE_PER_CDF_ERROR * nesting.design.error
         error = float(np.linalg.norm([nesting.inner_errors[1], interpolation, self.outer.error]))
         if not assessed.is_sound or error < estimate.log_evidence_error:

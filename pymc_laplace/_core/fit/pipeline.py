@@ -2,31 +2,81 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
-from ..problem.progress import report_stage
+from ..problem.progress import OutOfTime, report_stage, time_limit
 from .approximation import Approximation, Repair
-from .check import run_check
+from .assessed import Assessed
+from .check import Check, run_check
 from .estimate import Estimate
 from .repairs.adaptive_importance import AdaptiveImportanceSampling
 from .repairs.joint_reweighting import JointReweighting
+from .repairs.markov_chains import MarkovChains
+from .support import possible_draws
 
 # Cheapest first. Each sees what those before it have left.
 REPAIRS: tuple[type[Repair], ...] = (
     AdaptiveImportanceSampling,
     JointReweighting,
 )
+# For the best attempt alone, once no route is left that might do without them.
+LAST_REPAIRS: tuple[type[Repair], ...] = (MarkovChains,)
 
 
-def run(approximation: Approximation, rng: np.random.Generator) -> Estimate:
+@dataclass(frozen=True)
+class Attempt:
+    approximation: Approximation
+    check: Check
+    assessed: Assessed
+    estimate: Estimate
+
+
+def run(approximation: Approximation, rng: np.random.Generator) -> Attempt:
     posterior, request = approximation.posterior, approximation.request
     sample = approximation.draw(rng)
     check = run_check(posterior, approximation.proposer(sample, rng), sample, request)
-    assessed = approximation.assess(sample, check)
-    for kind in REPAIRS if request.adaptive else ():
+    assessed = _repaired(approximation, approximation.assess(sample, check), check, REPAIRS, rng)
+    return _finished(approximation, assessed, check, rng)
+
+
+def run_last_repairs(attempt: Attempt, rng: np.random.Generator) -> Attempt:
+    approximation, check = attempt.approximation, attempt.check
+    assessed = _repaired(approximation, attempt.assessed, check, LAST_REPAIRS, rng)
+    return (
+        attempt if assessed is attempt.assessed else _finished(approximation, assessed, check, rng)
+    )
+
+
+def _repaired(
+    approximation: Approximation,
+    assessed: Assessed,
+    check: Check,
+    repairs: Sequence[type[Repair]],
+    rng: np.random.Generator,
+) -> Assessed:
+    for kind in repairs if approximation.request.adaptive else ():
         if repair := kind.if_needed(approximation, assessed, check):
-            repaired = repair.run(rng)
+            try:
+                repaired = repair.run(rng)
+            except OutOfTime:
+                break
             if repaired and repaired.is_sound and repair.is_better(repaired):
                 assessed = repaired
-    report_stage("Drawing")
-    return approximation.finish(assessed, check, assessed.sample.draws(request.draws, rng))
+    return assessed
+
+
+def _finished(
+    approximation: Approximation, assessed: Assessed, check: Check, rng: np.random.Generator
+) -> Attempt:
+    with time_limit(None):  # What has come this far is an answer, however late.
+        report_stage("Drawing")
+        seen = bool(check.impossible or assessed.impossible)
+        draws, log_density, impossible = possible_draws(
+            approximation.posterior, assessed, approximation.request.draws, rng, suspected=seen
+        )
+        estimate = approximation.finish(assessed.at_least(impossible), check, draws)
+    estimate.log_density = log_density
+    return Attempt(approximation, check, assessed, estimate)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ from ..nested.nesting import Nesting
 from ..problem.errors import NoAnswerError, NoModeError
 from ..problem.findings import Finding, Kind, Severity, failures, note, worst_severity
 from ..problem.posterior import Plan, Posterior
+from ..problem.progress import OutOfTime, is_out_of_time, seconds_allowed
 from ..problem.request import Request
 from ..problem.target import Array
 from . import pipeline
@@ -21,6 +23,7 @@ from .analysis import Analysis
 from .approximation import Approximation
 from .direct import DirectApproximation
 from .estimate import Estimate
+from .from_chains import CHAIN_FAILURES, cold_chains
 from .nested import NestedApproximation
 
 
@@ -104,31 +107,77 @@ def _is_worth_trying(route: FitRoute, best: Estimate, request: Request) -> bool:
     return not _shortfall(best) <= route.threshold * request.aim
 
 
+class _Search:
+    """The best estimate so far, and why other routes gave none."""
+
+    def __init__(self, request: Request) -> None:
+        self.request = request
+        self.attempt: pipeline.Attempt | None = None  # The one behind ``best``, if there is one.
+        self.best: Estimate | None = None
+        self.refusals: list[tuple[Finding, ...]] = []
+
+    def offer(self, work: Callable[[], pipeline.Attempt | Estimate | None]) -> None:
+        """The first refusal stands, unless another route gives a reliable answer in its place."""
+        try:
+            found = work()
+        except NoAnswerError as refusal:
+            self.refusals.append(refusal.findings)
+            return
+        attempt = found if isinstance(found, pipeline.Attempt) else None
+        estimate = found.estimate if isinstance(found, pipeline.Attempt) else found
+        bar = self.request.tolerance if self.refusals else np.inf
+        if estimate and _shortfall(estimate) < (_shortfall(self.best) if self.best else bar):
+            self.attempt, self.best = attempt, estimate
+
+    @property
+    def severity(self) -> Severity:
+        """Of the best estimate's findings, or else of the first refusal."""
+        if self.best:
+            return worst_severity(self.best.findings)
+        return worst_severity(self.refusals[0] if self.refusals else ())
+
+
+def _try_routes(
+    search: _Search, analysis: Analysis, posterior: Posterior, rng: np.random.Generator
+) -> None:
+    request = search.request
+
+    def attempt(route: FitRoute) -> pipeline.Attempt | None:
+        approximation = _approximation(route, analysis, posterior, search.best, request, rng)
+        return pipeline.run(approximation, rng) if approximation else None
+
+    for route in ROUTES if request.adaptive else ROUTES[:1]:
+        if not search.best or _is_worth_trying(route, search.best, request):
+            search.offer(functools.partial(attempt, route))
+    if not request.adaptive or search.severity is Severity.POSTERIOR_FAILURE:
+        return
+    if search.attempt and search.severity is Severity.NOTE:
+        search.offer(functools.partial(pipeline.run_last_repairs, search.attempt, rng))
+    else:  # There is no approximation whose draws could be trusted to cover the posterior.
+        search.offer(lambda: cold_chains(posterior, request, rng))
+
+
 def fit_posterior(
     analysis: Analysis, posterior: Posterior, request: Request, rng: np.random.Generator
 ) -> Estimate:
-    """The best estimate of the routes worth trying. A named method takes only the first.
+    """The best estimate of the routes worth trying, with chains if none is good enough.
 
-    The first refusal stands, unless another route gives a reliable answer in its place.
+    A named method takes only the first route.
     """
-    best: Estimate | None = None
-    refusals: list[tuple[Finding, ...]] = []
-    for route in ROUTES if request.adaptive else ROUTES[:1]:
-        if best and not _is_worth_trying(route, best, request):
-            continue
-        try:
-            approximation = _approximation(route, analysis, posterior, best, request, rng)
-            estimate = approximation and pipeline.run(approximation, rng)
-        except NoAnswerError as refusal:
-            refusals.append(refusal.findings)
-            continue
-        bar = _shortfall(best) if best else request.tolerance if refusals else np.inf
-        if estimate and _shortfall(estimate) < bar:
-            best = estimate
-    if best is None:
-        raise NoAnswerError(*refusals[0])
+    search = _Search(request)
+    try:
+        _try_routes(search, analysis, posterior, rng)
+    except OutOfTime:
+        if search.best is None:
+            raise
+    if (best := search.best) is None:
+        first, *later = search.refusals
+        of_chains = [f for found in later for f in found if f.kind in CHAIN_FAILURES]
+        raise NoAnswerError(*first, *of_chains)
     best.findings += admit_bulk_moments(posterior, best.margins)
-    best.findings += [note(Kind.OTHER_ROUTE_FAILED).because(*causes) for causes in refusals]
+    best.findings += [note(Kind.OTHER_ROUTE_FAILED).because(*causes) for causes in search.refusals]
+    if is_out_of_time():
+        best.findings.append(note(Kind.STOPPED_IN_TIME, seconds=seconds_allowed()))
     return best
 
 

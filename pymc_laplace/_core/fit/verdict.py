@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..marginals.table import Margins
+from ..marginals.table import Margins, Route
 from ..problem.findings import Finding, Kind, failures, note, route_failure
 from ..problem.request import Request
 from ..problem.target import Array
@@ -25,6 +25,7 @@ def above_tolerance(estimate: Estimate, labels: Sequence[str], request: Request)
         error=errors.max(),
         tolerance=request.tolerance,
         method=request.method,
+        by_chains=bool((estimate.margins.route == Route.CHAINS).any()),
         nested=bool(estimate.latent.size),
         explained=bool(failures(estimate.findings)),
     )

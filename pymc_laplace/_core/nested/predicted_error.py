@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,12 @@ PER_DEPENDENCE = 0.25
 QUADRATURE_FLOOR = 0.003  # For the piecewise linear shapes, which both rules share (calibrated).
 
 
+class PredictedError(NamedTuple):
+    margins: float  # Of any distribution function. It chooses the inner step, before any draw.
+    evidence: float  # In nats.
+    outer: float  # Of an outer distribution function, which the drift check cannot measure.
+
+
 def typical_size(corrections: Corrections) -> Array:
     """At each point, the size of the terms of ε₀ for the coordinates that contribute most.
 
@@ -38,11 +44,9 @@ def typical_size(corrections: Corrections) -> Array:
     return np.square(corrections.size).sum(axis=1) / total
 
 
-def quadrature_errors(design: Design, dependence: Array) -> tuple[float, float]:
-    """For a distribution function, and for the log evidence.
-
-    The coarse rule's gap from the fine one stands for the latter's error. Its mean size bears on
-    the evidence, and only its spread over the nodes on the outer distribution.
+def quadrature_errors(design: Design, dependence: Array) -> PredictedError:
+    """The coarse rule's gap from the fine one stands for the latter's error. Its mean size bears
+    on the evidence, and only its spread over the nodes on the outer distribution.
     """
     leading = slice(COMPARED_NODES)
     coarse = design.density.step.gain(design.solutions[leading], coarse=True)
@@ -51,13 +55,11 @@ def quadrature_errors(design: Design, dependence: Array) -> tuple[float, float]:
     spread = np.sqrt(weights @ (change - weights @ change) ** 2)
     joint = PER_DEPENDENCE * design.node_weights @ dependence
     error = QUADRATURE_FLOOR + float(np.hypot(PER_SHIFT * spread, joint))
-    return error, float(weights @ np.abs(change))
+    return PredictedError(error, float(weights @ np.abs(change)), float(PER_SHIFT * spread))
 
 
-def series_errors(design: Design, corrections: Corrections) -> tuple[float, float]:
-    """For a distribution function, and for the log evidence.
-
-    The series of Shun and McCullagh (1995) runs in powers of each effect's own share of ε₀, so the
+def series_errors(design: Design, corrections: Corrections) -> PredictedError:
+    """The series of Shun and McCullagh (1995) runs in powers of each effect's own share of ε₀, so the
     first term left out is about that share times the effect of ε₀ itself. For the outer margins
     that effect is found by weighting a sample with and without ε₀.
     """
@@ -76,7 +78,8 @@ def series_errors(design: Design, corrections: Corrections) -> tuple[float, floa
     central = int(np.square(design.shape_nodes.nodes).sum(axis=1).argmin())
     missed = SKEW_GROWTH * PER_SKEWNESS * _missed_skewness(design, corrections, central)
     latent = max((weights @ by_coordinate).max(), missed)
-    return float(np.hypot(outer, latent)), ratio * float(weights @ corrections.size.sum(axis=1))
+    evidence = ratio * float(weights @ corrections.size.sum(axis=1))
+    return PredictedError(float(np.hypot(outer, latent)), evidence, float(outer))
 
 
 def _missed_skewness(design: Design, corrections: Corrections, node: int) -> float:

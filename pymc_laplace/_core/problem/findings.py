@@ -42,6 +42,11 @@ class Kind(Enum):
     OUTER_RIDGE = auto()
     LATENT_MODES = auto()
     MIRROR_MODE = auto()
+    OUTER_UNRESOLVED = auto()
+    # Markov chains.
+    CHAINS_USED = auto()
+    CHAINS_NOT_MIXED = auto()
+    CHAINS_DIVERGED = auto()
     # Limits.
     DENSE_POSTERIOR = auto()
     DENSE_LATENT_BLOCK = auto()
@@ -50,6 +55,7 @@ class Kind(Enum):
     STOPPED_IN_TIME = auto()
     # The verdict.
     UNDEFINED_DENSITY = auto()
+    NO_POSSIBLE_DRAW = auto()
     OTHER_ROUTE_FAILED = auto()
     ABOVE_TOLERANCE = auto()
     MISSING_MOMENT = auto()

@@ -32,9 +32,13 @@ def _holding(variable: ContextVar[Value], value: Value) -> Iterator[None]:
         variable.reset(token)
 
 
+def is_out_of_time() -> bool:
+    return time.monotonic() > _limit.get()[0]
+
+
 def check_time() -> None:
     """Raises ``OutOfTime`` past the limit. Worker threads have none."""
-    if time.monotonic() > _limit.get()[0]:
+    if is_out_of_time():
         raise OutOfTime
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from ...budget import MOST_BALANCED_SCALARS, NESTED_REPAIR_SECONDS, REWEIGHTING_SECONDS, URGENCY
 from ...problem.progress import report_stage
+from ...problem.request import JOINT_TOLERANCE
 from ..approximation import Approximation
 from ..assessed import Assessed
 from ..check import Check
@@ -20,6 +21,8 @@ from ..sample import largest_sample, wanted_points
 
 # The sample aims at a standard error this many times below the aim.
 MARGIN = 2.0
+# A joint error alone is repaired only above this effective share, where that is cheap.
+CHEAP_SHARE = 0.3
 # Times 1 / √size, the gap that noise alone leaves 95% of the time (Kolmogorov's 1.36, rounded).
 NOISE_LEFT = 1.3
 
@@ -29,6 +32,7 @@ class JointReweighting:
     approximation: NestedApproximation
     before: Assessed
     share: float  # The effective share that the weights are expected to have.
+    to_beat: float  # The error below which the repair is a gain.
 
     @classmethod
     def if_needed(
@@ -36,15 +40,21 @@ class JointReweighting:
     ) -> JointReweighting | None:
         if not isinstance(approximation, NestedApproximation):
             return None
+        request = approximation.request
+        share = check.weights.share * approximation.outer.evidence.share
+        # Over many effects the distance is always large, so it counts only when asked to be small.
+        is_tight = request.joint_tolerance < JOINT_TOLERANCE
+        if is_tight and check.distance > request.joint_tolerance and share > CHEAP_SHARE:
+            return cls(approximation, before, share, max(before.worst, 2 * request.aim))
         # Reweighting undoes the stratification, which thinning restores for only so many scalars.
         all_balanced = len(before.sample.rows) <= MOST_BALANCED_SCALARS
-        worthwhile = approximation.request.aim * (1 if all_balanced else 2)
+        worthwhile = request.aim * (1 if all_balanced else 2)
         if not before.worst > np.hypot(worthwhile, before.sample.noise):
             return None
-        return cls(approximation, before, check.weights.share * approximation.outer.evidence.share)
+        return cls(approximation, before, share, before.worst)
 
     def is_better(self, repaired: Assessed) -> bool:
-        return repaired.worst < self.before.worst
+        return repaired.worst < self.to_beat
 
     def run(self, rng: np.random.Generator) -> Assessed | None:
         posterior, request = self.approximation.posterior, self.approximation.request
@@ -56,7 +66,7 @@ class JointReweighting:
         wanted = wanted_points(request, self.share, MARGIN)
         count = int(min(wanted, affordable, largest_sample(posterior, request)))
         size = count * self.share
-        if NOISE_LEFT / np.sqrt(max(size, 1)) > self.before.worst or size < request.draws / 2:
+        if NOISE_LEFT / np.sqrt(max(size, 1)) > self.to_beat or size < request.draws / 2:
             return None
         report_stage("Repairing")
         outer, _, log_outer = self.approximation.nesting.design.propose(count, rng)

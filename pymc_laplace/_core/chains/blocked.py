@@ -1,0 +1,128 @@
+"""Chains for a nested fit, in the coordinates (outer point, normal scores of the latent block).
+
+Those coordinates have no funnel. The scores move by Hamiltonian dynamics in which the standard
+normal part is an exact rotation, and only the error of the approximation is integrated. The outer
+point moves with the scores held, so the effects follow it (Knorr-Held and Rue's one-block move),
+and no gradient through the interpolation is needed. The better the approximation, the nearer each
+transition is to an independent draw.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..budget import LATENT_DRAW_SECONDS, MAP_SECONDS, ROOT_ENTRY_SECONDS
+from ..nested.conditional import Conditional
+from ..nested.design import Design
+from ..nested.latent_map import log_weights, log_weights_with_gradient, whole_points
+from ..problem.progress import report_stage
+from ..problem.target import Array
+from ..sampling.copula import log_normal
+from .joint import leapfrog_seconds
+from .kernel import DIVERGENT_ENERGY, TARGET_ACCEPTANCE, Kernel, Tally, acceptance, jittered_steps
+
+QUARTER_TURN = np.pi / 2  # It exchanges positions and momenta, and so forgets the start.
+FIRST_KICKS, MOST_KICKS = 3, 64
+OUTER_MOVES = 2  # For each move of the scores. One costs about as much as two kicks.
+# The outer move's angle is tuned to this. At a quarter turn it is an independence proposal.
+OUTER_ACCEPTANCE = 0.35
+WARM_UP_TRANSITIONS = 8
+
+
+class BlockedKernel(Kernel):
+    def __init__(
+        self, design: Design, conditional: Conditional, outer: Array, rng: np.random.Generator
+    ) -> None:
+        self._design, self._conditional, self.tally = design, conditional, Tally()
+        self._scores = design.copula.pull(outer)[0]
+        self._outer, self._log_volume = design.copula.push(self._scores)
+        self._maps = conditional.maps(self._outer)
+        self._normal = rng.normal(size=(len(outer), design.inner.dim))
+        self._kicks, self._angle = float(FIRST_KICKS), QUARTER_TURN
+
+    @property
+    def points(self) -> Array:
+        return whole_points(self._maps, self._normal)
+
+    def step(self, rng: np.random.Generator) -> None:
+        self._move_outer(self._move_scores(rng)[0], rng)
+
+    def shorten_step(self) -> None:
+        self._kicks = min(2 * self._kicks, MOST_KICKS)
+
+    def warm_up(self, seconds: float, rng: np.random.Generator) -> None:
+        for k in range(WARM_UP_TRANSITIONS):
+            log_weight, accepted = self._move_scores(rng)
+            gain = 2.5 / np.sqrt(1 + k / 2)
+            self._kicks *= np.exp(gain * (TARGET_ACCEPTANCE - accepted))
+            self._kicks = float(np.clip(self._kicks, 1, MOST_KICKS))
+            self._angle *= np.exp(gain * (self._move_outer(log_weight, rng) - OUTER_ACCEPTANCE))
+            self._angle = min(self._angle, QUARTER_TURN)
+            if self.tally.seconds > seconds:
+                break
+
+    def _move_scores(self, rng: np.random.Generator) -> tuple[Array, float]:
+        """The log weights afterwards, and the mean acceptance of the usual trajectories.
+
+        A rotation keeps ``|z|² + |p|²``, so only the kicks change the energy.
+        """
+        count, kicks = len(self._normal), int(np.ceil(self._kicks))
+        angles, is_usual = jittered_steps(QUARTER_TURN / kicks, count, rng)
+        normal, momenta = self._normal, rng.normal(size=self._normal.shape)
+        before, force = log_weights_with_gradient(self._maps, normal)
+        start, rise = _energy(normal, momenta, before), np.zeros(count)
+        # A draw that began outside the support leaves as soon as it can.
+        force[~np.isfinite(start + force.sum(axis=1))] = 0
+        start, is_alive = np.where(np.isfinite(start), start, np.inf), np.ones(count, bool)
+        for _ in range(kicks):
+            report_stage("Running Markov chains")
+            momenta += 0.5 * angles * force
+            cosine, sine = np.cos(angles), np.sin(angles)
+            normal, momenta = cosine * normal + sine * momenta, cosine * momenta - sine * normal
+            after, force = log_weights_with_gradient(self._maps, normal)
+            momenta += 0.5 * angles * force
+            energy = _energy(normal, momenta, after)
+            rise = np.where(is_alive & np.isfinite(energy), energy - start, rise)
+            ended = is_alive & ~(np.isfinite(energy) & (rise < DIVERGENT_ENERGY))
+            is_alive &= ~ended
+            normal[ended], angles[ended] = self._normal[ended], 0
+            momenta[ended] = force[ended] = 0
+            force[~is_alive] = 0
+        taken = is_alive & (rng.random(count) < acceptance(rise))
+        self._normal = np.where(taken[:, None], normal, self._normal)
+        inner = self._design.inner
+        mapping = (
+            LATENT_DRAW_SECONDS * inner.dim + 2 * ROOT_ENTRY_SECONDS * inner.structure.n_parameters
+        )
+        self.tally.seconds += (kicks + 1) * leapfrog_seconds(inner.target, count, mapping)
+        self.tally.transitions += count
+        self.tally.divergent += int(np.count_nonzero(rise > DIVERGENT_ENERGY))
+        return np.where(taken, after, before), float(acceptance(rise[is_usual]).mean())
+
+    def _move_outer(self, log_weight: Array, rng: np.random.Generator) -> float:
+        """Crank-Nicolson proposals in the copula's scores, which leave its normal unchanged."""
+        if not self._scores.shape[1]:
+            return 1.0
+        count, accepted = len(log_weight), 0.0
+        log_weight = np.where(np.isfinite(log_weight), log_weight, -np.inf)
+        for _ in range(OUTER_MOVES):
+            angles = jittered_steps(self._angle, count, rng)[0]
+            noise = rng.normal(size=self._scores.shape)
+            scores = np.cos(angles) * self._scores + np.sin(angles) * noise
+            outer, log_volume = self._design.copula.push(scores)
+            proposed = log_weights(self._conditional.maps(outer), self._normal)
+            gain = proposed + log_volume - log_normal(scores)
+            gain -= log_weight + self._log_volume - log_normal(self._scores)
+            taken = (rng.random(count) < acceptance(-gain)) & np.isfinite(proposed)
+            self._scores[taken], self._log_volume[taken] = scores[taken], log_volume[taken]
+            self._outer = np.where(taken[:, None], outer, self._outer)
+            log_weight, accepted = np.where(taken, proposed, log_weight), accepted + taken.mean()
+        self._maps = self._conditional.maps(self._outer)
+        each = self._conditional.cost + self._design.inner.target.cost.value
+        self.tally.seconds += (OUTER_MOVES + 1) * (count * each + MAP_SECONDS * len(self._maps))
+        return accepted / OUTER_MOVES
+
+
+def _energy(normal: Array, momenta: Array, log_weight: Array) -> Array:
+    squares = np.einsum("ij,ij->i", normal, normal) + np.einsum("ij,ij->i", momenta, momenta)
+    return 0.5 * squares - log_weight

@@ -1,0 +1,207 @@
+"""Hamiltonian Monte Carlo on all coordinates at once, with a metric learnt from the chains.
+
+Every chain takes the same number of leapfrog steps, so that each step is one batched gradient. It
+suits kinks, bounds, ridges and many scales, and like NUTS it is slow in a funnel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..budget import (
+    LEAPFROG_CALL_SECONDS,
+    LEAPFROG_SECONDS,
+    METRIC_SECONDS,
+    MOST_METRIC_COORDINATES,
+)
+from ..problem.progress import report_stage
+from ..problem.target import Array, Target
+from .kernel import DIVERGENT_ENERGY, TARGET_ACCEPTANCE, Kernel, Tally, acceptance, jittered_steps
+from .metric import Metric
+
+FIRST_STEP, FIRST_LEAPFROGS = 0.25, 6
+FEWEST_LEAPFROGS, MOST_LEAPFROGS = 2, 256
+# Transitions between estimates of the metric. Many chains make even the first of them enough.
+FIRST_WINDOW, LONGEST_WINDOW = 4, 12
+# Warm-up ends after this many windows in a row in which the log-density has stopped climbing.
+SETTLED_WINDOWS, MOST_WINDOWS = 3, 40
+# It has stopped when its median moves by less than this share of its spread over the chains.
+SETTLED_CLIMB = 0.35
+# A chain this many spreads, and nats, below the median is lost in a tail or on a negligible mode.
+LOST_SPREADS, LOST_NATS = 4.0, 10.0
+# The metric is estimated from six points a coordinate, within these limits.
+POINTS_PER_COORDINATE, FEWEST_METRIC_POINTS, MOST_METRIC_POINTS = 6, 256, 2048
+LARGE_METRIC_POINTS = 192  # Beyond `MOST_METRIC_COORDINATES`, where only their span is fitted.
+# The step shrinks until no more than this share of the usual trajectories diverge.
+TOLERATED_DIVERGENCE = 0.005
+TUNING_TRANSITIONS = 8
+WATCHED_COORDINATES = 200
+
+Watcher = Callable[[Array, Array], None]
+
+
+class JointKernel(Kernel):
+    def __init__(self, target: Target, starts: Array) -> None:
+        """The density and its gradient must be finite at the ``starts``."""
+        self._target, self._points, self.tally = target, starts.copy(), Tally()
+        self._value, self._gradient = target.gradient(starts)
+        typical = np.median(np.abs(self._gradient), axis=0)
+        estimated = Metric.estimated(starts, self._gradient)
+        self._metric = Metric.diagonal(estimated.scale if estimated else 1 / np.sqrt(1 + typical))
+        self._steps = np.full(len(starts), FIRST_STEP / target.dim**0.25)
+        self._leapfrogs = FIRST_LEAPFROGS
+
+    @property
+    def points(self) -> Array:
+        return self._points
+
+    def step(self, rng: np.random.Generator) -> None:
+        self._transition(self._jittered_length(rng), rng)
+
+    def shorten_step(self) -> None:
+        self._steps /= 2
+        self._leapfrogs = min(2 * self._leapfrogs, MOST_LEAPFROGS)
+
+    def _jittered_length(self, rng: np.random.Generator) -> int:
+        return max(round(self._leapfrogs * rng.uniform(0.6, 1.4)), 1)
+
+    def _transition(
+        self, leapfrogs: int, rng: np.random.Generator, watch: Watcher | None = None
+    ) -> tuple[Array, Array]:
+        """Each chain's last finite energy error, and whether its step was of the usual length.
+
+        A trajectory that leaves the support is rejected. That is the fault of its length, and
+        of its step only if it left within the shortest length: the error is then NaN.
+        """
+        target, metric, count = self._target, self._metric, len(self._points)
+        steps, is_usual = jittered_steps(self._steps, count, rng)
+        points, momenta = self._points, rng.normal(size=self._points.shape)
+        start = 0.5 * np.einsum("ij,ij->i", momenta, momenta) - self._value
+        force, rise = metric.root_transposed(self._gradient), np.zeros(count)
+        is_alive = np.ones(count, bool)
+        for k in range(leapfrogs):
+            report_stage("Running Markov chains")
+            momenta += 0.5 * steps * force
+            points = points + steps * metric.root(momenta)
+            value, gradient = target.gradient(points)
+            force = metric.root_transposed(gradient)
+            momenta += 0.5 * steps * force
+            error = 0.5 * np.einsum("ij,ij->i", momenta, momenta) - value - start
+            rise = np.where(is_alive & np.isfinite(error), error, rise)
+            if (ended := is_alive & ~(np.abs(error) < DIVERGENT_ENERGY)).any():
+                # An energy that falls steeply is a chain on its way in, and may be accepted.
+                ended &= ~(error < 0) | np.isinf(error)
+                is_alive &= ~ended
+                rise[ended & ~np.isfinite(error) & (k < FEWEST_LEAPFROGS)] = np.nan
+                points[ended], steps[ended] = self._points[ended], 0
+                momenta[ended] = force[ended] = 0
+            if watch:
+                watch(points, acceptance(rise) * is_alive)
+        taken = is_alive & (rng.random(count) < acceptance(rise))
+        self._points = np.where(taken[:, None], points, self._points)
+        self._gradient = np.where(taken[:, None], gradient, self._gradient)
+        self._value = np.where(taken, value, self._value)
+        self.tally.seconds += leapfrogs * leapfrog_seconds(target, count, 2 * metric.cost)
+        self.tally.transitions += count
+        self.tally.divergent += int(np.count_nonzero(rise > DIVERGENT_ENERGY))
+        return rise, is_usual
+
+    def warm_up(self, seconds: float, rng: np.random.Generator) -> None:
+        history: list[tuple[Array, Array]] = []
+        window, settled, level = FIRST_WINDOW, 0, -np.inf
+        for _ in range(MOST_WINDOWS):
+            for _ in range(window):
+                self._adapt_own_steps(*self._transition(self._jittered_length(rng), rng))
+                history.append((self._points, self._gradient))
+            low, median, high = np.quantile(self._value, [0.16, 0.5, 0.84])
+            spread = (high - low) / 2
+            settled = settled + 1 if abs(median - level) < SETTLED_CLIMB * spread else 0
+            is_found = self._value > median - max(LOST_SPREADS * spread, LOST_NATS)
+            # Older points serve only once the chains have settled.
+            history = history[-(window * settled or window // 2) :]
+            self._estimate_metric(history, is_found)
+            self._restart_lost(is_found, rng)
+            if settled >= SETTLED_WINDOWS or self.tally.seconds > 0.7 * seconds:
+                break
+            self._share_step(2, rng)
+            self._choose_length(1, rng)
+            window, level = min(window + 1, LONGEST_WINDOW), median
+        self._share_step(TUNING_TRANSITIONS, rng)
+        self._choose_length(3, rng)
+
+    def _adapt_own_steps(self, rise: Array, is_usual: Array) -> None:
+        """While the chains are far apart, they meet very different curvatures."""
+        self._steps *= np.exp(is_usual * (acceptance(rise) - TARGET_ACCEPTANCE))
+        self._steps[rise > DIVERGENT_ENERGY] /= 2
+
+    def _share_step(self, transitions: int, rng: np.random.Generator) -> None:
+        """One step for all, and as many of them as keeps the length of a trajectory."""
+        step = before = float(np.median(self._steps))
+        for k in range(transitions):
+            self._steps[:] = step
+            rise, is_usual = self._transition(self._jittered_length(rng), rng)
+            divergent = np.mean(rise[is_usual] > DIVERGENT_ENERGY)
+            surplus = acceptance(rise[is_usual]).mean() - TARGET_ACCEPTANCE
+            # Each 1% of divergences counts as 10% less acceptance, up to a point.
+            surplus -= min(10 * max(divergent - TOLERATED_DIVERGENCE, 0), 0.3)
+            step *= np.exp(2 * surplus / np.sqrt(1 + k / 2))
+        self._steps[:] = step
+        self._leapfrogs = int(
+            np.clip(round(self._leapfrogs * before / step), FEWEST_LEAPFROGS, MOST_LEAPFROGS)
+        )
+
+    def _choose_length(self, transitions: int, rng: np.random.Generator) -> None:
+        """The number of leapfrogs that gives the slowest coordinate most effective draws for each.
+
+        It is measured along trajectories twice the present length. A mean squared jump J, over
+        twice the variance, is an autocorrelation of 1 - J and so an efficiency of J / (2 - J).
+        Squares are watched too, since a half turn moves a coordinate far and its square not at all.
+        """
+        watched = np.unique(np.linspace(0, self._target.dim - 1, WATCHED_COORDINATES).astype(int))
+        watched = np.union1d(watched, np.argsort(-np.abs(self._metric.scale))[:8])
+        centre, longest = self._points[:, watched].mean(axis=0), 2 * self._leapfrogs
+
+        def features(points: Array) -> Array:
+            offsets = points[:, watched] - centre
+            return np.hstack([offsets, np.abs(offsets)])
+
+        jumps: list[Array] = []
+
+        def watch(points: Array, accepted: Array) -> None:
+            jumps.append(accepted @ np.square(features(points) - start) / len(points))
+
+        for _ in range(transitions):
+            start = features(self._points)
+            self._transition(longest, rng, watch)
+        shares = np.reshape(jumps, (transitions, longest, -1)).mean(axis=0) / (
+            2 * start.var(axis=0)
+        )
+        slowest = np.nan_to_num(shares, nan=1.0).min(axis=1).clip(max=1)
+        efficiency = slowest / (2 - slowest) / (np.arange(longest) + 2)
+        self._leapfrogs = int(np.clip(efficiency.argmax() + 1, FEWEST_LEAPFROGS, MOST_LEAPFROGS))
+
+    def _estimate_metric(self, history: list[tuple[Array, Array]], chains: Array) -> None:
+        points, gradients = (
+            np.concatenate([x[chains] for x in part]) for part in zip(*history, strict=True)
+        )
+        dim = self._target.dim
+        wanted = np.clip(POINTS_PER_COORDINATE * dim, FEWEST_METRIC_POINTS, MOST_METRIC_POINTS)
+        rows = slice(-(wanted if dim <= MOST_METRIC_COORDINATES else LARGE_METRIC_POINTS), None)
+        points, gradients = points[rows], gradients[rows]
+        self._metric = Metric.estimated(points, gradients) or self._metric
+        order = min(dim, 2 * len(points))
+        self.tally.seconds += METRIC_SECONDS * order**2 * (order + dim / 4)
+
+    def _restart_lost(self, is_found: Array, rng: np.random.Generator) -> None:
+        source = np.arange(len(is_found))
+        source[~is_found] = rng.choice(source[is_found], np.count_nonzero(~is_found))
+        self._points, self._gradient = self._points[source], self._gradient[source]
+        self._value, self._steps = self._value[source], self._steps[source]
+
+
+def leapfrog_seconds(target: Target, chains: int, extra: float = 0.0) -> float:
+    """Nominal, for one step of all the chains. A gradient makes about half a Hessian's calls."""
+    each = target.cost.gradient + LEAPFROG_SECONDS * target.dim + extra
+    return chains * each + target.cost.call / 2 + LEAPFROG_CALL_SECONDS
