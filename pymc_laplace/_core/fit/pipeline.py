@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..problem.findings import Kind, route_failure
 from ..problem.progress import OutOfTime, report_stage, time_limit
 from .approximation import Approximation, Repair
 from .assessed import Assessed
@@ -79,4 +80,6 @@ def _finished(
         )
         estimate = approximation.finish(assessed.at_least(impossible), check, draws)
     estimate.log_density = log_density
+    if impossible == 1:
+        estimate.findings.append(route_failure(Kind.NO_POSSIBLE_DRAW))
     return Attempt(approximation, check, assessed, estimate)

@@ -71,6 +71,9 @@ ROUTES = (
 )
 
 
+SIZE_LIMITS = (Kind.DENSE_POSTERIOR, Kind.DENSE_LATENT_BLOCK)
+
+
 def _series_falls_short(found: Estimate | Nesting, request: Request) -> bool:
     return not found.by_quadrature and not found.inner_error < request.aim
 
@@ -115,6 +118,7 @@ class _Search:
         self.attempt: pipeline.Attempt | None = None  # The one behind ``best``, if there is one.
         self.best: Estimate | None = None
         self.refusals: list[tuple[Finding, ...]] = []
+        self._has_seen_trouble = False
 
     def offer(self, work: Callable[[], pipeline.Attempt | Estimate | None]) -> None:
         """The first refusal stands, unless another route gives a reliable answer in its place."""
@@ -125,16 +129,21 @@ class _Search:
             return
         attempt = found if isinstance(found, pipeline.Attempt) else None
         estimate = found.estimate if isinstance(found, pipeline.Attempt) else found
+        if estimate and worst_severity(estimate.findings) is Severity.POSTERIOR_FAILURE:
+            self._has_seen_trouble = True
         bar = self.request.tolerance if self.refusals else np.inf
         if estimate and _shortfall(estimate) < (_shortfall(self.best) if self.best else bar):
             self.attempt, self.best = attempt, estimate
 
     @property
-    def severity(self) -> Severity:
-        """Of the best estimate's findings, or else of the first refusal."""
-        if self.best:
-            return worst_severity(self.best.findings)
-        return worst_severity(self.refusals[0] if self.refusals else ())
+    def allows_chains(self) -> bool:
+        """Chains would overlook a mode or an improper tail that any route has seen. And a model
+        past a limit on its size is owed a quick refusal."""
+        standing = self.refusals[0] if self.refusals and not self.best else ()
+        is_final = any(
+            f.severity is Severity.POSTERIOR_FAILURE or f.kind in SIZE_LIMITS for f in standing
+        )
+        return self.request.adaptive and not (self._has_seen_trouble or is_final)
 
 
 def _try_routes(
@@ -149,9 +158,9 @@ def _try_routes(
     for route in ROUTES if request.adaptive else ROUTES[:1]:
         if not search.best or _is_worth_trying(route, search.best, request):
             search.offer(functools.partial(attempt, route))
-    if not request.adaptive or search.severity is Severity.POSTERIOR_FAILURE:
+    if not search.allows_chains:
         return
-    if search.attempt and search.severity is Severity.NOTE:
+    if search.attempt and not failures(search.attempt.estimate.findings):
         search.offer(functools.partial(pipeline.run_last_repairs, search.attempt, rng))
     else:  # There is no approximation whose draws could be trusted to cover the posterior.
         search.offer(lambda: cold_chains(posterior, request, rng))

@@ -5,8 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ..budget import SUPPORT_SECONDS
-from ..problem.errors import NoAnswerError
-from ..problem.findings import Kind, route_failure
 from ..problem.posterior import Posterior
 from ..problem.target import Array
 from .assessed import Assessed
@@ -24,6 +22,7 @@ def possible_draws(
 
     A repair has weighed or accepted each of its points. Other draws are tested if that is cheap, or
     if a check has met an impossible point, and those that fail give way to others of the sample.
+    If there are none, the share is 1 and the draws are left as they are.
     """
     target, sample = posterior.target, assessed.sample
     draws = sample.draws(count, rng)
@@ -34,7 +33,7 @@ def possible_draws(
         return draws, log_density, 0.0
     values = target.value(sample.points)
     if not (inside := np.flatnonzero(np.isfinite(values))).size:
-        raise NoAnswerError(route_failure(Kind.NO_POSSIBLE_DRAW))
+        return draws, log_density, 1.0
     unused = inside[~np.isin(values[inside], log_density)]
     spare = unused if len(unused) >= len(outside) else inside
     chosen = rng.choice(spare, len(outside), replace=len(spare) < len(outside))

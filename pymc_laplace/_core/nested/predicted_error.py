@@ -59,9 +59,11 @@ def quadrature_errors(design: Design, dependence: Array) -> PredictedError:
 
 
 def series_errors(design: Design, corrections: Corrections) -> PredictedError:
-    """The series of Shun and McCullagh (1995) runs in powers of each effect's own share of ε₀, so the
-    first term left out is about that share times the effect of ε₀ itself. For the outer margins
-    that effect is found by weighting a sample with and without ε₀.
+    """The first term left out of the series of Shun and McCullagh (1995).
+
+    The series runs in powers of each effect's own share of ε₀, so that term is about that share
+    times the effect of ε₀ itself. For the outer margins that effect is found by weighting a sample
+    with and without ε₀.
     """
     weights = design.node_weights[: len(corrections.epsilon)] + 1e-12  # They may all underflow.
     weights = weights / weights.sum()
