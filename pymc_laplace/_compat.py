@@ -15,8 +15,6 @@ import pymc as pm
 import xarray as xr
 
 USES_DATATREE = int(pm.__version__.split(".")[0]) >= 6
-# PyMC 5 adds the log of the LKJ normalising constant where it should subtract it.
-LKJ_SIGN_IS_WRONG = not USES_DATATREE
 
 
 def observed_variables(model: Any) -> list[Any]:

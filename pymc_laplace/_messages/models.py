@@ -4,8 +4,15 @@ from __future__ import annotations
 
 from enum import Enum
 
+from .._core.budget import MOST_DENSE_COORDINATES
 from .._core.problem.model_kinds import ModelKind
 from .fits import Template
+
+
+def _about_ops(text: str) -> Template:
+    """For a finding that names Ops only where they are known."""
+    return lambda finding: text.replace("{ops}", " through the Op {names}" * bool(finding.labels))
+
 
 TEMPLATES: dict[Enum, Template] = {
     ModelKind.FLAT_PRIOR: (
@@ -21,6 +28,52 @@ TEMPLATES: dict[Enum, Template] = {
     ),
     ModelKind.RESTRICTED_SUPPORT: (
         "The transform of {names} restricts its support, which leaves its prior an unknown mass."
+    ),
+    ModelKind.POINT_MASS: (
+        "The prior of {names} puts a point mass on some value, and this approximation keeps only "
+        "its continuous part. Give the uncensored variable a name and clip it in a Deterministic, "
+        "or fit each case as a model of its own."
+    ),
+    ModelKind.OP_WITHOUT_RULE: (
+        "The Op {names} has no batched rule, so it ran one point at a time, which is slower."
+    ),
+    ModelKind.CHANGING_SHAPES: (
+        "The shapes or the steps of the Op {names} depend on the parameters, so the model ran one "
+        "point at a time, which is slower."
+    ),
+    ModelKind.NO_GRADIENT: _about_ops(
+        "The log-density has no gradient{ops}, so its derivatives are differences, which is slower."
+    ),
+    ModelKind.NO_CURVATURE: _about_ops(
+        "The log-density has no second derivative{ops}, so the curvature comes from differences "
+        "of the gradient, which is slower."
+    ),
+    ModelKind.RULE_DISAGREES: (
+        "The batched rule for the Op {names} disagreed with PyTensor, so PyTensor's own code ran in "
+        "its place, which is slower. Please report this."
+    ),
+    ModelKind.GRADIENT_DISAGREES: _about_ops(
+        "PyTensor's gradient{ops} is not the slope of the log-density, so differences were used "
+        "in its place, which is slower."
+    ),
+    ModelKind.CURVATURE_DISAGREES: _about_ops(
+        "The second derivative{ops} is not the slope of the gradient, so differences were used in "
+        "its place, which is slower."
+    ),
+    ModelKind.NOT_REPRODUCED: _about_ops(
+        "The model's values{ops} could not be made to agree with PyTensor's. An Op that is random, "
+        "or keeps a state between calls, does that. If there is none, please report this, and use "
+        "`pm.sample`."
+    ),
+    ModelKind.WRONG_GRADIENT: _about_ops(
+        "PyTensor's gradient{ops} is not the slope of the log-density, and {count:,} coordinates "
+        "are too many for differences. Check the `grad` of any Op of your own, and any "
+        "`disconnected_grad` or `truncate_gradient`."
+    ),
+    ModelKind.DENSE_COVARIANCE: (
+        "The model factorises a dense matrix of order {count:,}, and has at least as many "
+        f"coordinates; the limit is {MOST_DENSE_COORDINATES:,}. For a Gaussian process, use "
+        "`pm.gp.HSGP`, or fewer inducing points."
     ),
     ModelKind.NO_FREE_VARIABLES: (
         "The model has no free variables, so there is nothing to infer. Give a parameter a prior, "
@@ -52,7 +105,7 @@ TEMPLATES: dict[Enum, Template] = {
     ),
     ModelKind.TOO_MANY_DRAWS: (
         "{count:,} draws would take {needed:.3g} GB of memory, mostly for {names} ({size:,} values "
-        "a draw); the limit is {limit:.3g} GB, a quarter of this machine's. Leave it out with "
+        "a draw); the limit is {limit:.3g} GB, a quarter of the memory available. Leave it out with "
         "`var_names`, or ask for fewer `draws`."
     ),
 }

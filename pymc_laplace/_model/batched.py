@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._core.budget import CACHED_ELEMENTS, CALL_NANOSECONDS, TAPE_BATCH_ELEMENTS
+from .._core.budget import (
+    CACHED_ELEMENTS,
+    CALL_NANOSECONDS,
+    MOST_DENSE_COORDINATES,
+    TAPE_BATCH_ELEMENTS,
+)
 from .._core.chunks import run_each, slices
-from .._core.problem.target import Array, Cost, moved
+from .._core.problem.errors import NoAnswerError
+from .._core.problem.findings import posterior_failure
+from .._core.problem.model_kinds import ModelKind
+from .._core.problem.progress import OutOfTime
+from .._core.problem.target import Array, Assembly, Cost, moved
 from .._tape.gram import regrouped
 from .._tape.indexing import join, view
 from .._tape.lower import lower
-from .._tape.program import Program
+from .._tape.matrices import FACTORISATIONS
+from .._tape.program import Program, ancestry
 from .._tape.tall import in_blocks
 from .._tape.tangents import NoTangentError, push_forward
 from .._tape.values import INNER, OUTER, BadMemberError, Builder, Shape, Value
+from .affine import assemble
 from .graphs import Graph, symbolic_work
 
 MOST_DENSE, FEW_DIRECTIONS = 256, 8
@@ -38,15 +48,17 @@ class Lowering:
         order: Sequence[int],
         *,
         careful: bool = False,
+        distrusted: Collection[str] = (),
     ) -> None:
         self.builder = Builder(careful=careful)
-        self._shapes = [np.shape(examples[k]) for k in order]
+        self.builder.distrusted = distrusted
+        self.shapes = [np.shape(examples[k]) for k in order]
         flat = np.concatenate([np.ravel(examples[k]) for k in order]).astype(float)
         self.example = flat
         self.point = self.builder.input(flat.shape, "f", OUTER, lambda: flat)
-        self._pieces = self._split(self.point, self._shapes)
+        self._pieces = self._split(self.point, self.shapes)
         self.known = {v: self.builder.constant(x) for v, x in zip(graph.data, data, strict=True)}
-        for k, piece, shape in zip(order, self._pieces, self._shapes, strict=True):
+        for k, piece, shape in zip(order, self._pieces, self.shapes, strict=True):
             self.known[graph.inputs[k]] = self.builder.reshape(piece, shape)
 
     def _split(self, flat: Value, shapes: Sequence[Shape]) -> list[Value]:
@@ -68,7 +80,7 @@ class Lowering:
 
     def directional(self, value: Value, n_active: int) -> tuple[Value, Value]:
         """A direction in the first ``n_active`` inputs, and the slope of ``value`` along it."""
-        shapes = self._shapes[:n_active]
+        shapes = self.shapes[:n_active]
         dim = sum(map(math.prod, shapes))
         direction = self.builder.input((dim,), "f", INNER, lambda: np.ones(dim))
         seeds = dict(zip(self._pieces, self._split(direction, shapes), strict=False))
@@ -169,12 +181,26 @@ class Products:
             for form in forms
         ]
         self.calls = self._forms[0][1].calls
+        sizes = [math.prod(shape) for shape in lowering.shapes[:n_active]]
+        self.assemble = functools.partial(
+            assemble, lowering.builder, lowering.point, results, direction, product, sizes
+        )
 
     def work_for(self, count: int) -> float:
         return min(outer + count * inner for (outer, inner), _ in self._forms)
 
     def program_for(self, count: int) -> Program:
         return min(self._forms, key=lambda form: form[0][0] + count * form[0][1])[1]
+
+
+def _refuse_dense_field(density: Value, dim: int) -> None:
+    """A latent Gaussian process has a dense Hessian of the order of the matrix that it factorises.
+    That shows here, before a single evaluation has taken its gigabytes."""
+    if dim > MOST_DENSE_COORDINATES:
+        factors = [x for x in ancestry([density]) if x.op in FACTORISATIONS]
+        order = max((factor.args[0].shape[-1] for factor in factors), default=0)
+        if MOST_DENSE_COORDINATES < order <= dim:
+            raise NoAnswerError(posterior_failure(ModelKind.DENSE_COVARIANCE, count=order))
 
 
 class BatchedDerivatives:
@@ -190,11 +216,13 @@ class BatchedDerivatives:
     ) -> None:
         _keep_freed_memory()
         self._lowering, self._value, self._gradient = lowering, value, gradient
+        self.without_curvature: tuple[str, ...] = ()  # The Ops that have no second derivative.
         self._programs, self._lock = self._build(careful=False), threading.Lock()
         self.n_orders = len(self._programs)
-        self.cost = self._counted_cost()
+        self.slow_ops = sorted(self._programs[min(self.n_orders - 1, 1)].slow_ops)
 
-    def _counted_cost(self) -> Cost:
+    @property
+    def cost(self) -> Cost:
         value, gradient = (sum(self._programs[k].work) for k in (0, min(self.n_orders - 1, 1)))
         product = 2.0 * gradient
         if self.n_orders == 3:
@@ -203,24 +231,34 @@ class BatchedDerivatives:
             count = dim if dim <= MOST_DENSE else FEW_DIRECTIONS
             hessian = self._programs[2].work_for(count)
             product = max(hessian - gradient, 0) / max(count, 1) + dim
-        calls = sum(self._programs[-1].calls)
+        calls = sum(self._programs[self.n_orders - 1].calls)
         return Cost(*(1e-9 * x for x in (value, gradient, product, CALL_NANOSECONDS * calls)))
 
     def _build(self, *, careful: bool) -> list[Any]:
         lowering = self._lowering(careful=careful)
         results = lowering.values([self._value])
+        _refuse_dense_field(results[0], lowering.point.size)
         programs: list[Any] = [lowering.program(results)]
         if self._gradient is not None:
             results.append(lowering.flattened(self._gradient))
             programs.append(lowering.program(results))
-            with contextlib.suppress(NoTangentError):
+            try:
                 programs.append(Products(lowering, results, len(self._gradient)))
+            except (OutOfTime, MemoryError):
+                raise
+            except Exception as error:  # NUTS needs no more, so an Op may fail here in any way.
+                named = error.args if isinstance(error, NoTangentError) else ()
+                self.without_curvature = tuple(named or sorted(programs[1].slow_ops))
         self._shapes, self._start = [result.shape for result in results], lowering.example
         return programs
 
     @functools.cached_property
     def _careful_programs(self) -> list[Any]:
         return self._build(careful=True)
+
+    def assembly(self) -> Assembly | None:
+        with self._lock:
+            return self._programs[2].assemble() if self.n_orders == 3 else None
 
     def _run(self, programs: list[Any], order: int, points: Array, directions: Any) -> list[Array]:
         if order == 2:

@@ -14,17 +14,25 @@ from pytensor.scan.op import Scan
 
 from .._core.budget import CALLS_PER_FIT, INTERPRETED_SECONDS, NUMBA_COMPILE_SECONDS
 from .._core.problem.differences import Differenced, products_from_gradient
-from .._core.problem.target import Array, Cost, Target
-from .._tape.program import Program
-from .._tape.values import DynamicShapeError, kind_of
-from .batched import BatchedDerivatives, Lowering, evaluate
+from .._core.problem.errors import NoAnswerError
+from .._core.problem.findings import Finding, note, posterior_failure
+from .._core.problem.model_kinds import ModelKind
+from .._core.problem.target import Array, Assembly, Cost, Target, moved
+from .._tape.values import DynamicShapeError
+from .batched import BatchedDerivatives, Lowering
 from .graphs import Differentiable, Graph
-from .pointwise import PointwiseDerivatives, compile_function, has_numba, split
+from .guard import Reference, with_distrusted, wrong_order
+from .outputs import Outputs
+from .pointwise import PointwiseDerivatives, has_numba
+
+__all__ = ["GraphTarget", "Outputs", "bind_target"]
 
 INTERPRETED = Cost(*INTERPRETED_SECONDS, call=0.0)
+MOST_DIFFERENCED_COORDINATES = 100  # A Hessian then takes 10,000 values.  # budget
+JITTERS = (0.1, 1e-4)  # The second serves where predictors are so large that the first overflows.
 
 
-class GraphTarget(Target):
+class _Evaluated(Target):
     """Exact as far as the graph's derivatives go, and differenced beyond. Counts evaluations."""
 
     def __init__(
@@ -35,10 +43,16 @@ class GraphTarget(Target):
         example: Array,
         counts: Counter[str],
     ) -> None:
-        self._derivatives, self._fallback, self._counts = derivatives, fallback, counts
-        self.dim, self.cost = dim, derivatives.cost
+        self._fallback, self._counts, self._example, self.dim = fallback, counts, example, dim
+        self._dynamic_ops: tuple[str, ...] = ()
+        self._use(derivatives)
+
+    def _use(self, derivatives: Any) -> None:
+        self._derivatives, self.cost = derivatives, derivatives.cost
         if self._n_orders == 1:
-            self._differenced = Differenced.scaled_at(self.value, example, dim, self.cost)
+            self._differenced = Differenced.scaled_at(
+                self.value, self._example, self.dim, self.cost
+            )
             self.cost, self.resolution = self._differenced.cost, self._differenced.resolution
 
     @property
@@ -52,8 +66,8 @@ class GraphTarget(Target):
     def _evaluate(self, order: int, points: Array) -> list[Array]:
         try:
             return self._derivatives(order, points)
-        except DynamicShapeError:  # An Op without a rule has changed the shape of its output.
-            self._derivatives = self._fallback()
+        except DynamicShapeError as error:  # An Op without a rule has changed its output's shape.
+            self._derivatives, self._dynamic_ops = self._fallback(), error.args
             return self._derivatives(order, points)
 
     def value(self, points: Array) -> Array:
@@ -77,10 +91,156 @@ class GraphTarget(Target):
                 return value, gradient, products
         return products_from_gradient(self.gradient, points, directions)
 
+    def assembly(self) -> Assembly | None:
+        is_batched = isinstance(self._derivatives, BatchedDerivatives)
+        return self._derivatives.assembly() if is_batched else None
+
 
 def _has_scan(graph: Graph) -> bool:
     """A scan's second derivative takes far longer to compile than to difference."""
     return any(x.owner and isinstance(x.owner.op, Scan) for x in ancestors(graph.outputs))
+
+
+class GraphTarget(_Evaluated):
+    """Checks itself near the example point, and wherever it is asked to. Where it is wrong, it
+    takes a slower way that is right, or refuses."""
+
+    def __init__(
+        self,
+        function: Differentiable,
+        data: Sequence[Any],
+        examples: Sequence[Array],
+        active: Sequence[int],
+        backend: str,
+        counts: Counter[str],
+    ) -> None:
+        self._function, self._backend, self._active = function, backend, active
+        order = [*active, *(k for k in range(len(examples)) if k not in active)]
+        self._bound = (data, examples, order)
+        self._reference = Reference(function.graph, [function.value], *self._bound)
+        self._distrusted: list[str] = []
+        self._disagreements: list[Finding] = []
+        dim = sum(np.size(examples[k]) for k in active)
+        example = np.concatenate([np.ravel(examples[k]) for k in order])
+        evaluator, dynamic_ops = self._evaluator()
+        super().__init__(
+            evaluator, functools.partial(self._pointwise, "python"), dim, example, counts
+        )
+        self._dynamic_ops = dynamic_ops
+        self._verify_near_example()
+
+    def _lowering(self, careful: bool = False) -> Lowering:
+        graph, distrusted = self._function.graph, self._distrusted
+        return Lowering(graph, *self._bound, careful=careful, distrusted=distrusted)
+
+    def _pointwise(
+        self, name: str, cost: Cost = INTERPRETED, exact: bool = False
+    ) -> PointwiseDerivatives:
+        function, n_active = self._function, len(self._active)
+        return PointwiseDerivatives(name, function, *self._bound, n_active, cost, exact)
+
+    def _evaluator(self) -> tuple[Any, tuple[str, ...]]:
+        """With the Ops, if any, whose changing shapes rule the tape out."""
+        function, backend, graph = self._function, self._backend, self._function.graph
+        gradient = function.gradient and [function.gradient[k] for k in self._active]
+        lowering = functools.partial(Lowering, graph, *self._bound, distrusted=self._distrusted)
+        try:
+            evaluator = BatchedDerivatives(lowering, function.value, gradient)
+        except DynamicShapeError as error:
+            return self._pointwise("numba" if backend == "numba" else "python"), error.args
+        slow = CALLS_PER_FIT * evaluator.cost.call > NUMBA_COMPILE_SECONDS and _has_scan(graph)
+        # Compiled code would work in single precision, which is too coarse for Newton's method.
+        is_double = all(variable.type.dtype == "float64" for variable in graph.inputs)
+        if is_double and (backend == "numba" or (backend == "auto" and slow and has_numba())):
+            # Costs steer budgets, so only equal costs give equal answers.
+            exact = evaluator.n_orders == 3 and not _has_scan(graph)
+            return self._pointwise("numba", evaluator.cost, exact), ()
+        return evaluator, ()
+
+    @property
+    def _slow_ops(self) -> list[str]:
+        return getattr(self._derivatives, "slow_ops", [])
+
+    @property
+    def findings(self) -> list[Finding]:
+        """Notes on each slow way that it takes."""
+        slow = [name for name in self._slow_ops if name not in self._distrusted]
+        causes = {
+            ModelKind.OP_WITHOUT_RULE: slow,
+            ModelKind.CHANGING_SHAPES: self._dynamic_ops,
+            ModelKind.RULE_DISAGREES: self._distrusted,
+            ModelKind.NO_CURVATURE: getattr(self._derivatives, "without_curvature", ()),
+        }
+        notes = [note(kind, names) for kind, names in causes.items() if names]
+        notes += [note(ModelKind.NO_GRADIENT, slow)] * (self._function.gradient is None)
+        return notes + self._disagreements
+
+    def _verify_near_example(self) -> None:
+        """The example itself is too round a point: many terms vanish there."""
+        shifts = np.random.default_rng(0).uniform(-1, 1, (2, 2, self.dim))
+        for size in JITTERS:
+            points = moved(self._example, size * shifts[0])
+            if np.isfinite(self._evaluate(0, points)[0]).all():
+                self._verify(points[:1], points, size * shifts[1], in_support=False)
+                return
+
+    def verify(self, draws: Array) -> bool:
+        """Whether it was right at the centre of some draws, and at the first two. If it was not, it
+        is now, and the work that was done with it must be done again."""
+        centre = draws.mean(axis=0, keepdims=True)
+        spread = draws[:, : self.dim].std(axis=0)
+        directions = spread * np.random.default_rng(0).uniform(-1, 1, (2, self.dim))
+        right_at_centre = self._verify_values(centre, in_support=False)
+        points = draws[np.arange(2) % len(draws)]
+        return self._verify(points, points, directions, in_support=True) and right_at_centre
+
+    def _verify(
+        self, checked: Array, points: Array, directions: Array, *, in_support: bool
+    ) -> bool:
+        was_right, counts = self._verify_values(checked, in_support=in_support), self._counts
+        self._counts = Counter()
+        try:
+            while order := wrong_order(self, self._n_orders, points, directions):
+                was_right = False
+                self._mend_derivative(order, points[0])
+        finally:
+            self._counts = counts
+        return was_right
+
+    def _verify_values(self, points: Array, *, in_support: bool) -> bool:
+        """Code that PyTensor has compiled is the model by definition."""
+        before = len(self._distrusted)
+        while isinstance(self._derivatives, BatchedDerivatives):
+            pairs = zip(self._evaluate(0, points)[0], points, strict=True)
+            wrong = [
+                x for f, x in pairs if self._reference.contradicts(f, x, in_support=in_support)
+            ]
+            if not wrong:
+                break
+            self._distrust(self._reference.culprit(self._lowering(), wrong[0]))
+        return len(self._distrusted) == before
+
+    def _distrust(self, name: str | None) -> None:
+        self._distrusted = with_distrusted(self._distrusted, name)
+        evaluator, self._dynamic_ops = self._evaluator()
+        self._use(evaluator)
+
+    def _mend_derivative(self, order: int, point: Array) -> None:
+        function, suspects = self._function, self._slow_ops
+        if order == 1 and function.gradient and isinstance(self._derivatives, BatchedDerivatives):
+            reference = Reference(function.graph, function.gradient, *self._bound)
+            name = reference.culprit(self._lowering(), point)
+            if name and name not in (*self._distrusted, *suspects):
+                self._distrust(name)
+                return
+        if order == 1 and self.dim > MOST_DIFFERENCED_COORDINATES:
+            raise NoAnswerError(
+                posterior_failure(ModelKind.WRONG_GRADIENT, suspects, count=self.dim)
+            )
+        kind = ModelKind.GRADIENT_DISAGREES if order == 1 else ModelKind.CURVATURE_DISAGREES
+        self._disagreements.append(note(kind, suspects))
+        self._derivatives.n_orders = order
+        self._use(self._derivatives)
 
 
 def bind_target(
@@ -92,84 +252,6 @@ def bind_target(
     counts: Counter[str],
 ) -> GraphTarget:
     """A function of the inputs ``active``. In each point the others follow, in their order."""
-    graph, order = function.graph, [*active, *(k for k in range(len(examples)) if k not in active)]
-    gradient = function.gradient and [function.gradient[k] for k in active]
     if backend == "numba" and not has_numba():
         raise ImportError('backend="numba" needs Numba: `pip install "pymc-laplace[numba]"`.')
-
-    def pointwise(name: str, cost: Cost = INTERPRETED, exact: bool = False) -> PointwiseDerivatives:
-        return PointwiseDerivatives(name, function, data, examples, order, len(active), cost, exact)
-
-    evaluator: Any
-    try:
-        lowering = functools.partial(Lowering, graph, data, examples, order)
-        evaluator = BatchedDerivatives(lowering, function.value, gradient)
-    except DynamicShapeError:
-        evaluator = pointwise("numba" if backend == "numba" else "python")
-    else:
-        slow = CALLS_PER_FIT * evaluator.cost.call > NUMBA_COMPILE_SECONDS
-        # Compiled code would work in single precision, which is too coarse for Newton's method.
-        is_double = all(variable.type.dtype == "float64" for variable in graph.inputs)
-        if is_double and (backend == "numba" or (backend == "auto" and slow and has_numba())):
-            # Costs steer budgets, so only equal costs give equal answers.
-            exact = evaluator.n_orders == 3 and not _has_scan(graph)
-            evaluator = pointwise("numba", evaluator.cost, exact)
-    dim = sum(np.size(examples[k]) for k in active)
-    example = np.concatenate([np.ravel(examples[k]) for k in order])
-    return GraphTarget(evaluator, functools.partial(pointwise, "python"), dim, example, counts)
-
-
-class Outputs:
-    """The values of a graph's outputs at points that hold all of its inputs."""
-
-    def __init__(self, graph: Graph, data: Sequence[Any], examples: Sequence[Array]) -> None:
-        self._graph, self._data, self._examples = graph, list(data), examples
-        self.kinds = [kind_of(output.type.dtype) for output in graph.outputs]
-        self._programs: dict[tuple[int, ...], Program] = {}
-        self._lowering: Lowering | None
-        try:
-            self._lowering = Lowering(graph, data, examples, range(len(examples)))
-            self.shapes = [value.shape for value in self._lowering.values(graph.outputs)]
-        except DynamicShapeError:
-            self._lowering = None
-            flat = np.concatenate([np.ravel(example) for example in examples])
-            self.shapes = [np.shape(output) for output in self._at(flat)]
-
-    @functools.cached_property
-    def _function(self) -> Any:
-        graph = self._graph
-        return compile_function([*graph.inputs, *graph.data], graph.outputs, "python")
-
-    def _at(self, point: Array) -> list[Array]:
-        arguments = split(point, self._graph.inputs, self._examples, range(len(self._examples)))
-        return self._function(*arguments, *self._data)
-
-    def _one_by_one(self, points: Array, which: Sequence[int], size: int) -> Array:
-        rows = np.full((len(points), size), np.nan)
-        for row, point in zip(rows, points, strict=True):
-            try:
-                outputs = self._at(point)
-            except Exception:  # The NaN stays, and marks the point as bad.
-                continue
-            for k in which:
-                if np.shape(outputs[k]) != self.shapes[k]:
-                    raise ValueError(
-                        f"The shape of {self._graph.outputs[k].name or 'an expression'} depends on "
-                        "the parameters, so its values cannot be stored. Leave it out."
-                    )
-            row[:] = np.concatenate([np.ravel(outputs[k]) for k in which])
-        return rows
-
-    def flat(self, points: Array, which: Sequence[int] | None = None) -> Array:
-        """(points, elements): the outputs ``which``, flattened and joined."""
-        key = tuple(range(len(self.shapes)) if which is None else which)
-        size = sum(int(np.prod(self.shapes[k])) for k in key)
-        if not size:
-            return np.zeros((len(points), 0))
-        if self._lowering is not None:
-            if key not in self._programs:
-                joined = self._lowering.flattened([self._graph.outputs[k] for k in key])
-                self._programs[key] = Program([self._lowering.point], [joined])
-            with contextlib.suppress(DynamicShapeError):
-                return evaluate(self._programs[key], [(size,)], points)[0]
-        return self._one_by_one(points, key, size)
+    return GraphTarget(function, data, examples, active, backend, counts)

@@ -18,7 +18,8 @@ from pytensor.tensor.random.type import RandomType
 
 from .._core.forking import process_settings
 from .._tape.tangents import NO_DERIVATIVE
-from .stabilising import stabilised
+from .reference import Interpreter
+from .stabilising import stabilised, with_wide_running_totals
 
 
 @contextlib.contextmanager
@@ -84,9 +85,19 @@ class Graph:
             outputs = clone_replace(outputs, {old: _like(old, new) for old, new in pairs})
             if any(map(_is_labelled, everything)):
                 outputs = rewrite_graph(outputs, include=("lower_xtensor",))
+            if any(x.owner and type(x.owner.op).__name__ == "CumOp" for x in everything):
+                outputs = with_wide_running_totals(outputs)
             if outputs and (stabilise or is_random(outputs)):
                 outputs = stabilised(outputs)
             self.outputs = list(outputs)
+        self._interpreters: dict[tuple[Any, ...], Interpreter] = {}
+
+    def interpreter(self, outputs: tuple[Any, ...]) -> Interpreter:
+        """For variables that are computed from ``inputs`` and ``data``."""
+        if outputs not in self._interpreters:
+            with symbolic_work():
+                self._interpreters[outputs] = Interpreter([*self.inputs, *self.data], outputs)
+        return self._interpreters[outputs]
 
 
 class Differentiable:
@@ -118,5 +129,5 @@ class Differentiable:
             slope = pt.add(*((part * along).sum() for part, along in pairs), 0.0)
             try:
                 return direction, pt.grad(slope, self._free, disconnected_inputs="ignore")
-            except NO_DERIVATIVE:
+            except Exception:  # NUTS never asks for this, so an Op may fail at it in any way.
                 return None

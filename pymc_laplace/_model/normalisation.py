@@ -1,28 +1,31 @@
 """Which of a model's terms are not normalised densities, so that its evidence is off by a constant.
 
-This reads the model's variables and evaluates nothing. The posterior is never changed.
+This reads the model's variables. The posterior is never changed.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
 import numpy as np
-from pymc.distributions.transforms import _default_transform
+import pymc as pm
+from pymc.distributions.multivariate import _LKJCholeskyCov
+from pymc.distributions.transforms import log
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from scipy import special
 
-from .._compat import LKJ_SIGN_IS_WRONG
 from .._core.problem.findings import Finding, posterior_failure
 from .._core.problem.model_kinds import ModelKind
+from .graphs import Graph, symbolic_work
 from .model import Binding
+from .supports import point_masses, reaches_support
 
 FLAT = frozenset(("FlatRV", "HalfFlatRV"))
 UNNORMALISED = frozenset(("ICARRV", "CARRV", "MinibatchRandomVariable"))
 LKJ = frozenset(("_LKJCholeskyCovRV", "LKJCorrRV"))
-POSITIVE = frozenset(("LogTransform", "LogExpM1"))
 CAVEATS = (
     ModelKind.FLAT_PRIOR,
     ModelKind.UNNORMALISED_DENSITY,
@@ -61,8 +64,20 @@ def _constant(variable: Any) -> float | None:
     return float(variable.data.flat[0]) if isinstance(variable, Constant) else None
 
 
+@functools.cache
+def _lkj_sign_is_wrong() -> bool:
+    """PyMC 5.28 to 6.3 add the log of that mass where they should subtract it.
+
+    At the identity of order two, with η = 1 and unit exponential scales, the density is e⁻² / 2.
+    """
+    with symbolic_work():
+        prior = _LKJCholeskyCov.dist(n=2, eta=1.0, sd_dist=pm.Exponential.dist(1.0, shape=2))
+        graph = Graph([pm.logp(prior, np.array([1.0, 0.0, 1.0]))], [], stabilise=False)
+        return bool(graph.interpreter(tuple(graph.outputs))([])[0] > -2)
+
+
 def _lkj_constant(rv: Any, size: int) -> float | None:
-    """PyMC 5's prior has the square of that mass, for each matrix."""
+    """With the wrong sign, the prior has the square of that mass, for each matrix."""
     n, eta = map(_constant, rv.owner.op.dist_params(rv.owner)[:2])
     if n is None or eta is None:
         return None
@@ -84,33 +99,25 @@ def _alike_along_last_axis(parameter: Any) -> bool:
 
 def _is_exchangeable(rv: Any) -> bool:
     op = rv.owner.op
-    if not hasattr(op, "dist_params") or "Mixture" in _kind(rv):
+    if not hasattr(op, "dist_params") or "Mixture" in _kind(rv) or "Custom" in _kind(rv):
         return False
     alike = all(map(_alike_along_last_axis, op.dist_params(rv.owner)))
     return alike and op.ndim_supp == 0
 
 
-def _transform_constant(rv: Any, transform: Any, shape: tuple[int, ...]) -> float | None:
+def _transform_constant(
+    binding: Binding, rv: Any, transform: Any, shape: tuple[int, ...]
+) -> float | None:
     """Minus the log of the prior mass that the transform can reach, or None if that is unknown."""
-    if transform is None or "Custom" in _kind(rv):
+    if transform is None:
         return 0.0
-    if type(transform).__module__.startswith("pymc.dims"):
-        return None if "Ordered" in type(transform).__name__ else 0.0
     parts = [transform]
     while any(hasattr(part, "transform_list") for part in parts):
         parts = [inner for part in parts for inner in getattr(part, "transform_list", [part])]
-    default = type(_default_transform(rv.owner.op, rv)).__name__
-    # A lower bound of zero, or a bound at each end, can be reached by several transforms.
-    same = {default} | (POSITIVE if default in POSITIVE else set())
-    same |= (
-        {"Interval", "IntervalTransform", "LogOddsTransform"}
-        if "Interval" in default or "LogOdds" in default
-        else set()
-    )
-    if type(parts[0]).__name__ in same:
+    if getattr(parts[0], "positive", False) and type(parts[0]).__name__ == "Ordered":
+        parts = [log, type(parts[0])(), *parts[1:]]
+    if reaches_support(binding, rv, parts[0], shape):
         parts = parts[1:]
-    elif getattr(parts[0], "positive", False) and default in POSITIVE and len(parts) == 1:
-        parts = [type(parts[0])()]
     if not parts:
         return 0.0
     is_ordering = type(parts[0]).__name__ == "Ordered" and not getattr(parts[0], "positive", False)
@@ -122,8 +129,8 @@ def _transform_constant(rv: Any, transform: Any, shape: tuple[int, ...]) -> floa
 def evidence_caveats(binding: Binding) -> tuple[float, list[Finding]]:
     """The known constant to add to the log evidence, and findings for what remains unknown.
 
-    Known are the ``log n!`` that ordering takes from n exchangeable variables, and PyMC 5's LKJ
-    sign.
+    Known are the ``log n!`` that ordering takes from n exchangeable variables, and the sign of the
+    LKJ constant where PyMC has it wrong.
     """
     model, constant = binding.model, 0.0
     found: dict[ModelKind, list[str]] = {kind: [] for kind in CAVEATS}
@@ -141,9 +148,14 @@ def evidence_caveats(binding: Binding) -> tuple[float, list[Finding]]:
             found[ModelKind.UNNORMALISED_DENSITY].append(name)
         elif name in binding.layout.blocks:
             block = binding.layout[name]
-            known = _transform_constant(rv, model.rvs_to_transforms.get(variable), block.shape)
-            sign = _lkj_constant(rv, block.size) if LKJ_SIGN_IS_WRONG and _kind(rv) in LKJ else 0.0
+            known = _transform_constant(
+                binding, rv, model.rvs_to_transforms.get(variable), block.shape
+            )
+            sign = (
+                _lkj_constant(rv, block.size) if _kind(rv) in LKJ and _lkj_sign_is_wrong() else 0.0
+            )
             found[ModelKind.RESTRICTED_SUPPORT] += [name] * (known is None)
             found[ModelKind.UNNORMALISED_DENSITY] += [name] * (sign is None)
             constant += (known or 0.0) + (sign or 0.0)
-    return constant, [posterior_failure(kind, names) for kind, names in found.items() if names]
+    caveats = [posterior_failure(kind, names) for kind, names in found.items() if names]
+    return constant, caveats + point_masses(model)

@@ -21,6 +21,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 
 from .._core.problem.differences import products_from_gradient
+from .._core.problem.progress import check_time
 from .._core.problem.target import Array, Cost
 from .._tape.perform import with_own_op
 from .graphs import Differentiable, symbolic_work
@@ -63,12 +64,11 @@ def compile_function(inputs: Sequence[Any], outputs: Sequence[Any], backend: str
 
 
 def split(
-    flat: Array, variables: Sequence[Any], examples: Sequence[Array], order: Sequence[int]
+    flat: Array, variables: Sequence[Any], examples: Sequence[Array], order: Sequence[int], *, double: bool = False
 ) -> list[Array]:
     """The arrays that ``flat`` holds in ``order``."""
-    arrays = [
-        np.zeros(np.shape(x), v.type.dtype) for x, v in zip(examples, variables, strict=False)
-    ]
+    dtypes = [float if double and v.type.dtype == "float32" else v.type.dtype for v in variables]
+    arrays = [np.zeros(np.shape(x), dtype) for x, dtype in zip(examples, dtypes, strict=False)]
     start = 0
     for k in order:
         arrays[k][...] = flat[start : start + arrays[k].size].reshape(arrays[k].shape)
@@ -127,6 +127,7 @@ class PointwiseDerivatives:
             self._checked.add(order)
         values, slopes = np.full(len(points), np.nan), np.full((len(points), self._dim), np.nan)
         for i, point in enumerate(points):
+            check_time()
             try:
                 outputs = self._at(order, point, None if directions is None else directions[i])
             except Exception:  # The NaN stays, and marks the point as bad.

@@ -5,12 +5,20 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pymc import pytensorf
 from pytensor.graph import FunctionGraph, clone_replace
 from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.rewriting.math import local_mul_pow_to_pow_add
+
+from .._tape.determinants import LOG_SIZE, SIGN, DeterminantPart
+from .._tape.meaning import NARROW_INTEGERS
 
 
 def _name(variable: Any) -> str:
@@ -59,17 +67,84 @@ def _with_stable_body(node: Any) -> list[Any]:
     return scan(*node.inputs, return_list=True)
 
 
+def _is_determinant(node: Any) -> bool:
+    return type(getattr(node.op, "core_op", node.op)).__name__ == "Det"
+
+
+def _determinant_part(variable: Any) -> Any:
+    """The log or the sign of a determinant, which PyTensor makes stable only after the gradient."""
+    name = _name(variable)
+    if name not in ("Log", "Sign"):
+        return None
+    source, shuffles, is_absolute = variable.owner.inputs[0], [], False
+    while source.owner and (isinstance(source.owner.op, DimShuffle) or _name(source) == "Abs"):
+        is_absolute |= _name(source) == "Abs"
+        shuffles += [source.owner.op] * (_name(source) != "Abs")
+        source = source.owner.inputs[0]
+    if not (source.owner and _is_determinant(source.owner) and source.dtype.startswith("float")):
+        return None
+    sign, size = (Blockwise(DeterminantPart(k))(source.owner.inputs[0]) for k in (SIGN, LOG_SIZE))
+    if name == "Sign":
+        result = abs(sign) if is_absolute else sign
+    else:
+        result = size if is_absolute else pt.switch(sign < 0, np.nan, size)
+    for shuffle in reversed(shuffles):
+        result = shuffle(result)
+    return result.astype(variable.dtype)
+
+
+def _merged_powers(graph: Any, node: Any) -> Any:
+    """``exp(a) * exp(b)`` and its like as one power, as in PyTensor's late rewrites. A factor may
+    overflow where the product does not."""
+    if _name(node.outputs[0]) not in ("Mul", "TrueDiv"):
+        return None
+    names = [_name(x) for x in node.inputs]
+    if names.count("Pow") > 1:
+        merged = local_mul_pow_to_pow_add.transform(graph, node)
+        return merged[0] if merged and merged[0].type == node.out.type else None
+    if names.count("Exp") < 2:
+        return None
+    exponents = [x.owner.inputs[0].astype(node.out.dtype) for x in node.inputs if _name(x) == "Exp"]
+    if _name(node.out) == "TrueDiv":
+        return pt.exp(pt.sub(*exponents))
+    return pt.mul(pt.exp(pt.add(*exponents)), *(x for x in node.inputs if _name(x) != "Exp"))
+
+
 def stabilised(outputs: Sequence[Any]) -> list[Any]:
     """May change the graph of ``outputs`` in place."""
     graph = FunctionGraph(outputs=list(outputs), clone=False)
     for node in graph.toposort():
-        if (better := _logistic(node.outputs[0])) is not None:
-            graph.replace(node.outputs[0], better)
+        variable = node.outputs[0]
+        if isinstance(node.op, Scan) and any(map(_is_determinant, node.op.fgraph.apply_nodes)):
+            graph.replace_all(zip(node.outputs, _with_stable_body(node), strict=True))
+        for better in (_logistic(variable), _determinant_part(variable)):
+            if better is not None:
+                graph.replace(variable, better)
     graph = pytensorf.rewrite_pregrad(graph)
     for node in graph.toposort():
+        variable = node.outputs[0]
         # PyMC 5 does not look inside a Scan, where a log-sum-exp would then underflow.
         if isinstance(node.op, Scan) and not hasattr(pytensorf, "pregrad_inner_graphs"):
             graph.replace_all(zip(node.outputs, _with_stable_body(node), strict=True))
-        elif (better := _log_of_complement(node.outputs[0])) is not None:
-            graph.replace(node.outputs[0], better)
+        for better in (
+            _log_of_complement(variable),
+            _determinant_part(variable),
+            _merged_powers(graph, node),
+        ):
+            if better is not None:
+                graph.replace(variable, better)
     return list(graph.outputs)
+
+
+def with_wide_running_totals(outputs: Sequence[Any]) -> list[Any]:
+    """A running sum of booleans or small integers counts in 64 bits, as NumPy's does. PyTensor's
+    Python and Numba code do that too, although the type that it declares could not hold the count."""
+    new: dict[Any, Any] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(x, x) for x in node.inputs]
+        if isinstance(node.op, CumOp) and inputs[0].dtype in NARROW_INTEGERS | {"bool"}:
+            inputs = [inputs[0].astype("int64")]
+        if any(x is not old for x, old in zip(inputs, node.inputs, strict=True)):
+            rebuilt = node.clone_with_new_inputs(inputs, strict=False)
+            new.update(zip(node.outputs, rebuilt.outputs, strict=True))
+    return [new.get(output, output) for output in outputs]

@@ -101,6 +101,11 @@ def function_of(scalar_op: Any) -> Callable[..., Array] | None:
         return None
     if type(scalar_op).__name__ in FUNCTIONS:
         return FUNCTIONS[type(scalar_op).__name__]
+    return declared_function(scalar_op)
+
+
+def declared_function(scalar_op: Any) -> Callable[..., Array] | None:
+    """The function of NumPy or SciPy that the Op says it is."""
     specification = getattr(scalar_op, "nfunc_spec", None)
     if specification is None:
         return None

@@ -47,7 +47,7 @@ def emit_loop(
 ) -> Value:
     op = "loop" if body.thread_safe else "serial loop"
     packed = builder.emit(op, run, args, (), "o", detail=object(), work=repeats * sum(body.work))
-    packed.width = repeats * max(body.width)
+    packed.width, packed.slow_ops = repeats * max(body.width), body.slow_ops
     packed.calls = body.calls[0] + repeats * (body.calls[1] + 4)
     return packed
 

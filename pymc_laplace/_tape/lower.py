@@ -18,7 +18,9 @@ from pytensor.tensor.elemwise import Elemwise
 
 from . import indexing, loops, matrices, ordering, pymc_ops, reductions
 from .algebra import apply, cast, common_shape, guarded
+from .determinants import DeterminantPart
 from .functions import LIBRARIES, function_of
+from .meaning import op_name, refuse_stretching, refuse_wrong_shape, wrapped
 from .perform import lower_by_perform
 from .scan import lower_scan
 from .tangents import NO_DERIVATIVE, NoTangentError
@@ -57,19 +59,28 @@ def lower(builder: Builder, outputs: Sequence[Any], known: dict[Any, Value]) -> 
 
 def _lower_node(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
     rule = rule_for(node.op)
-    results = rule(builder, node, list(inputs)) if _suits(rule, node) else None
-    if results is None:
-        results = lower_by_perform(builder, node, inputs, lower)
-    return [
-        result if result.kind == "o" else cast(builder, result, kind_of(output.dtype))
-        for output, result in zip(node.outputs, results, strict=True)
-    ]
+    trusted = not builder.distrusted or op_name(node.op) not in builder.distrusted
+    try:
+        results = rule(builder, node, list(inputs)) if trusted and _suits(rule, node) else None
+        if results is None:
+            results = lower_by_perform(builder, node, inputs, lower)
+    except DynamicShapeError as error:
+        error.args = error.args or (op_name(node.op),)
+        raise
+    refuse_stretching(node, inputs, results[0].shape)
+    typed = []
+    for output, result in zip(node.outputs, results, strict=True):
+        if result.kind != "o":
+            dtype = output.type.dtype
+            result = wrapped(builder, node, cast(builder, result, kind_of(dtype)), dtype)
+        typed.append(result)
+    return typed
 
 
 def _suits(rule: Rule, node: Any) -> bool:
     """Rules compute with real, dense arrays, and few of them know any other kind."""
     types = [variable.type for variable in (*node.inputs, *node.outputs)]
-    if rule in (indexing.lower_shape, _lower_identity, _lower_inline):
+    if rule in (indexing.lower_shape, _lower_identity, _lower_specified_shape, _lower_inline):
         return True
     if any(getattr(x, "dtype", "").startswith("complex") for x in types):
         return False
@@ -87,7 +98,7 @@ def _symbolic_partial(op: Any, n_inputs: int, k: int) -> tuple[list[Any], Any]:
     try:
         return inputs, pt.grad(Elemwise(op)(*inputs), inputs[k], disconnected_inputs="ignore")
     except NO_DERIVATIVE as error:
-        raise NoTangentError(str(op)) from error
+        raise NoTangentError(type(op).__name__) from error
 
 
 def _partial(op: Any, n_inputs: int, builder: Builder, k: int, args: Sequence[Value]) -> Value:
@@ -167,6 +178,12 @@ def _lower_identity(builder: Builder, node: Any, inputs: list[Value]) -> list[Va
     return inputs[:1]
 
 
+def _lower_specified_shape(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
+    if inputs[0].kind != "o":
+        refuse_wrong_shape(node, inputs[0], inputs[1:])
+    return inputs[:1]
+
+
 def _lower_blockwise(builder: Builder, node: Any, inputs: list[Value]) -> list[Value] | None:
     rule = rule_for(node.op.core_op)
     if rule in (matrices.lower_dot, matrices.lower_solve, matrices.lower_factorisation):
@@ -186,7 +203,8 @@ _GROUPED_RULES: dict[str, Rule] = {
     "Blockwise": _lower_blockwise,
     "IfElse LazyIfElse": _lower_if_else,
     "Scan": functools.partial(lower_scan, lower=lower, elementwise=_lower_real_elementwise),
-    "SpecifyShape ScalarFromTensor TensorFromScalar ViewOp DeepCopyOp": _lower_identity,
+    "SpecifyShape": _lower_specified_shape,
+    "ScalarFromTensor TensorFromScalar ViewOp DeepCopyOp": _lower_identity,
     "ZeroGrad DisconnectedGrad GradScale GradClip SpecifyAssumptions": _lower_identity,
     "Shape Shape_i": indexing.lower_shape,
     "DimShuffle": indexing.lower_dimshuffle,
@@ -224,6 +242,7 @@ def _rule_for_class(op_class: type) -> Rule:
         return _RULES[op_class.__name__]
     for base, rule in (
         (CheckAndRaise, _lower_check),
+        (DeterminantPart, matrices.lower_factorisation),
         (OpFromGraph, _lower_inline),
         (ScalarOp, _lower_elementwise),
     ):

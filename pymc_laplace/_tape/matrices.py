@@ -155,12 +155,12 @@ def lower_factorisation(builder: Builder, node: Any, inputs: list[Value]) -> lis
         return [_inverse(builder, matrix)]
     if name == "Det":
         return [_factorisation(builder, name, np.linalg.det, matrix, drop=2)]
-    if name == "SLogDet":
+    if name in ("SLogDet", "DeterminantPart"):
         return [
             _factorisation(
-                builder, f"{name} {i}", lambda x, i=i: np.linalg.slogdet(x)[i], matrix, drop=2
+                builder, f"SLogDet {i}", lambda x, i=i: np.linalg.slogdet(x)[i], matrix, drop=2
             )
-            for i in range(2)
+            for i in ([op.part] if name == "DeterminantPart" else range(2))
         ]
     if op.lower:
         return [_factorisation(builder, name, cholesky, matrix)]

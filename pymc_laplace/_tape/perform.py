@@ -13,8 +13,10 @@ from pytensor.scalar.basic import ScalarType
 from pytensor.tensor.type import DenseTensorType
 
 from .._core.budget import PERFORM_ELEMENT_NANOSECONDS, PERFORM_NANOSECONDS
+from .._core.problem.progress import check_time
+from .meaning import op_name
 from .program import probed
-from .tangents import NO_DERIVATIVE, NoTangentError, zeros_like
+from .tangents import NoTangentError
 from .values import DTYPES, STATIC, Builder, DynamicShapeError, Lower, Value, batch_shape, kind_of
 
 
@@ -27,32 +29,41 @@ def with_own_op(node: Any) -> Any:
     return Apply(copy.copy(node.op.clone()), node.inputs, [x.type() for x in node.outputs])
 
 
-def _pushed_forward(
-    builder: Builder, node: Any, values: list[Value], tangents: list[Value | None], lower: Lower
-) -> list[Value]:
-    """The Op's own gradient is linear in the cotangent, and its transpose gives the tangents.
+class _Tangents:
+    """Those of an Op's outputs, each built if it is asked for.
 
-    ``values`` holds the node's inputs, then its outputs.
+    The Op's own gradient is linear in the cotangent, and its transpose gives the tangent. Each
+    output is asked alone. An Op that also returns its gradient has no derivative for that output,
+    and may say so by any error, or by ignoring the cotangent.
     """
-    moving = {k: tangent for k, tangent in enumerate(tangents) if tangent}
-    if any(value.kind in "oc" for value in (*values[len(tangents) :], *moving.values())):
-        raise NoTangentError(str(node.op))
-    inputs = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
-    outputs = Apply(node.op, inputs, [x.type() for x in node.outputs]).outputs
-    known = dict(zip([*inputs, *outputs], values, strict=True))
-    cotangents = {output: output.type() for output in outputs if known[output].kind == "f"}
-    changes = [inputs[k].type() for k in moving]
-    try:
-        wrt = [inputs[k] for k in moving]
-        pulled = pt.grad(None, wrt, known_grads=cotangents, disconnected_inputs="ignore")
-        pairing = pt.add(*((x * change).sum() for x, change in zip(pulled, changes, strict=True)))
-        pushed = pt.grad(pairing, list(cotangents.values()), disconnected_inputs="ignore")
-    except NO_DERIVATIVE as error:
-        raise NoTangentError(str(node.op)) from error
-    known.update(zip(changes, moving.values(), strict=True))
-    known.update((cotangent, known[output]) for output, cotangent in cotangents.items())
-    results = dict(zip(cotangents, lower(builder, pushed, known), strict=True))
-    return [results.get(output) or zeros_like(builder, known[output]) for output in outputs]
+
+    def __init__(
+        self, builder: Builder, node: Any, values: list[Value], d: list[Value | None], lower: Lower
+    ) -> None:
+        """``values`` holds the node's inputs, then its outputs."""
+        self._builder, self._lower, self._name = builder, lower, op_name(node.op)
+        if any(x.kind in "oc" for x in (*values[len(d) :], *filter(None, d))):
+            raise NoTangentError(self._name)
+        inputs = [x if isinstance(x, Constant) else x.type() for x in node.inputs]
+        self._outputs = Apply(node.op, inputs, [x.type() for x in node.outputs]).outputs
+        self._known = dict(zip([*inputs, *self._outputs], values, strict=True))
+        moving = {x: tangent for x, tangent in zip(inputs, d, strict=True) if tangent}
+        self._changes = {x: x.type() for x in moving}
+        self._known.update((self._changes[x], tangent) for x, tangent in moving.items())
+
+    def __getitem__(self, k: int) -> Value:
+        output, changes = self._outputs[k], self._changes
+        cotangent = output.type()
+        try:
+            pulled = pt.grad(
+                None, list(changes), known_grads={output: cotangent}, disconnected_inputs="ignore"
+            )
+            pairs = zip(pulled, changes.values(), strict=True)
+            pushed = pt.grad(pt.add(*((x * change).sum() for x, change in pairs)), cotangent)
+        except Exception as error:
+            raise NoTangentError(self._name) from error
+        self._known[cotangent] = self._known[output]
+        return self._lower(self._builder, [pushed], self._known)[0]
 
 
 def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lower) -> list[Value]:
@@ -98,13 +109,14 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lo
             for shape, kind in layout
         ]
         for member in np.ndindex(batch):
+            check_time()
             try:
                 outputs = call(cores_of(arrays, member))
             except Exception:  # The NaN stays, and the checks count the points that have one.
                 continue
             for result, output, (shape, kind) in zip(results, outputs, layout, strict=True):
                 if kind != "o" and np.shape(output) != shape:
-                    raise DynamicShapeError
+                    raise DynamicShapeError(op_name(node.op))
                 result[member] = output
         return results
 
@@ -112,6 +124,7 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lo
     packed.work = PERFORM_NANOSECONDS + PERFORM_ELEMENT_NANOSECONDS * sum(
         value.width for value in inputs
     )
+    packed.slow_ops = frozenset([op_name(node.op)])
     members = builder.unpack(packed, layout)
-    packed.pushforward = lambda d: _pushed_forward(builder, node, [*inputs, *members], d, lower)
+    packed.pushforward = lambda d: _Tangents(builder, node, [*inputs, *members], d, lower)
     return members

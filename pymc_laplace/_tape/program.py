@@ -38,7 +38,7 @@ def rebuilt(
                 value.op, value.function, args, value.shape, value.kind, detail=value.detail
             )
             copy.work, copy.width, copy.calls = value.work, value.width, value.calls
-            copy.is_elementwise = value.is_elementwise
+            copy.is_elementwise, copy.slow_ops = value.is_elementwise, value.slow_ops
     return [new.get(value, value) for value in outputs]
 
 
@@ -62,6 +62,7 @@ class Program:
         self._steps: tuple[list[Step], list[Step]] = ([], [])
         self.work, self.width, self.calls = [0.0, 0.0], [1, 1], [0, 0]
         self.thread_safe = not any(value.op in ("perform", "serial loop") for value in order)
+        self.slow_ops = frozenset().union(*[value.slow_ops for value in order if value.slow_ops])
         self.shared = []  # Slots that the outer phase hands to the inner one.
 
         kept = set(outputs)

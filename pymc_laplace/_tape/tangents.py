@@ -21,13 +21,17 @@ from .values import STATIC, Builder, Value
 
 Tangent = Value | None  # None is zero.
 NO_DERIVATIVE = (NotImplementedError, MethodNotDefined, NullTypeGradError)
+STEEP_AT_ZERO = frozenset(("Sqrt", "Pow"))
 REARRANGEMENTS = frozenset(
     ("transpose", "view", "gather", "scatter", "group sums", "join", "write", "sparse dot")
 )
 
 
 class NoTangentError(Exception):
-    """An Op has no forward derivative here, so the gradient must be differenced instead."""
+    """An Op has no forward derivative here, so the gradient must be differenced instead.
+
+    Its argument names the Op.
+    """
 
 
 def zeros_like(builder: Builder, value: Value) -> Value:
@@ -96,9 +100,25 @@ def _tangent(builder: Builder, value: Value, d: list[Any]) -> Any:
         return matrices.factorisation_tangent(builder, value, d[0])
     if op in builder.partials:
         partials = builder.partials[op]
+        if op in STEEP_AT_ZERO:
+            d = [t and _settled(builder, t) for t in d]
         parts = [t and multiply(partials(builder, k, args), t) for k, t in enumerate(d)]
         return builder.broadcast(_sum(builder, parts), value.shape)
     raise NoTangentError(op)
+
+
+def _settled(builder: Builder, tangent: Value) -> Value:
+    """The same sum, over whose terms no later factor will be spread.
+
+    On the diagonal of a distance matrix they cancel, and the root's derivatives there are so large
+    that spreading them would leave only rounding.
+    """
+    source = tangent.compact
+    if len(source.terms or ()) < 2:
+        return tangent
+    settled = builder.emit("settled", lambda x: x, [source], source.shape, work=0)
+    settled.is_elementwise, settled.pushforward = True, lambda d: d[0]
+    return builder.broadcast(settled, tangent.shape)
 
 
 def _filled(builder: Builder, args: Sequence[Value], d: list[Tangent]) -> list[Value]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,10 @@ DEFINED_EVERYWHERE = frozenset((
 
 
 class DynamicShapeError(Exception):
-    """An array's shape depends on the point, so points cannot share a batch."""
+    """An array's shape depends on the point, so points cannot share a batch.
+
+    Its argument, if any, names the Op.
+    """
 
 
 class BadMemberError(Exception):
@@ -34,7 +37,7 @@ class Value:
 
     __slots__ = (
         "args", "calls", "const", "defined", "detail", "function", "index", "is_elementwise",
-        "kind", "level", "op", "pushforward", "shape", "terms", "width", "work",
+        "kind", "level", "op", "pushforward", "shape", "slow_ops", "terms", "width", "work",
     )  # fmt: skip
 
     def __init__(self, index: int, op: str, shape: Shape, kind: str, level: int) -> None:
@@ -50,6 +53,7 @@ class Value:
         self.width = math.prod(shape)
         self.work: float = self.width
         self.calls, self.is_elementwise = 1, False
+        self.slow_ops: frozenset[str] = frozenset()  # Those in it that take one point at a time.
         self.defined = True  # False if some point may put it outside a function's domain.
 
     @property
@@ -88,6 +92,7 @@ class Builder:
 
     def __init__(self, *, careful: bool = False, masks_fold: bool = True) -> None:
         self.careful, self.masks_fold = careful, masks_fold
+        self.distrusted: Collection[str] = ()  # Ops that must run by their own code.
         # For each input, an example of its core array. Ops without a rule show their shapes on it.
         self.probes: dict[Value, Callable[[], np.ndarray]] = {}
         self.totals: dict[tuple[Value, Shape], Value] = {}

@@ -11,7 +11,20 @@ class ModelKind(Enum):
     UNNORMALISED_DENSITY = auto()
     POTENTIAL = auto()
     RESTRICTED_SUPPORT = auto()
+    # What the fit cannot represent.
+    POINT_MASS = auto()
+    # Slow ways of evaluating the model.
+    OP_WITHOUT_RULE = auto()
+    CHANGING_SHAPES = auto()
+    NO_GRADIENT = auto()
+    NO_CURVATURE = auto()
+    RULE_DISAGREES = auto()
+    GRADIENT_DISAGREES = auto()
+    CURVATURE_DISAGREES = auto()
     # Refusals.
+    NOT_REPRODUCED = auto()
+    WRONG_GRADIENT = auto()
+    DENSE_COVARIANCE = auto()
     NO_FREE_VARIABLES = auto()
     EMPTY_VARIABLES = auto()
     DISCRETE_VARIABLES = auto()
