@@ -162,9 +162,9 @@ TEMPLATES: dict[Enum, Template] = {
         "together. Move some to `latent`, use more informative priors, or use `pm.sample`."
     ),
     Kind.CHAINS_USED: (
-        "No Laplace approximation met the tolerance, so the answer comes from {chains} Markov "
-        "chains. They hold at least {size:,} effective draws, and `cdf_error` counts their Monte "
-        "Carlo error."
+        "The answer comes from {chains} Markov chains, since a Laplace approximation fell short "
+        "or would have cost more. They hold at least {size:,} effective draws, and `cdf_error` "
+        "counts their Monte Carlo error."
     ),
     Kind.CHAINS_NOT_MIXED: (
         "Markov chains did not mix in {names} within their budget: the posterior may have several "

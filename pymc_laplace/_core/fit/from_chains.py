@@ -85,7 +85,7 @@ def _assessed(
         # The leading points become the draws, so they should come from all through the chains.
         points = run.points[rng.permutation(len(run.points))].reshape(-1, run.points.shape[2])
         sample = Sample(posterior, points, None, margins, Route.CHAINS)
-        sample.take_over(np.flatnonzero(np.abs(sample.offset).max(axis=1) > sample.noise))
+
     rows, labels = sample.rows, posterior.scalar_labels
     size, unseen = (
         min(mixing.effective_size, len(points)),

@@ -9,7 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import MOST_UNNESTED_COORDINATES
+from ..budget import (
+    GRADIENTS_PER_OUTER_ENTRY,
+    MOST_CHAINS,
+    MOST_UNNESTED_COORDINATES,
+    TYPICAL_CHAIN_GRADIENTS,
+)
+from ..chains.joint import leapfrog_seconds
 from ..formulas.margins import admit_bulk_moments
 from ..nested.nesting import Nesting
 from ..problem.errors import NoAnswerError, NoModeError
@@ -23,7 +29,7 @@ from .analysis import Analysis
 from .approximation import Approximation
 from .direct import DirectApproximation
 from .estimate import Estimate
-from .from_chains import CHAIN_FAILURES, cold_chains
+from .from_chains import CHAIN_FAILURES, chains_seconds, cold_chains
 from .nested import NestedApproximation
 
 
@@ -72,6 +78,8 @@ ROUTES = (
 
 
 SIZE_LIMITS = (Kind.DENSE_POSTERIOR, Kind.DENSE_LATENT_BLOCK)
+# A nested fit may cost this multiple of chains and still go first, since its error is smaller.
+LAPLACE_PREFERENCE = 1.5
 
 
 def _series_falls_short(found: Estimate | Nesting, request: Request) -> bool:
@@ -89,6 +97,7 @@ def _approximation(
     """None if the route does not apply, or has nothing to add to the ``best`` estimate so far."""
     if (plan := route.split(analysis)) is None:
         return None
+    analysis.refuse_oversized(plan.latent)
     if not plan.latent.size:
         return DirectApproximation(posterior, analysis.modes(), request)
     nesting = None
@@ -146,6 +155,19 @@ class _Search:
         return self.request.adaptive and not (self._has_seen_trouble or is_final)
 
 
+def _nesting_costs_more(analysis: Analysis, request: Request) -> bool:
+    """Than chains would, by enough to pass over the more accurate answer. Both are counted in
+    gradients: the outer search and the design grow with the square of the outer dimension."""
+    plan, target = analysis.plan, analysis.density.target
+    if not (plan.automatic and plan.latent.size):
+        return False
+    nesting = GRADIENTS_PER_OUTER_ENTRY * (target.dim - len(plan.latent)) ** 2
+    seconds = TYPICAL_CHAIN_GRADIENTS * leapfrog_seconds(target, MOST_CHAINS) / MOST_CHAINS
+    return nesting > LAPLACE_PREFERENCE * TYPICAL_CHAIN_GRADIENTS and seconds < chains_seconds(
+        request
+    )
+
+
 def _try_routes(
     search: _Search, analysis: Analysis, posterior: Posterior, rng: np.random.Generator
 ) -> None:
@@ -155,6 +177,13 @@ def _try_routes(
         approximation = _approximation(route, analysis, posterior, search.best, request, rng)
         return pipeline.run(approximation, rng) if approximation else None
 
+    chains_first = request.adaptive and _nesting_costs_more(analysis, request)
+    if chains_first:
+        search.offer(lambda: cold_chains(posterior, request, rng))
+        if search.best and search.best.worst <= request.tolerance:
+            return
+        # That was no fault of the routes below, so it sets no bar for them.
+        search.best, search.refusals = None, []
     for route in ROUTES if request.adaptive else ROUTES[:1]:
         if not search.best or _is_worth_trying(route, search.best, request):
             search.offer(functools.partial(attempt, route))
@@ -162,7 +191,7 @@ def _try_routes(
         return
     if search.attempt and not failures(search.attempt.estimate.findings):
         search.offer(functools.partial(pipeline.run_last_repairs, search.attempt, rng))
-    else:  # There is no approximation whose draws could be trusted to cover the posterior.
+    elif not chains_first:  # No approximation has draws that are known to cover the posterior.
         search.offer(lambda: cold_chains(posterior, request, rng))
 
 
@@ -173,6 +202,8 @@ def fit_posterior(
 
     A named method takes only the first route.
     """
+    if not analysis.plan.automatic:
+        analysis.refuse_oversized(analysis.plan.latent)
     search = _Search(request)
     try:
         _try_routes(search, analysis, posterior, rng)

@@ -1,0 +1,115 @@
+"""Joint draws of many effects: their totals, their support, and the error that is claimed."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from scipy import special, stats
+
+import pymc_laplace as pml
+from pymc_laplace._core.fit import nested, pipeline
+from pymc_laplace._core.nested.conditional import Conditional
+from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, routes
+
+
+def _rates(groups, shape, mean):
+    """Gamma-Poisson rates, and the exact CDFs of their total and their maximum."""
+    rng = np.random.default_rng(0)
+    y = rng.poisson(rng.gamma(shape, mean / shape, groups))
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", shape, pm.LogNormal("b"), shape=groups)
+        pm.Poisson("y", rate, observed=y)
+        pm.Deterministic("total", rate.sum())
+        pm.Deterministic("largest", rate.max())
+    b = shape / mean * np.exp(np.linspace(-0.8, 0.8, 161))
+    log_likelihood = stats.nbinom.logpmf(y[:, None], shape, b / (1 + b)).sum(axis=0)
+    weights = special.softmax(stats.norm.logpdf(np.log(b)) + log_likelihood)
+    counts, times = np.unique(y, return_counts=True)
+
+    def of_total(x):
+        return special.gammainc(shape * groups + y.sum(), np.outer(x, 1 + b)) @ weights
+
+    def of_largest(x):
+        each = special.gammainc(shape + counts, np.outer(x, 1 + b)[..., None])
+        return (each**times).prod(axis=2) @ weights
+
+    return model, of_total, of_largest
+
+
+@pytest.fixture
+def unrepaired(monkeypatch):
+    monkeypatch.setattr(pipeline, "REPAIRS", ())
+    monkeypatch.setattr(pipeline, "LAST_REPAIRS", ())
+
+
+@pytest.fixture
+def biased(monkeypatch):
+    """Moves every effect by 0.02 sd, which no single margin shows, and blinds the weights."""
+    build, compare = Conditional.__init__, nested.NestedApproximation.proposer
+
+    def shifted(self, design, request):
+        build(self, design, request)
+        sd = design.inner.structure.diagonal(design.solutions.entries) ** -0.5
+        self._modes = self._modes + design.nodes.coefficients(0.02 * sd)
+
+    def few(self, sample, rng):
+        return nested.Proposer(compare(self, sample, rng).propose, 64)
+
+    monkeypatch.setattr(Conditional, "__init__", shifted)
+    monkeypatch.setattr(nested.NestedApproximation, "proposer", few)
+
+
+def test_totals_and_maxima_of_many_effects_are_right():
+    model, of_total, of_largest = _rates(600, 3.0, 10.0)
+    result = fit(model)
+    assert gap(result, "total", of_total) < 0.03
+    assert gap(result, "largest", of_largest) < 0.03
+    assert "chains" not in routes(result, "total")
+
+
+def test_drift_measures_a_bias_that_only_the_total_shows(biased, unrepaired):
+    model, of_total, _ = _rates(300, 20.0, 20.0)
+    with pytest.warns(pml.ApproximationWarning, match="error of total"):
+        result = fit(model)
+    true = gap(result, "total", of_total)
+    assert true > 0.08
+    assert diagnostic(result, "total", "cdf_error") == pytest.approx(true, rel=0.25)
+    assert diagnostic(result, "rate", "cdf_error").max() < 0.02
+
+
+def test_chains_remove_that_bias(biased, monkeypatch):
+    monkeypatch.setattr(pipeline, "REPAIRS", ())
+    model, of_total, of_largest = _rates(300, 20.0, 20.0)
+    result = fit(model)
+    assert routes(result, "total") == {"chains"}
+    assert gap(result, "total", of_total) < 0.025
+    assert gap(result, "largest", of_largest) < 0.025
+    assert attrs(result)["latent"] == ["rate"]
+
+
+def test_an_error_that_could_not_be_estimated_is_never_ok(biased, unrepaired, monkeypatch):
+    monkeypatch.setattr(nested.Drift, "error", lambda self, _: np.full(len(self.gap), np.nan))
+    with pytest.warns(pml.ApproximationWarning, match="up to 1,"):
+        assert attrs(fit(_rates(120, 20.0, 20.0)[0]))["verdict"] == "unreliable"
+
+
+@pytest.mark.parametrize("method", ["auto", "tierney-kadane"])
+def test_no_draw_lies_outside_the_support(method):
+    y = np.random.default_rng(1).normal(size=12)
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, pm.LogNormal("scale", 0, 0.2), shape=12)
+        pm.Normal("y", effect, 1, observed=y)
+        ceiling = y[:6].sum() / 2 + 4.5
+        pm.Potential("ceiling", pt.switch(effect[:6].sum() < ceiling, 0, -np.inf))
+    totals = draws(fit(model, method=method), "effect")[:, :6].sum(axis=1)
+    assert ceiling - 0.3 < totals.max() < ceiling
+
+
+def test_log_likelihood_tightens_a_nested_fit():
+    rng, group = np.random.default_rng(2), np.repeat(np.arange(20), 6)
+    y = rng.poisson(np.exp(0.5 + 0.5 * rng.normal(size=20))[group])
+    with pm.Model() as model:
+        effect = pm.Normal("effect", pm.Normal("mu"), pm.HalfNormal("scale"), shape=20)
+        pm.Poisson("y", pt.exp(effect[group]), observed=y)
+    assert routes(fit(model), "effect") == {"nested"}
+    assert routes(fit(model, idata_kwargs={"log_likelihood": True}), "effect") == {"importance"}
