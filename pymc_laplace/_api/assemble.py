@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-import os
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from pymc.backends.arviz import find_constants, find_observations
 
 from .._compat import container
-from .._core.budget import MOST_STORED_DENSITIES, MOST_TRACKED_SCALARS, RESULT_MEMORY_SHARE
+from .._core.budget import (
+    MOST_CURVED_SCALARS,
+    MOST_STORED_DENSITIES,
+    MOST_TRACKED_SCALARS,
+    RESULT_MEMORY_SHARE,
+)
 from .._core.chunks import slices
 from .._core.fit.estimate import Estimate
 from .._core.fit.verdict import above_tolerance, existing_moments
+from .._core.machine import usable_bytes
 from .._core.marginals.from_sample import margins_of
-from .._core.marginals.table import Route
+from .._core.marginals.mixed import mixed_curves
+from .._core.marginals.table import Margins, Route
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import Kind, Severity, failures, note, posterior_failure
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import Posterior
-from .._core.problem.request import Request
+from .._core.problem.request import TIGHT_JOINT_TOLERANCE, Request
 from .._core.problem.target import Array
 from .._messages.wording import sentences
 from .._model.functions import Outputs
@@ -34,16 +42,13 @@ from .deferred import deferred
 from .options import FitOptions
 
 EAGER_LP_SECONDS = 0.02  # A few percent of a small fit.  # budget
+# Of a Deterministic that is too large to track. Too many for each to get a profile of its own.
+WATCHED_ELEMENTS = MOST_CURVED_SCALARS + 1  # budget
 
 
-def _memory_limit() -> float:
-    if "SC_PHYS_PAGES" not in getattr(os, "sysconf_names", ()):
-        return RESULT_MEMORY_SHARE * 16e9
-    return RESULT_MEMORY_SHARE * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-
-
-def _from_draws(name: str, draws: Array, estimate: Estimate) -> dict[str, Array]:
-    """Describes a large Deterministic, which inherits the largest error of what was checked."""
+def _from_draws(name: str, draws: Array, estimate: Estimate, *, is_mixed: bool) -> dict[str, Array]:
+    """Describes a Deterministic that is large, or ``is_mixed`` over the values of a discrete
+    variable. It inherits the largest error of what was checked."""
     dense = draws.shape[1] <= MOST_STORED_DENSITIES
     parts = []
     for columns in slices(draws.shape[1], 256):
@@ -54,9 +59,22 @@ def _from_draws(name: str, draws: Array, estimate: Estimate) -> dict[str, Array]
         diagnostics[:, 1] = margins.route
         moments, missing = existing_moments(margins, [name] * len(values))
         estimate.findings += missing
-        parts.append((moments, diagnostics, margins.table.curves())[: 2 + dense])
+        curves = mixed_curves(values, margins) if dense and is_mixed else margins.table.curves()
+        parts.append((moments, diagnostics, curves)[: 2 + dense])
     joined = map(np.concatenate, zip(*parts, strict=True))
     return dict(zip(("moments", "diagnostics", "marginals"), joined, strict=False))
+
+
+def _from_moments(moments: Array, estimate: Estimate) -> dict[str, Array]:
+    """Describes a discrete variable, which inherits the error of the draws that it is given."""
+    is_constant = moments[:, 1] == 0
+    diagnostics = np.full((len(moments), len(DIAGNOSTICS)), np.nan)
+    diagnostics[:, 0] = np.where(is_constant, 0, estimate.worst)
+    diagnostics[:, 1] = np.where(is_constant, Route.CONSTANT, Route.DRAWS)
+    described = {"moments": moments, "diagnostics": diagnostics}
+    if len(moments) <= MOST_STORED_DENSITIES:
+        described["marginals"] = Margins.empty(len(moments)).table.curves()
+    return described
 
 
 class Assembler:
@@ -66,19 +84,26 @@ class Assembler:
         self.binding, self.model = binding, binding.model
         self.options, self.started = options, started
         self.binding.counts.clear()
-        self.outputs = self.binding.values(list(options.reported.values()))
-        self.layout = Layout(zip(options.reported, self.outputs.shapes, strict=True))
+        self._mixed = {n: x for n, x in options.reported.items() if binding.involves_discrete(x)}
+        self._smooth = {n: x for n, x in options.reported.items() if n not in self._mixed}
+        self._sources: dict[str, tuple[Outputs, int]] = {}
+        for reported in filter(None, (self._smooth, self._mixed)):
+            outputs = binding.values(list(reported.values()))
+            self._sources |= {name: (outputs, k) for k, name in enumerate(reported)}
+        self.outputs = binding.values(list((self._smooth or binding.parameters).values()))
+        sources = ((name, *self._sources[name]) for name in options.reported)
+        self.layout = Layout((name, outputs.shapes[k]) for name, outputs, k in sources)
         dims = {**self.model.named_vars_to_dims, **options.dims}
         self.labeller = Labeller(dims, {**self.model.coords, **options.coords})
         self.posterior, self._scalars = self._tracked()
 
     def refuse_too_many_draws(self) -> None:
         sizes = {block.name: block.size for block in self.layout}
-        sizes["the parameters"] = self.binding.layout.size
+        sizes["the parameters"] = self.binding.joint.layout.size
         for group, (outputs, which) in self._pointwise.items():
             sizes[f"`{group}`"] = sum(int(np.prod(outputs.shapes[k])) for k in which.values())
         count = self.options.request.draws
-        needed, limit = 8 * count * sum(sizes.values()), _memory_limit()
+        needed, limit = 8 * count * sum(sizes.values()), RESULT_MEMORY_SHARE * usable_bytes()
         if needed > limit:
             largest = max(sizes, key=sizes.__getitem__)
             raise NoAnswerError(
@@ -95,7 +120,7 @@ class Assembler:
     @functools.cached_property
     def _pointwise(self) -> dict[str, tuple[Outputs, dict[str, int]]]:
         """For each group of log-densities asked for, its outputs and the position of each name."""
-        graphs, found = self.binding.graphs, {}
+        graphs, found = self.binding.joint.graphs, {}
         for group, variables in (
             ("log_likelihood", graphs.observed),
             ("log_prior", self.model.free_RVs),
@@ -103,34 +128,66 @@ class Assembler:
             if wanted := getattr(self.options, group):
                 names = [variable.name for variable in variables]
                 which = {name: names.index(name) for name in wanted}
-                found[group] = self.binding.outputs(getattr(graphs, group)), which
+                found[group] = self.binding.joint.outputs(getattr(graphs, group)), which
         return found
 
-    def _log_density(self, estimate: Estimate) -> Any:
-        """``lp``, which is left until it is read if it would slow the fit."""
-        shape, target = (self.options.chains, self.options.draws), self.binding.target
-        if estimate.log_density is not None:
+    def _log_density(self, estimate: Estimate, points: Array) -> Any:
+        """``lp`` at the joint ``points``. If it would slow the fit, it is left until it is read."""
+        shape, joint = (self.options.chains, self.options.draws), self.binding.joint
+        density, written = self.binding.graphs.density.graph, joint.graphs.as_written
+        evaluate: Callable[[Array], Array] = self.binding.target.value
+        if written is not density:
+            evaluate = joint.outputs(written).flat
+        elif estimate.log_density is not None:
             return estimate.log_density.reshape(shape)
-        if len(estimate.draws) * target.cost.value < EAGER_LP_SECONDS:
-            return target.value(estimate.draws).reshape(shape)
-        return deferred(functools.partial(target.value, estimate.draws), shape)
+        if len(points) * self.binding.target.cost.value < EAGER_LP_SECONDS:
+            return evaluate(points).reshape(shape)
+        return deferred(functools.partial(evaluate, points), shape)
 
     def _tracked(self) -> tuple[Posterior, Layout]:
+        """What is reported, but only some elements of a large Deterministic. Discrete variables are
+        drawn given every parameter, so then all of those are checked as well."""
         names, room = set(self.binding.graphs.names), MOST_TRACKED_SCALARS
         for block in sorted(self.layout, key=lambda block: block.size):
-            if block.name not in names and block.size <= room:
+            if block.name in self._smooth and block.name not in names and block.size <= room:
                 names, room = names | {block.name}, room - block.size
-        which = [k for k, name in enumerate(self.options.reported) if name in names]
-        tracked = {name: x for name, x in self.options.reported.items() if name in names}
-        if not which:
-            return self.binding.posterior_of_free_variables()
-        return self.binding.posterior(tracked, self.outputs, which)
+        more = self.binding.parameters if self._mixed or not names & set(self._smooth) else {}
+        more = {name: x for name, x in more.items() if name not in self._smooth}
+        labels = {}
+        for name in [name for name in self._smooth if name not in names]:
+            block = self.layout[name]
+            rows = np.unique(np.linspace(0, block.size - 1, WATCHED_ELEMENTS).round().astype(int))
+            more[f"{name}/watched"] = self.binding.joint.graphs.elements(self._smooth[name], rows)
+            every = Layout([(name, block.shape)]).labels(
+                self.model.named_vars_to_dims, self.model.coords
+            )
+            labels[f"{name}/watched"] = [every[row] for row in rows]
+        tracked = {name: x for name, x in self._smooth.items() if name in names} | more
+        outputs = self.binding.values(list(tracked.values()))
+        posterior, scalars = self.binding.posterior(tracked, outputs, range(len(tracked)))
+        named = list(posterior.scalar_labels)
+        for name, own in labels.items():
+            named[scalars[name].span] = own
+        return dataclasses.replace(posterior, scalar_labels=named), scalars
 
     @property
     def request(self) -> Request:
-        return self.options.request
+        """The probability of a discrete value rests on the joint distribution of the draws."""
+        request, discrete = self.options.request, self.binding.discrete
+        if discrete and discrete.sums:
+            return dataclasses.replace(request, joint_tolerance=TIGHT_JOINT_TOLERANCE)
+        return request
 
-    def result(self, estimate: Estimate, rng: np.random.Generator | None = None) -> Any:
+    def result(self, estimate: Estimate, rng: np.random.Generator) -> Any:
+        points, exact = estimate.draws, {}
+        if self.binding.discrete:
+            completed = self.binding.discrete.complete(points, rng)
+            points, exact = completed.points, completed.moments
+            estimate.findings += completed.findings
+        if self._mixed:
+            outputs = self.binding.values(list(self._mixed.values()))
+            outputs.verify(points[:1])
+            estimate.findings += outputs.findings
         scalars, labels = self._scalars, self.posterior.scalar_labels
         moments, missing = existing_moments(estimate.margins, labels)
         estimate.findings += above_tolerance(estimate, labels, self.options.request) + missing
@@ -141,19 +198,22 @@ class Assembler:
             "diagnostics": np.column_stack([estimate.cdf_error, estimate.margins.route, *evidence]),
         }
         groups: dict[str, dict[str, Array]] = {group: {} for group in ("posterior", *tracked)}
-        for k, block in enumerate(self.layout):
-            draws = self.outputs.flat(estimate.draws, [k])
-            if block.name in scalars.blocks:
+        for block in self.layout:
+            (outputs, k), is_mixed = self._sources[block.name], block.name in self._mixed
+            draws = outputs.flat(points if is_mixed else estimate.draws, [k])
+            if block.name in exact:
+                described = _from_moments(exact[block.name], estimate)
+            elif block.name in scalars.blocks and not is_mixed:
                 described = {g: array[scalars[block.name].span] for g, array in tracked.items()}
             else:
-                described = _from_draws(block.name, draws, estimate)
+                described = _from_draws(block.name, draws, estimate, is_mixed=is_mixed)
             if not np.isfinite(draws.sum()):
                 estimate.findings.append(note(Kind.DRAWS_NOT_FINITE, [block.name]))
-            kind = self.outputs.kinds[k]
+            kind = outputs.kinds[k]
             groups["posterior"][block.name] = self._chains(draws, block.shape, kind)
             for group, array in described.items():
                 groups[group][block.name] = array.reshape(*block.shape, *array.shape[1:])
-        return self._assemble(groups, estimate)
+        return self._assemble(groups, estimate, points)
 
     def _chains(self, draws: Array, shape: tuple[int, ...], kind: str = "f") -> Array:
         dtype = {"i": np.int64, "b": bool}.get(kind, float)
@@ -162,7 +222,7 @@ class Assembler:
         )
 
     def _attrs(self, estimate: Estimate) -> dict[str, Any]:
-        findings, counts = estimate.findings, self.binding.counts
+        findings, counts = [*estimate.findings, *self.options.notes], self.binding.counts
         constant, caveats = evidence_caveats(self.binding)
         reasons = sentences(failures(findings))
         return {
@@ -191,7 +251,9 @@ class Assembler:
             },
         }
 
-    def _assemble(self, arrays: dict[str, dict[str, Array]], estimate: Estimate) -> Any:
+    def _assemble(
+        self, arrays: dict[str, dict[str, Array]], estimate: Estimate, points: Array
+    ) -> Any:
         dataset, attrs, sampled = self.labeller.dataset, self._attrs(estimate), ("chain", "draw")
         timing = {"sampling_time": attrs["seconds"], "tuning_steps": 0}
         groups = {
@@ -204,10 +266,12 @@ class Assembler:
                 arrays["diagnostics"], after={"diagnostic_name": DIAGNOSTICS}, attrs=attrs
             ),
         }
-        groups["sample_stats"] = dataset({"lp": self._log_density(estimate)}, sampled, attrs=timing)
+        groups["sample_stats"] = dataset(
+            {"lp": self._log_density(estimate, points)}, sampled, attrs=timing
+        )
         for group, (outputs, which) in self._pointwise.items():
             terms = {
-                name: self._chains(outputs.flat(estimate.draws, [k]), outputs.shapes[k])
+                name: self._chains(outputs.flat(points, [k]), outputs.shapes[k])
                 for name, k in which.items()
             }
             groups[group] = dataset(terms, sampled)

@@ -9,9 +9,11 @@ from collections.abc import Iterable, Iterator
 from .._core.problem.errors import ApproximationWarning, LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding
 from .._core.problem.text import listing
-from . import fits, models, questions
+from . import discrete, fits, models, modes, questions
 
-TEMPLATES = fits.TEMPLATES | questions.TEMPLATES | models.TEMPLATES
+TEMPLATES = (
+    fits.TEMPLATES | questions.TEMPLATES | models.TEMPLATES | discrete.TEMPLATES | modes.TEMPLATES
+)
 
 
 def sentence(finding: Finding) -> str:

@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from pytensor.graph.traversal import toposort
-
 from .._core.budget import MOST_AUTOMATIC_OUTER
 from .graphs import Graph
+from .tracing import SHAPE_ONLY, Names, op_name, trace
 
 MOST_RESERVED_SCALES = 12  # Empirical: the most outer parameters in a model that has no effects.
 SMALLEST_FACTOR = 3  # Empirical: a shorter vector that is multiplied is not taken for an effect.
@@ -18,11 +17,9 @@ LARGE_MODEL = 300
 PRODUCTS = frozenset(("Mul", "Dot", "Einsum", "XDot", "Scan", "Convolve1d", "StructuredDot"))
 SCALINGS = PRODUCTS | {"TrueDiv", "Pow", "Solve", "SolveTriangular", "CholeskySolve"}
 LINEAR_ARITHMETIC = frozenset(("Add", "Sub", "Neg", "Mul", "TrueDiv", "Cast", "Second"))
-SHAPE_ONLY = frozenset(("Shape", "Shape_i"))
 # Transforms that are linear, so that a variable under one is still a plain coefficient.
 LINEAR_TRANSFORMS = frozenset(("NoneType", "ZeroSumTransform"))
 
-Names = frozenset[str]
 LONG_VECTOR = LARGE_MODEL / 3  # Empirical: the length beyond which a vector is long.
 
 
@@ -38,32 +35,12 @@ class Split:
     reserve: tuple[str, ...] = ()
 
 
-def _op_name(node: Any) -> str:
-    op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
-    return type(op).__name__
-
-
-def _trace(
-    outputs: Sequence[Any], sources: Mapping[Any, str]
-) -> tuple[dict[Any, Names], list[Any]]:
-    """The sources that each variable's value depends on, and the nodes in order."""
-    depends: dict[Any, Names] = {variable: frozenset([name]) for variable, name in sources.items()}
-    nodes = list(toposort(outputs, blockers=list(sources)))
-    for node in nodes:
-        inputs = [] if _op_name(node) in SHAPE_ONLY else node.inputs
-        inputs = inputs[1:] if _op_name(node) == "Second" else inputs
-        names = frozenset().union(*(depends.get(x, frozenset()) for x in inputs))
-        for output in node.outputs:
-            depends.setdefault(output, names)
-    return depends, nodes
-
-
 def _operands(nodes: list[Any], depends: dict[Any, Names], kinds: Names) -> list[list[Names]]:
     """For each node of these kinds that combines sources, the sources of each operand."""
     found = (
         [depends[x] for x in node.inputs if depends.get(x)]
         for node in nodes
-        if _op_name(node) in kinds
+        if op_name(node) in kinds
     )
     return [operands for operands in found if len(operands) > 1]
 
@@ -71,11 +48,11 @@ def _operands(nodes: list[Any], depends: dict[Any, Names], kinds: Names) -> list
 class Hierarchy:
     """What the graphs say, whatever the data."""
 
-    def __init__(self, model: Any, density: Graph) -> None:
-        names = {rv: rv.name for rv in model.free_RVs}
+    def __init__(self, model: Any, inputs: Sequence[str], density: Graph) -> None:
+        names = {rv: rv.name for rv in model.free_RVs if rv.name in inputs}
         roots = [x for rv in model.basic_RVs for x in rv.owner.inputs] + list(model.potentials)
-        blockers = names | dict.fromkeys(model.observed_RVs, "")
-        depends, nodes = _trace(roots, blockers)
+        blockers = dict.fromkeys(model.basic_RVs, "") | names
+        depends, nodes = trace(roots, blockers)
         depends = {variable: found - {""} for variable, found in depends.items()}
         self._has_parents = {
             rv.name for rv in names if any(depends.get(x) for x in rv.owner.inputs)
@@ -84,11 +61,11 @@ class Hierarchy:
         linear = {variable: found for variable, found in depends.items() if variable in names}
         self._products: list[tuple[Names, Names]] = []
         for node in nodes:
-            passes = not hasattr(node.op, "scalar_op") or _op_name(node) in LINEAR_ARITHMETIC
-            if passes and _op_name(node) not in SHAPE_ONLY:
+            passes = not hasattr(node.op, "scalar_op") or op_name(node) in LINEAR_ARITHMETIC
+            if passes and op_name(node) not in SHAPE_ONLY:
                 found = frozenset().union(*(linear.get(x, ()) for x in node.inputs))
                 linear.update((output, found) for output in node.outputs if output not in names)
-            if _op_name(node) in PRODUCTS:
+            if op_name(node) in PRODUCTS:
                 for x in filter(linear.get, node.inputs):
                     others = (depends.get(y, ()) for y in node.inputs if y is not x)
                     self._products.append((linear[x], frozenset().union(*others) - linear[x]))
@@ -97,7 +74,7 @@ class Hierarchy:
             for rv in names
             if type(model.rvs_to_transforms.get(rv)).__name__ in LINEAR_TRANSFORMS
         }
-        self._density, self._names = density, list(names.values())
+        self._density, self._names = density, list(inputs)
 
     def _effects(self, sizes: Mapping[str, int]) -> set[str]:
         """Vectors with a prior that has parameters, or that a smaller variable multiplies."""
@@ -123,7 +100,7 @@ class Hierarchy:
             is_split = n_scales > 0 or max(sizes.values()) > MOST_RESERVED_SCALES
             return Split((), (), reserve if is_split and n_scales <= MOST_RESERVED_SCALES else ())
         sources = dict(zip(self._density.inputs, self._names, strict=True))
-        depends, nodes = _trace(self._density.outputs, sources)
+        depends, nodes = trace(self._density.outputs, sources)
         scales: set[str] = set()
         for operands in _operands(nodes, depends, SCALINGS):
             if any(names & effects for names in operands):

@@ -4,29 +4,38 @@ from __future__ import annotations
 
 import weakref
 
-import pytensor.tensor as pt
-
+from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import posterior_failure
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.target import Target
 from .functions import bind_target
-from .graphs import Differentiable, Graph, as_plain, symbolic_work
-from .model import Binding, ModelGraphs
+from .graphs import Differentiable
+from .model import Binding
+from .model_graphs import Graphs, is_discrete
 
-_built: weakref.WeakKeyDictionary[ModelGraphs, Differentiable] = weakref.WeakKeyDictionary()
+_built: weakref.WeakKeyDictionary[Graphs, Differentiable] = weakref.WeakKeyDictionary()
+
+
+def _likelihood_terms(binding: Binding) -> list[str]:
+    """The prior of a discrete variable is part of the likelihood from which it is summed out."""
+    graphs, model = binding.graphs, binding.model
+    wanted = {rv.name for rv in (*graphs.observed, *filter(is_discrete, model.free_RVs))}
+    names = [name for name in graphs.term_names if name in wanted]
+    for part in binding.discrete.sums if binding.discrete else ():
+        if priors := [name for name in part.term_names if name not in wanted]:
+            raise NoAnswerError(posterior_failure(DiscreteKind.PRIOR_INSIDE_SUM, priors))
+        names.append(part.name)
+    return names
 
 
 def likelihood_target(binding: Binding) -> Target:
     """In the working coordinates, with no Jacobian. The graph is kept for new data."""
-    graphs, model = binding.graphs, binding.model
-    if not model.observed_RVs:
+    graphs = binding.graphs
+    if not graphs.observed:
         raise NoAnswerError(posterior_failure(ModelKind.NO_LIKELIHOOD))
     if graphs not in _built:
-        with symbolic_work():
-            terms = model.logp(vars=graphs.observed, sum=False)
-            total = pt.add(*(as_plain(term).sum(dtype="float64") for term in terms), 0.0)
-        _built[graphs] = Differentiable(Graph([total], graphs.value_variables), len(graphs.names))
+        _built[graphs] = Differentiable(graphs.total(_likelihood_terms(binding)), len(graphs.names))
     function, active = _built[graphs], range(len(graphs.names))
     data = binding.data_for(function.graph)
     return bind_target(function, data, binding.examples, active, "numpy", binding.counts)

@@ -1,182 +1,57 @@
-"""A PyMC model as graphs that outlive its data, and one binding of those graphs to data."""
+"""One binding of a model's graphs to data, as the continuous posterior that the core fits."""
 
 from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.logprob.basic import transformed_conditional_logp
-from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph import FunctionGraph, clone_replace
-from pytensor.tensor.math import Sum
-from scipy import sparse
 
-from .._compat import observed_variables
-from .._core.budget import MOST_REMEMBERED_GRAPHS
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import posterior_failure
-from .._core.problem.memory import Memory
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import JointDensity, Plan, Posterior
 from .._core.problem.target import Array, Target
-from .._core.problem.text import listing
+from .bound import Bound, Snapshot
+from .discrete.variables import DiscreteVariables
 from .functions import GraphTarget, Outputs, bind_target
-from .graphs import Differentiable, Graph, as_plain, is_random, symbolic_work
-from .latent import Hierarchy
 from .layout import Layout
+from .model_graphs import ModelGraphs, is_discrete
+from .prior_quantiles import PriorQuantiles
 from .priors import has_light_tails
-from .start import evaluate_start, start_graph
+from .start import evaluate_start
+
+__all__ = ["Binding", "ModelGraphs"]
+
+JITTERED_STARTS, PRIOR_STARTS = 32, 256  # Tried where the density is zero at the start.  # budget
+MOST_COORDINATES_FROM_PRIOR = 100  # Each takes its prior on a whole grid.  # budget
 
 
-def refuse_unsupported(model: Any) -> None:
-    if not model.free_RVs:
-        raise NoAnswerError(posterior_failure(ModelKind.NO_FREE_VARIABLES))
-    discrete = [rv.name for rv in model.free_RVs if np.dtype(rv.type.dtype).kind != "f"]
-    if discrete:
-        raise NoAnswerError(posterior_failure(ModelKind.DISCRETE_VARIABLES, discrete))
-
-
-def _without_checks(outputs: list[Any]) -> list[Any]:
-    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
-    for node in graph.toposort():
-        if isinstance(node.op, CheckParameterValue):
-            graph.replace(node.outputs[0], node.inputs[0])
-    return graph.outputs
-
-
-def _unsummed(term: Any) -> list[Any]:
-    """The parts of a term that its author had already added up."""
-    if term.owner and isinstance(term.owner.op, Sum):
-        return _unsummed(term.owner.inputs[0])
-    return [term]
-
-
-def _term_variables(model: Any) -> list[Any]:
-    return [*model.free_RVs, *observed_variables(model), *model.potentials]
-
-
-class ModelGraphs:
-    """Everything symbolic. Each graph is built when first needed, and then kept for any data."""
-
-    def __init__(self, model: Any, initvals: Mapping[Any, Any]) -> None:
-        refuse_unsupported(model)
-        self.model, self.names = model, [rv.name for rv in model.free_RVs]
-        self.value_variables = [model.rvs_to_values[rv] for rv in model.free_RVs]
-        self.observed, self._variables = observed_variables(model), _term_variables(model)
-        self.term_names = [v.name for v in self._variables]
-        with symbolic_work():
-            terms = [as_plain(term) for term in model.logp(vars=self._variables, sum=False)]
-            self._terms = terms if model.check_bounds else _without_checks(terms)
-            total = pt.add(*(term.sum(dtype="float64") for term in self._terms), 0.0)
-        self.density = Differentiable(Graph([total], self.value_variables), len(self.names))
-        if is_random(self.density.graph.outputs):
-            random = [n for n, t in zip(self.term_names, terms, strict=True) if is_random([t])]
-            raise NoAnswerError(posterior_failure(ModelKind.RANDOM_DENSITY, random))
-        self.start = start_graph(model, initvals)
-        self._expressions = Memory(MOST_REMEMBERED_GRAPHS)
-
-    def is_current(self) -> bool:
-        """False once a variable or a Potential has been added to the model."""
-        return list(map(id, self._variables)) == list(map(id, _term_variables(self.model)))
-
-    @functools.cached_property
-    def hierarchy(self) -> Hierarchy:
-        return Hierarchy(self.model, self.density.graph)
-
-    @functools.cached_property
-    def terms(self) -> Graph:
-        """One output for each of ``term_names``."""
-        return Graph(
-            [part for term in self._terms for part in _unsummed(term)], self.value_variables
-        )
-
-    @functools.cached_property
-    def log_likelihood(self) -> Graph:
-        first = len(self.names)
-        return Graph(self._terms[first : first + len(self.observed)], self.value_variables)
-
-    @functools.cached_property
-    def log_prior(self) -> Graph:
-        """One output for each free variable, on the constrained scale."""
-        # Under a transform PyMC may add up a variable's elements, so these have none.
-        free = self.model.free_RVs
-        values = {rv: rv.type() for rv in free}
-        with symbolic_work():
-            terms = transformed_conditional_logp(
-                free, rvs_to_values=self.model.rvs_to_values | values, rvs_to_transforms={}
-            )
-            constrained = self.model.replace_rvs_by_values(free)
-            terms = clone_replace(terms, dict(zip(values.values(), constrained, strict=True)))
-        return Graph(terms, self.value_variables)
-
-    def in_values(self, expressions: Sequence[Any]) -> list[Any]:
-        """Expressions in the model's variables, rewritten in their unconstrained values."""
-        with symbolic_work():
-            return [as_plain(x) for x in self.model.replace_rvs_by_values(list(expressions))]
-
-    def _remembered(self, kind: str, expressions: Sequence[Any], build: Callable[[], Any]) -> Any:
-        """The entry holds the expressions, so that no other can take their ids."""
-        key = (kind, *map(id, expressions))
-        return self._expressions.recall(key, lambda: (build(), expressions))[0]
-
-    def values_of(self, expressions: Sequence[Any]) -> Graph:
-        def build() -> Graph:
-            derived = any(x not in self.model.rvs_to_values for x in expressions)
-            graph = Graph(self.in_values(expressions), self.value_variables, stabilise=derived)
-            pairs = zip(expressions, graph.outputs, strict=True)
-            if random := [x.name or "an expression" for x, output in pairs if is_random([output])]:
-                raise ValueError(
-                    f"{listing(random)} depends on a random variable that is not in the model. "
-                    "Build it from this model's variables, or leave it out with `var_names`."
-                )
-            return graph
-
-        return self._remembered("values", expressions, build)
-
-    def weighted_sum_of(self, expressions: Sequence[Any]) -> Differentiable:
-        """``Σ w · g``, with one more input of weights for each expression."""
-
-        def build() -> Differentiable:
-            with symbolic_work():
-                flat = [x.ravel().astype("float64") for x in self.in_values(expressions)]
-                weights = [pt.dvector() for _ in flat]
-                parts = [
-                    pt.switch(pt.eq(w, 0), 0, w * x).sum()
-                    for w, x in zip(weights, flat, strict=True)
-                ]
-                total = pt.add(*parts, 0.0)
-            return Differentiable(Graph([total], self.value_variables + weights), len(self.names))
-
-        return self._remembered("sum", expressions, build)
-
-
-def _same(old: Any, new: Any) -> bool:
-    if sparse.issparse(old):
-        return old.shape == new.shape and not (old != new).nnz
-    return np.array_equal(old, new)
-
-
-class Binding:
-    """The graphs with a private copy of the data, so later changes to the model cannot reach it."""
+class Binding(Bound):
+    """Its own ``graphs`` and ``layout`` are those of the continuous variables, with the discrete
+    ones summed out. ``joint`` has every free variable."""
 
     def __init__(self, graphs: ModelGraphs, backend: str) -> None:
-        self.graphs, self.model, self._backend = graphs, graphs.model, backend
+        model, data = graphs.model, Snapshot(graphs.model)
+        examples = evaluate_start(graphs.start, data.of(graphs.start))
+        self.joint = Bound(graphs, examples, data)
+        if not self.joint.layout.size:
+            raise NoAnswerError(posterior_failure(ModelKind.EMPTY_VARIABLES))
+        has_discrete = any(map(is_discrete, model.free_RVs))
+        self.discrete = DiscreteVariables(self.joint) if has_discrete else None
+        continuous = self.discrete.continuous if self.discrete else self.joint
+        super().__init__(continuous.graphs, continuous.examples, data)
+        self.data_for(self.graphs.density.graph)
+        self._backend = backend
         self.counts: Counter[str] = Counter()
-        self._data: dict[Any, Any] = {}
-        self._coords = dict(self.model.coords)
-        self.examples = evaluate_start(graphs.start, self.data_for(graphs.start))
-        self.layout = Layout(zip(graphs.names, (x.shape for x in self.examples), strict=True))
-        self.start = np.concatenate([x.ravel() for x in self.examples])
-        self.data_for(graphs.density.graph)
         self._targets: dict[tuple[str, ...], GraphTarget] = {}
-        self._outputs = Memory()
-        transforms = [self.model.rvs_to_transforms.get(rv) for rv in self.model.free_RVs]
+        names = self.graphs.names
+        transforms = [model.rvs_to_transforms.get(model.named_vars.get(name)) for name in names]
         periodic = ["Circular" in type(transform).__name__ for transform in transforms]
-        self.angles = self.layout.indices(np.array(graphs.names)[periodic])
+        self.angles = self.layout.indices(np.array(names)[periodic])
         self.cholesky_rows = [
             row
             for block, transform in zip(self.layout, transforms, strict=True)
@@ -184,19 +59,10 @@ class Binding:
             for row in np.split(block.indices, np.arange(1, block.size).cumsum())
             if len(row) > 1
         ]
-        if not self.layout.size:
-            raise NoAnswerError(posterior_failure(ModelKind.EMPTY_VARIABLES))
-
-    def data_for(self, graph: Graph) -> list[Any]:
-        for variable in graph.shared:
-            if variable not in self._data:
-                self._data[variable] = variable.get_value()
-        return [self._data[variable] for variable in graph.shared]
 
     def is_current(self) -> bool:
         """False once the data or their labels have changed."""
-        same_data = all(_same(old, v.get_value(borrow=True)) for v, old in self._data.items())
-        return same_data and self._coords == self.model.coords
+        return self.data.is_current()
 
     @property
     def labels(self) -> list[str]:
@@ -217,13 +83,20 @@ class Binding:
     def target(self) -> GraphTarget:
         return self.conditional(np.arange(self.layout.size))
 
-    def outputs(self, graph: Graph) -> Outputs:
-        return self._outputs.recall(
-            graph, lambda: Outputs(graph, self.data_for(graph), self.examples)
-        )
+    def involves_discrete(self, expression: Any) -> bool:
+        return self.discrete is not None and self.discrete.is_involved_in(expression)
 
     def values(self, expressions: Sequence[Any]) -> Outputs:
-        return self.outputs(self.graphs.values_of(expressions))
+        """If any involves a discrete variable, they take the points of ``joint``."""
+        if any(map(self.involves_discrete, expressions)):
+            return self.joint.values(expressions)
+        return super().values(expressions)
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, Any]:
+        """Each variable of the layout: constrained, unless a discrete variable sets its bounds."""
+        free = {rv.name: rv for rv in self.model.free_RVs if not self.involves_discrete(rv)}
+        return {name: free.get(name, value) for name, value in self.graphs.inputs.items()}
 
     def weighted_sum(self, expressions: Sequence[Any], sizes: Sequence[int]) -> Target:
         """``w · g(x)``: each point is x, then a weight for every element of the expressions."""
@@ -234,16 +107,35 @@ class Binding:
             function, self.data_for(function.graph), examples, active, "numpy", Counter()
         )
 
+    @functools.cached_property
+    def _prior_quantiles(self) -> PriorQuantiles:
+        """A prior that went into a sum over discrete states is taken for flat."""
+        graphs = self.graphs
+        priors = [graphs.log_densities.get(name, pt.constant(0.0)) for name in graphs.names]
+        return PriorQuantiles(priors, graphs.value_variables, self.examples, self.data.of)
+
+    def _other_starts(self) -> Iterator[Array]:
+        """Jittered ones, as ``pm.sample`` tries, and then draws from the priors."""
+        rng, dim = np.random.default_rng(0), len(self.start)
+        yield self.start + rng.uniform(-1, 1, (JITTERED_STARTS, dim))
+        if dim <= MOST_COORDINATES_FROM_PRIOR:
+            starts = self._prior_quantiles(np.arange(dim), rng.uniform(size=(PRIOR_STARTS, dim)))
+            yield np.where(np.isnan(starts), self.start, starts)
+
     def refuse_bad_start(self) -> None:
-        """First tries jittered starts, as ``pm.sample`` does."""
+        self._find_finite_start()
+        if self.discrete:
+            self.discrete.confirm(self.target, self.start)
+
+    def _find_finite_start(self) -> None:
         if np.isfinite(self.start).all():
             if np.isfinite(self.target.value(self.start[None])[0]):
                 return
-            starts = self.start + np.random.default_rng(0).uniform(-1, 1, (32, len(self.start)))
-            values = self.target.value(starts)
-            if np.isfinite(values).any():
-                self.start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
-                return
+            for starts in self._other_starts():
+                values = self.target.value(starts)
+                if np.isfinite(values).any():
+                    self.start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
+                    return
         pairs = zip(self.graphs.names, self.examples, strict=True)
         if outside := [name for name, example in pairs if not np.isfinite(example).all()]:
             raise NoAnswerError(posterior_failure(ModelKind.START_OUTSIDE_SUPPORT, outside))
@@ -258,7 +150,7 @@ class Binding:
     def describe(self, point: Array, coordinates: Array) -> str:
         """The constrained values of the variables that hold ``coordinates``."""
         names = self.layout.names_at(coordinates)
-        values = self.values(self.model.free_RVs)
+        values = self.values(list(self.parameters.values()))
         parts = [values.flat(point[None], [self.graphs.names.index(name)])[0] for name in names]
         words = [", ".join(f"{x:.3g}" for x in part[:6]) for part in parts]
         return "; ".join(f"{name} = {text}" for name, text in zip(names, words, strict=True))
@@ -267,6 +159,7 @@ class Binding:
         """What to integrate out: the variables ``chosen``, or else what the graph suggests."""
         layout = self.layout
         if chosen is not None:
+            chosen = [name for name in chosen if name in layout.blocks]  # The rest are summed out.
             return Plan(layout.indices(chosen), layout.indices(chosen), layout.indices(()), False)
         split = self.graphs.hierarchy.split({block.name: block.size for block in layout})
         latent, effects, reserve = map(layout.indices, (split.inner, split.effects, split.reserve))
@@ -283,6 +176,7 @@ class Binding:
             condition=self.conditional,
             terms=lambda points: self.outputs(self.graphs.terms).flat(points),
             describe=self.describe,
+            prior_quantiles=self._prior_quantiles,
         )
 
     def posterior(
@@ -309,5 +203,5 @@ class Binding:
         return posterior, scalars
 
     def posterior_of_free_variables(self) -> tuple[Posterior, Layout]:
-        free = {rv.name: rv for rv in self.model.free_RVs}
-        return self.posterior(free, self.values(self.model.free_RVs), range(len(free)))
+        free = self.parameters
+        return self.posterior(free, self.values(list(free.values())), range(len(free)))

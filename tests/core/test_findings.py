@@ -3,8 +3,10 @@
 import pytest
 
 from pymc_laplace import LaplaceError
+from pymc_laplace._core.problem.discrete_kinds import DiscreteKind
 from pymc_laplace._core.problem.errors import NoAnswerError
 from pymc_laplace._core.problem.findings import Kind, note, route_failure
+from pymc_laplace._core.problem.mode_kinds import ModeKind
 from pymc_laplace._core.problem.model_kinds import ModelKind
 from pymc_laplace._core.problem.question_kinds import QuestionKind
 from pymc_laplace._messages.wording import TEMPLATES, sentence, worded_refusals
@@ -15,10 +17,14 @@ LABELS = ["b[{0}]", "{names}", "{", "}{{x}}"]
 def question_facts(label, moment):
     numbers = dict.fromkeys(("value", "area", "bound", "error", "relative", "tolerance"), 0.5)
     settings = {"method": "hsu", "upper": True, "others": 2, "count": 3, "span": (0.0, 1.0)}
+    numbers |= dict.fromkeys(
+        ("digits", "states", "size", "most_states", "most_terms", "needed", "limit"), 2
+    )
+    settings |= {"terms": label}
     return numbers | settings | {"moment": moment, "pair": (label, label), "latent": label}
 
 
-@pytest.mark.parametrize("kinds", [Kind, QuestionKind, ModelKind])
+@pytest.mark.parametrize("kinds", [Kind, QuestionKind, ModelKind, DiscreteKind, ModeKind])
 def test_every_kind_has_a_template(kinds):
     assert not set(kinds) - set(TEMPLATES)
 
@@ -26,7 +32,7 @@ def test_every_kind_has_a_template(kinds):
 @pytest.mark.parametrize("moment", ["mean", "covariance"])
 @pytest.mark.parametrize("label", LABELS)
 def test_braces_in_a_label_change_nothing_else(label, moment):
-    for kind in (*QuestionKind, *ModelKind):
+    for kind in (*QuestionKind, *ModelKind, *DiscreteKind):
         plain = sentence(note(kind, ["LABEL"], **question_facts("LABEL", moment)))
         braced = sentence(note(kind, [label], **question_facts(label, moment)))
         assert "{" not in plain

@@ -1,0 +1,25 @@
+"""What can be found about discrete variables."""
+
+from __future__ import annotations
+
+from enum import Enum, auto
+
+
+class DiscreteKind(Enum):
+    # Refusals of a model.
+    UNBOUNDED = auto()
+    COUPLED = auto()
+    TOO_MANY_STATES = auto()
+    CHANGES_SHAPE = auto()
+    UNDEFINED_STATE = auto()
+    SUM_NOT_CONFIRMED = auto()
+    CANNOT_DRAW = auto()
+    # The verdict.
+    NO_POSSIBLE_VALUE = auto()
+    # Questions.
+    PRIOR_INSIDE_SUM = auto()
+    NEEDS_CONTINUOUS = auto()
+    NO_DENSITY = auto()
+    AVERAGE_ERROR = auto()
+    PROBABILITY_ERROR = auto()
+    NEVER_SEEN = auto()

@@ -1,0 +1,66 @@
+"""Graphs joined to a private copy of the data, so later changes to the model cannot reach them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._core.problem.memory import Memory
+from .._core.problem.target import Array
+from .functions import Outputs
+from .graphs import Graph
+from .layout import Layout
+from .model_graphs import Graphs
+
+
+def _same(old: Any, new: Any) -> bool:
+    if sparse.issparse(old):
+        return old.shape == new.shape and not (old != new).nnz
+    return np.array_equal(old, new)
+
+
+class Snapshot:
+    """The model's coords, and the value of each shared variable when it was first needed."""
+
+    def __init__(self, model: Any) -> None:
+        self._model, self._coords = model, dict(model.coords)
+        self._values: dict[Any, Any] = {}
+
+    def __getitem__(self, variable: Any) -> Any:
+        if variable not in self._values:
+            self._values[variable] = variable.get_value()
+        return self._values[variable]
+
+    def of(self, graph: Graph) -> list[Any]:
+        return [self[variable] for variable in graph.shared]
+
+    def is_current(self) -> bool:
+        same_data = all(_same(old, v.get_value(borrow=True)) for v, old in self._values.items())
+        return same_data and self._coords == self._model.coords
+
+
+class Bound:
+    """Evaluates graphs at flat points. ``examples`` holds an array for each input."""
+
+    def __init__(self, graphs: Graphs, examples: Sequence[Array], data: Snapshot) -> None:
+        self.graphs, self.model, self.examples, self.data = graphs, graphs.model, examples, data
+        self.layout = Layout(zip(graphs.names, (x.shape for x in examples), strict=True))
+        self.start = np.concatenate([x.ravel() for x in examples])
+        self._outputs = Memory()
+
+    def data_for(self, graph: Graph) -> list[Any]:
+        return self.data.of(graph)
+
+    def example(self, name: str) -> Array:
+        return self.examples[self.graphs.names.index(name)]
+
+    def outputs(self, graph: Graph) -> Outputs:
+        return self._outputs.recall(
+            graph, lambda: Outputs(graph, self.data_for(graph), self.examples)
+        )
+
+    def values(self, expressions: Sequence[Any]) -> Outputs:
+        return self.outputs(self.graphs.values_of(expressions))

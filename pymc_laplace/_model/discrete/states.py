@@ -1,0 +1,116 @@
+"""Lays out the joint states of discrete variables, so that one pass evaluates them all.
+
+Elements that share a term form a *group*. Groups are independent given the continuous variables,
+so *slot* s can hold the s-th joint state of every group at once. A change point is one group with
+many states; mixture labels are many groups with few.
+
+Where that takes too many slots, the smallest variables are conditioned on. The others may then
+fall into groups within an *outer group*, and the slots run over (outer state, state).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._core.problem.target import Array
+from ..layout import Layout
+from ..tracing import Lowered
+from .coupling import NONE, Coupling
+
+FEW_SLOTS = 8  # With no more, conditioning cannot save enough to repay its second sum.  # budget
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Of the elements, and of the elements of each term, with ``NONE`` for those that have none.
+
+    The last groups, one for each outer group, have a single state and hold what is conditioned on.
+    """
+
+    groups: Array
+    conditioned: Array
+    outer: Array  # Of each group.
+    term_groups: list[Array]
+    counts: Array  # The values of each element.
+
+    @property
+    def is_nested(self) -> bool:
+        return bool(self.conditioned.any())
+
+    def _own(self, *, outer: bool) -> tuple[Array, Array]:
+        """The elements of one level, and their groups at that level."""
+        elements = np.flatnonzero(self.conditioned == outer)
+        return elements, (self.outer[self.groups] if outer else self.groups)[elements]
+
+    def log_states(self, *, outer: bool) -> Array:
+        elements, groups = self._own(outer=outer)
+        count = self.outer.max() + 1 if outer else len(self.outer)
+        return np.bincount(groups, np.log(self.counts[elements]), count)
+
+    def states(self, *, outer: bool) -> Array:
+        """The number of joint states of each group, or outer group."""
+        return np.rint(np.exp(self.log_states(outer=outer))).astype(int)
+
+    @property
+    def log_slots(self) -> float:
+        return self.log_states(outer=True).max() + self.log_states(outer=False).max()
+
+    def offsets(self, *, outer: bool) -> Array:
+        """(states, elements): each value less the least. A group with fewer states repeats them."""
+        elements, groups = self._own(outer=outer)
+        order = np.argsort(groups, kind="stable")
+        elements, groups = elements[order], groups[order]
+        logs = np.log(self.counts[elements])
+        before = np.cumsum(logs) - logs
+        strides = np.rint(np.exp(before - before[np.searchsorted(groups, groups)])).astype(int)
+        states = np.arange(self.states(outer=outer).max())[:, None]
+        offsets = np.zeros((len(states), len(self.counts)), int)
+        offsets[:, elements] = states // strides % self.counts[elements]
+        return offsets
+
+
+def element_marks(layout: Layout, inputs: Mapping[str, Any], marks: Array) -> dict[Any, Array]:
+    return {inputs[block.name]: marks[block.span].reshape(block.shape) for block in layout}
+
+
+def fewest_slots(
+    terms: Sequence[Any], layout: Layout, inputs: Mapping[str, Any], counts: Array, lowered: Lowered
+) -> Grouping:
+    """Conditions on none of the variables in ``layout``, or on the smallest few."""
+    numbers = np.arange(layout.size)
+
+    def coupling(conditioned: Array) -> Coupling:
+        marks = element_marks(layout, inputs, np.where(conditioned, NONE, numbers))
+        return Coupling(terms, marks, layout.size, lowered)
+
+    conditioned = np.zeros(layout.size, bool)
+    whole = coupling(conditioned)
+    of_terms = [whole.groups_of(term) for term in terms]
+    best = Grouping(whole.groups, conditioned, np.arange(whole.n_groups), of_terms, counts)
+    for block in sorted(layout, key=lambda block: block.size)[:-1]:
+        if best.log_slots <= np.log(FEW_SLOTS):
+            break
+        conditioned = conditioned | np.isin(numbers, block.indices)
+        inner = coupling(conditioned)
+        used, first = np.unique(inner.groups[~conditioned], return_index=True)
+        renumbered = np.full(inner.n_groups + 1, NONE)
+        renumbered[used] = np.arange(len(used))
+
+        def merged(own: Array, outer: Array, renumbered: Array = renumbered) -> Array:
+            fallback = np.where(outer == NONE, NONE, renumbered.max() + 1 + outer)
+            return np.where(renumbered[own] == NONE, fallback, renumbered[own])
+
+        found = Grouping(
+            merged(inner.groups, whole.groups),
+            conditioned,
+            np.append(whole.groups[~conditioned][first], np.arange(whole.n_groups)),
+            [merged(inner.groups_of(x), outer) for x, outer in zip(terms, of_terms, strict=True)],
+            counts,
+        )
+        if found.log_slots < best.log_slots - 1e-9:  # A tie up to rounding goes to the simpler.
+            best = found
+    return best

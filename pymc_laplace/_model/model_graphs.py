@@ -1,0 +1,202 @@
+"""A PyMC model as graphs that outlive its data."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import pytensor.tensor as pt
+from pymc.logprob.basic import transformed_conditional_logp
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph import FunctionGraph, clone_replace
+from pytensor.tensor.math import Sum
+
+from .._compat import observed_variables
+from .._core.budget import MOST_REMEMBERED_GRAPHS
+from .._core.problem.errors import NoAnswerError
+from .._core.problem.findings import posterior_failure
+from .._core.problem.memory import Memory
+from .._core.problem.model_kinds import ModelKind
+from .._core.problem.target import Array
+from .._core.problem.text import listing
+from .graphs import Differentiable, Graph, _like, as_plain, is_random, symbolic_work
+from .latent import Hierarchy
+from .start import start_graph
+
+# Rewrites expressions in PyMC's value variables as expressions in other inputs.
+Translation = Callable[[list[Any]], list[Any]]
+
+
+def _without_checks(outputs: list[Any]) -> list[Any]:
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False, copy_orphans=False)
+    for node in graph.toposort():
+        if isinstance(node.op, CheckParameterValue):
+            graph.replace(node.outputs[0], node.inputs[0])
+    return graph.outputs
+
+
+def _unsummed(term: Any) -> list[Any]:
+    """The parts of a term that its author had already added up."""
+    if term.owner and isinstance(term.owner.op, Sum):
+        return _unsummed(term.owner.inputs[0])
+    return [term]
+
+
+def _term_variables(model: Any) -> list[Any]:
+    return [*model.free_RVs, *observed_variables(model), *model.potentials]
+
+
+def total_of(terms: Iterable[Any]) -> Any:
+    with symbolic_work():
+        return pt.add(*(term.sum(dtype="float64") for term in terms), 0.0)
+
+
+def is_discrete(variable: Any) -> bool:
+    return not variable.type.dtype.startswith("float")
+
+
+class Graphs:
+    """A log-density, as named terms in named inputs, and expressions in the same inputs.
+
+    Each graph is built when first needed, and then kept.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        inputs: Mapping[str, Any],
+        log_densities: Mapping[str, Any],
+        translate: Translation,
+    ) -> None:
+        self.model, self.observed = model, observed_variables(model)
+        self.inputs, self.log_densities, self.translate = inputs, log_densities, translate
+        self.names, self.value_variables = list(inputs), list(inputs.values())
+        self.term_names = list(log_densities)
+        self._expressions = Memory(MOST_REMEMBERED_GRAPHS)
+
+    @functools.cached_property
+    def density(self) -> Differentiable:
+        return Differentiable(self.total(self.term_names), len(self.names))
+
+    def total(self, names: Sequence[str]) -> Graph:
+        """The sum of these terms."""
+        return self._expressions.recall(
+            ("total", *names),
+            lambda: Graph([total_of(map(self.log_densities.get, names))], self.value_variables),
+        )
+
+    @property
+    def as_written(self) -> Graph:
+        """The sum of the model's own terms, which is ``lp``."""
+        return self.total([v.name for v in _term_variables(self.model)])
+
+    @functools.cached_property
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy(self.model, self.names, self.density.graph)
+
+    @functools.cached_property
+    def terms(self) -> Graph:
+        """One output for each of ``term_names``."""
+        parts = [part for term in self.log_densities.values() for part in _unsummed(term)]
+        return Graph(parts, self.value_variables)
+
+    @functools.cached_property
+    def log_likelihood(self) -> Graph:
+        return Graph([self.log_densities[rv.name] for rv in self.observed], self.value_variables)
+
+    @functools.cached_property
+    def log_prior(self) -> Graph:
+        """One output for each free variable, on the constrained scale."""
+        # Under a transform PyMC may add up a variable's elements, so these have none.
+        free = self.model.free_RVs
+        values = {rv: rv.type() for rv in free}
+        with symbolic_work():
+            terms = transformed_conditional_logp(
+                free, rvs_to_values=self.model.rvs_to_values | values, rvs_to_transforms={}
+            )
+            constrained = self.model.replace_rvs_by_values(free)
+            terms = clone_replace(terms, dict(zip(values.values(), constrained, strict=True)))
+            return Graph(self.translate(list(map(as_plain, terms))), self.value_variables)
+
+    def in_values(self, expressions: Sequence[Any]) -> list[Any]:
+        """Expressions in the model's variables, rewritten in their unconstrained values."""
+        with symbolic_work():
+            values = self.model.replace_rvs_by_values(list(expressions))
+            return self.translate(list(map(as_plain, values)))
+
+    def _remembered(self, kind: str, expressions: Sequence[Any], build: Callable[[], Any]) -> Any:
+        """The entry holds the expressions, so that no other can take their ids."""
+        key = (kind, *map(id, expressions))
+        return self._expressions.recall(key, lambda: (build(), expressions))[0]
+
+    def elements(self, expression: Any, rows: Array) -> Any:
+        """These elements of the flattened expression. Equal arguments give the same object."""
+
+        def build() -> Any:
+            with symbolic_work():
+                return as_plain(expression).ravel()[rows]
+
+        return self._remembered(f"elements {rows.tobytes()!r}", [expression], build)
+
+    def values_of(self, expressions: Sequence[Any]) -> Graph:
+        def build() -> Graph:
+            derived = any(x not in self.model.rvs_to_values for x in expressions)
+            graph = Graph(self.in_values(expressions), self.value_variables, stabilise=derived)
+            pairs = zip(expressions, graph.outputs, strict=True)
+            if random := [x.name or "an expression" for x, output in pairs if is_random([output])]:
+                raise ValueError(
+                    f"{listing(random)} depends on a random variable that is not in the model. "
+                    "Build it from this model's variables, or leave it out with `var_names`."
+                )
+            return graph
+
+        return self._remembered("values", expressions, build)
+
+    def weighted_sum_of(self, expressions: Sequence[Any]) -> Differentiable:
+        """``Σ w · g``, with one more input of weights for each expression."""
+
+        def build() -> Differentiable:
+            with symbolic_work():
+                flat = [x.ravel().astype("float64") for x in self.in_values(expressions)]
+                weights = [pt.dvector() for _ in flat]
+                parts = [
+                    pt.switch(pt.eq(w, 0), 0, w * x).sum()
+                    for w, x in zip(weights, flat, strict=True)
+                ]
+                total = pt.add(*parts, 0.0)
+            return Differentiable(Graph([total], self.value_variables + weights), len(self.names))
+
+        return self._remembered("sum", expressions, build)
+
+
+class ModelGraphs(Graphs):
+    """The model as written. The input for a discrete variable is a float, like all of a point."""
+
+    def __init__(self, model: Any, initvals: Mapping[Any, Any]) -> None:
+        if not model.free_RVs:
+            raise NoAnswerError(posterior_failure(ModelKind.NO_FREE_VARIABLES))
+        self._variables = _term_variables(model)
+        inputs, integers = {}, {}
+        with symbolic_work():
+            for rv in model.free_RVs:
+                inputs[rv.name] = value = model.rvs_to_values[rv]
+                if is_discrete(rv):
+                    inputs[rv.name] = pt.tensor(rv.name, dtype="float64", shape=value.type.shape)
+                    integers[value] = _like(value, inputs[rv.name].astype(value.type.dtype))
+            translate: Any = (
+                functools.partial(clone_replace, replace=integers) if integers else list
+            )
+            terms = translate([as_plain(x) for x in model.logp(vars=self._variables, sum=False)])
+            terms = terms if model.check_bounds else _without_checks(terms)
+        named = {v.name: term for v, term in zip(self._variables, terms, strict=True)}
+        super().__init__(model, inputs, named, translate)
+        # A random variable that only lends its shape is gone from the finished graph.
+        if is_random(terms) and is_random(self.density.graph.outputs):
+            random = [name for name, term in named.items() if is_random([term])]
+            raise NoAnswerError(posterior_failure(ModelKind.RANDOM_DENSITY, random))
+        self.start = start_graph(model, initvals)
+
+    def is_current(self) -> bool:
+        """False once a variable or a Potential has been added to the model."""
+        return list(map(id, self._variables)) == list(map(id, _term_variables(self.model)))
