@@ -27,6 +27,7 @@ LEVEL_SAMPLING_SECONDS = 0.6  # The check of one profile.
 JOINT_DENSITY_SECONDS = 0.8  # The grid of a joint marginal.
 PREDICTIVE_SECONDS = 0.3  # The check of a predictive density.
 CHAINS_SECONDS = 5.0  # Markov chains.
+EARLY_CHAINS_SECONDS = 15.0  # The same, when they go before a nested fit that would cost more.
 DRIFT_SECONDS = 0.1  # The drift check.
 # A check or a repair may take this many times its budget when the verdict hangs on it.
 URGENCY = 10

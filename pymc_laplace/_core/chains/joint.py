@@ -27,6 +27,7 @@ FEWEST_LEAPFROGS, MOST_LEAPFROGS = 2, 256
 FIRST_WINDOW, LONGEST_WINDOW = 4, 12
 # Warm-up ends after this many windows in a row in which the log-density has stopped climbing.
 SETTLED_WINDOWS, MOST_WINDOWS = 3, 40
+WINDOWS_SHARE = 0.7  # Of the warm-up's time. The rest tunes the step and the length.
 # It has stopped when its median moves by less than this share of its spread over the chains.
 SETTLED_CLIMB = 0.35
 # A chain this many spreads, and nats, below the median is lost in a tail or on a negligible mode.
@@ -36,6 +37,7 @@ POINTS_PER_COORDINATE, FEWEST_METRIC_POINTS, MOST_METRIC_POINTS = 6, 256, 2048
 LARGE_METRIC_POINTS = 192  # Beyond `MOST_METRIC_COORDINATES`, where only their span is fitted.
 # The step shrinks until no more than this share of the usual trajectories diverge.
 TOLERATED_DIVERGENCE = 0.005
+METRIC_SHARE = 0.3
 TUNING_TRANSITIONS = 8
 WATCHED_COORDINATES = 200
 
@@ -48,8 +50,9 @@ class JointKernel(Kernel):
         self._target, self._points, self.tally = target, starts.copy(), Tally()
         self._value, self._gradient = target.gradient(starts)
         typical = np.median(np.abs(self._gradient), axis=0)
-        estimated = Metric.estimated(starts, self._gradient)
-        self._metric = Metric.diagonal(estimated.scale if estimated else 1 / np.sqrt(1 + typical))
+        estimated = Metric.estimated(starts, self._gradient, full=False)
+        self._metric = estimated or Metric.diagonal(1 / np.sqrt(1 + typical))
+        self._metric_seconds = 0.0
         self._steps = np.full(len(starts), FIRST_STEP / target.dim**0.25)
         self._leapfrogs = FIRST_LEAPFROGS
 
@@ -121,9 +124,10 @@ class JointKernel(Kernel):
             is_found = self._value > median - max(LOST_SPREADS * spread, LOST_NATS)
             # Older points serve only once the chains have settled.
             history = history[-(window * settled or window // 2) :]
-            self._estimate_metric(history, is_found)
+            is_last = settled >= SETTLED_WINDOWS or self.tally.seconds > WINDOWS_SHARE * seconds
+            self._estimate_metric(history, is_found, is_last)
             self._restart_lost(is_found, rng)
-            if settled >= SETTLED_WINDOWS or self.tally.seconds > 0.7 * seconds:
+            if is_last:
                 break
             self._share_step(2, rng)
             self._choose_length(1, rng)
@@ -182,7 +186,10 @@ class JointKernel(Kernel):
         efficiency = slowest / (2 - slowest) / (np.arange(longest) + 2)
         self._leapfrogs = int(np.clip(efficiency.argmax() + 1, FEWEST_LEAPFROGS, MOST_LEAPFROGS))
 
-    def _estimate_metric(self, history: list[tuple[Array, Array]], chains: Array) -> None:
+    def _estimate_metric(
+        self, history: list[tuple[Array, Array]], chains: Array, is_last: bool
+    ) -> None:
+        """Until the last, the estimates take no more of the time than `METRIC_SHARE`."""
         points, gradients = (
             np.concatenate([x[chains] for x in part]) for part in zip(*history, strict=True)
         )
@@ -190,9 +197,13 @@ class JointKernel(Kernel):
         wanted = np.clip(POINTS_PER_COORDINATE * dim, FEWEST_METRIC_POINTS, MOST_METRIC_POINTS)
         rows = slice(-(wanted if dim <= MOST_METRIC_COORDINATES else LARGE_METRIC_POINTS), None)
         points, gradients = points[rows], gradients[rows]
-        self._metric = Metric.estimated(points, gradients) or self._metric
         order = min(dim, 2 * len(points))
-        self.tally.seconds += METRIC_SECONDS * order**2 * (order + dim / 4)
+        seconds = METRIC_SECONDS * order**2 * (order + dim / 4)
+        full = is_last or self._metric_seconds + seconds < METRIC_SHARE * self.tally.seconds
+        if full or not self._metric.stretch.size:
+            self._metric = Metric.estimated(points, gradients, full=full) or self._metric
+        self._metric_seconds += full * seconds
+        self.tally.seconds += full * seconds
 
     def _restart_lost(self, is_found: Array, rng: np.random.Generator) -> None:
         source = np.arange(len(is_found))

@@ -37,8 +37,8 @@ class Metric:
         return cls(scale, np.zeros((len(scale), 0)), np.zeros(0))
 
     @classmethod
-    def estimated(cls, points: Array, gradients: Array) -> Metric | None:
-        """None if some coordinate has not moved. It costs O(n dim min(n, dim)) for n points."""
+    def estimated(cls, points: Array, gradients: Array, *, full: bool = True) -> Metric | None:
+        """None if some coordinate has not moved. If ``full``, it costs O(n dim min(n, dim))."""
         gradients = _shortened(gradients - np.median(gradients, axis=0))
         points, gradients = points - points.mean(axis=0), gradients - gradients.mean(axis=0)
         spread, steepness = points.std(axis=0), gradients.std(axis=0)
@@ -46,6 +46,8 @@ class Metric:
         scale = np.where(steepness > 0, np.sqrt(spread / steepness), spread)
         if not (np.isfinite(scale) & (scale > 0)).all():
             return None
+        if not full:
+            return cls.diagonal(scale)
         points, gradients = points / scale, gradients * scale
         count, dim = points.shape
         basis = (

@@ -127,7 +127,7 @@ def _dispersed_starts(posterior: Posterior, rng: np.random.Generator) -> Array |
 
 
 def cold_chains(
-    posterior: Posterior, request: Request, rng: np.random.Generator
+    posterior: Posterior, request: Request, seconds: float, rng: np.random.Generator
 ) -> Estimate | None:
     """From dispersed starts, so that they disagree if there are several modes.
 
@@ -138,7 +138,7 @@ def cold_chains(
     if (starts := _dispersed_starts(posterior, rng)) is None:
         return None
     kernel = JointKernel(posterior.target, starts)
-    assessed = sample_by_chains(kernel, posterior, request, chains_seconds(request), rng)
+    assessed = sample_by_chains(kernel, posterior, request, seconds, rng)
     if failed := failures(assessed.findings):
         raise NoAnswerError(*failed)
     return assessed.estimate(assessed.sample.draws(request.draws, rng), [])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..budget import (
+    EARLY_CHAINS_SECONDS,
     GRADIENTS_PER_OUTER_ENTRY,
     MOST_CHAINS,
     MOST_UNNESTED_COORDINATES,
@@ -163,9 +164,8 @@ def _nesting_costs_more(analysis: Analysis, request: Request) -> bool:
         return False
     nesting = GRADIENTS_PER_OUTER_ENTRY * (target.dim - len(plan.latent)) ** 2
     seconds = TYPICAL_CHAIN_GRADIENTS * leapfrog_seconds(target, MOST_CHAINS) / MOST_CHAINS
-    return nesting > LAPLACE_PREFERENCE * TYPICAL_CHAIN_GRADIENTS and seconds < chains_seconds(
-        request
-    )
+    is_quick = seconds < EARLY_CHAINS_SECONDS * request.budget_scale
+    return is_quick and nesting > LAPLACE_PREFERENCE * TYPICAL_CHAIN_GRADIENTS
 
 
 def _try_routes(
@@ -177,9 +177,9 @@ def _try_routes(
         approximation = _approximation(route, analysis, posterior, search.best, request, rng)
         return pipeline.run(approximation, rng) if approximation else None
 
-    chains_first = request.adaptive and _nesting_costs_more(analysis, request)
-    if chains_first:
-        search.offer(lambda: cold_chains(posterior, request, rng))
+    if request.adaptive and _nesting_costs_more(analysis, request):
+        allowance = EARLY_CHAINS_SECONDS * request.budget_scale
+        search.offer(lambda: cold_chains(posterior, request, allowance, rng))
         if search.best and search.best.worst <= request.tolerance:
             return
         # That was no fault of the routes below, so it sets no bar for them.
@@ -191,8 +191,8 @@ def _try_routes(
         return
     if search.attempt and not failures(search.attempt.estimate.findings):
         search.offer(functools.partial(pipeline.run_last_repairs, search.attempt, rng))
-    elif not chains_first:  # No approximation has draws that are known to cover the posterior.
-        search.offer(lambda: cold_chains(posterior, request, rng))
+    else:  # No approximation has draws that are known to cover the posterior.
+        search.offer(lambda: cold_chains(posterior, request, chains_seconds(request), rng))
 
 
 def fit_posterior(
