@@ -17,7 +17,7 @@ from .._core.problem.progress import time_limit
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._messages.wording import sentences, warn_if_unreliable, worded_refusals
-from .._queries import evidence, joint, marginal, moments
+from .._queries import evidence, joint, marginal, moments, tails
 from .._queries.cache import Answer, QueryCache
 from .._queries.quantities import Aliases, check_quantity, real_array
 from .._results.marginal import Marginal
@@ -213,27 +213,31 @@ class Laplace:
         )
 
     def _tail(self, g: Any, value: ArrayLike, method: str, center: str, *, upper: bool) -> Any:
-        choice("method", method, marginal.TAIL_METHODS)
-        choice("center", center, marginal.CENTERS)
+        choice("method", method, tails.TAIL_METHODS)
+        choice("center", center, tails.CENTERS)
         self._check(g)
         values = real_array("value", value).astype(float)
         areas = self._ask(
-            lambda cache: marginal.tail_area(
-                cache, cache.quantity(g).scalar(), values.ravel(), method, center, upper=upper
+            lambda cache: tails.tail_area(
+                cache, cache.quantity(g), values, method, center, upper=upper
             ),
             stacklevel=4,
         )
-        return areas.reshape(values.shape)[()]
+        return areas[()]
 
     def cdf(self, g: Any, value: ArrayLike, method: str = "auto", center: str = "mode") -> Any:
-        """``P(g ≤ value)`` for a scalar, elementwise in ``value``, accurate in relative terms.
+        """``P(g ≤ value)``, accurate in relative terms, with ``value`` broadcast against ``g``.
+
+        It warns where the estimated error exceeds the tolerance, or 25% of the area.
 
         Parameters
         ----------
         method
             ``"rstar"`` (Barndorff-Nielsen), ``"lugannani-rice"``, which can leave [0, 1], or
             ``"refined"`` (DiCiccio and Young). The first two fail with many nuisance parameters.
-            ``"auto"`` integrates the density of :meth:`marginal`, and does not.
+            ``"auto"`` integrates the density of :meth:`marginal`, and does not. Where few draws lie
+            in the tail it also measures the area by line sampling, which finds the other branches
+            of a maximum, a ratio or an absolute value.
         center
             ``"mode"``, or ``"mle"`` to expand about the maximum likelihood estimate, which needs no
             posterior mode. Observed variables are then the likelihood, and all else is prior.

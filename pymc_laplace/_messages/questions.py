@@ -131,6 +131,10 @@ TEMPLATES: dict[Enum, Template] = {
     QuestionKind.TAIL_PARTLY_UNDEFINED: _TAIL_UNDEFINED + " Such values give NaN.",
     QuestionKind.TAIL_OUT_OF_REACH: _tail_out_of_reach,
     QuestionKind.TAIL_ERROR: _tail_error,
+    QuestionKind.SMALL_TAILS_ROUGH: (
+        "{count} of the areas ({names}) are below about {bound:.1g}, and are not known to within "
+        "25% of themselves. Where that matters, ask for one element at a time."
+    ),
     QuestionKind.NEEDS_SMOOTH_FUNCTION: (
         'method="{method}" needs a smooth function, and {names} takes whole values. Use '
         'method="auto", which averages over weighted draws.'

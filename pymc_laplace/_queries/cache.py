@@ -60,6 +60,17 @@ class Reference:
     draws: Array
     findings: list[Finding]
     curves: Array | None = None  # As stored, where a gap makes them differ from the margins' table.
+    by_chains: bool = False  # Markov chains gave it, since no expansion would do.
+
+    @classmethod
+    def of(cls, estimate: Estimate, rows: Array) -> Reference:
+        margins, error = estimate.margins[rows], np.fmin(estimate.cdf_error[rows], 1)
+        findings, curves = failures(estimate.findings), estimate.curves[rows]
+        return cls(margins, error, estimate.draws, findings, curves, is_by_chains(estimate))
+
+
+def is_by_chains(estimate: Estimate) -> bool:
+    return bool((estimate.margins.route == Route.CHAINS).any())
 
 
 class QueryCache:
@@ -101,8 +112,11 @@ class QueryCache:
             estimate = self.estimate(**changes)
             values = np.ascontiguousarray(quantity.values(estimate.draws).T)
             margins = margins_of(values, None, Route.DRAWS, densities=False)
-            error = np.full(len(rows), estimate.worst)
-            return Reference(margins, error, estimate.draws, failures(estimate.findings))
+            error, findings = (
+                np.full(len(rows), np.fmin(estimate.worst, 1)),
+                failures(estimate.findings),
+            )
+            return Reference(margins, error, estimate.draws, findings, None, is_by_chains(estimate))
         else:
             tracked = {expression.name or "g": expression}
             estimate = self.memory.recall(
@@ -111,9 +125,7 @@ class QueryCache:
                     binding.posterior(tracked, binding.values([expression]), [0])[0], **changes
                 ),
             )
-        margins, error = estimate.margins[rows], estimate.cdf_error[rows]
-        findings = failures(estimate.findings)
-        return Reference(margins, error, estimate.draws, findings, estimate.curves[rows])
+        return Reference.of(estimate, rows)
 
     def combinations(self, first: Quantity, second: Quantity) -> tuple[Reference, Array]:
         """The fit of ``g₁``, ``g₂`` and ``g₁/u₁ ± g₂/u₂``, and the units u. It costs one more fit.
@@ -143,9 +155,7 @@ class QueryCache:
             )
             is_small = posterior.target.dim < PAIR_DRAWS_BELOW_DIMENSION
             found = self._fit(posterior, draws=PAIR_DRAWS if is_small else DRAWS)
-            return Reference(
-                found.margins, found.cdf_error, found.draws, failures(found.findings)
-            ), units
+            return Reference.of(found, np.arange(4)), units
 
         return self.memory.recall(("pair", first, second), work)
 

@@ -1,4 +1,4 @@
-"""Marginals and tail areas of one scalar."""
+"""The marginal distribution of one scalar."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ import numpy as np
 from scipy import special
 
 from .._core.budget import DEEP_PROFILE_SECONDS
-from .._core.formulas import tail_areas
 from .._core.formulas.deep_profile import step_cost
-from .._core.marginals.curve import Curve, tail_gap
+from .._core.marginals.curve import Curve
+from .._core.marginals.quantiles import SCORES
 from .._core.marginals.table import Margins, Route
 from .._core.nested.latent_marginal import mix_lines
 from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding, note, posterior_failure, route_failure
-from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
+from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array
 from .._results.marginal import Marginal
 from .cache import Answer, QueryCache
@@ -21,8 +21,6 @@ from .profiles import Profiled
 from .quantities import Quantity
 
 MARGINAL_METHODS = ("auto", "rstar", "normal", "tierney-kadane", "hsu", "leonard-hsu-tsui")
-TAIL_METHODS = ("auto", "rstar", "lugannani-rice", "refined")
-CENTERS = ("mode", "mle")
 # Two estimates agree if they are within their stated errors and this, the grain of a sampled one.
 # It and the next are empirical; the tests hold the answers to closed forms.
 GRAIN = 0.003
@@ -38,8 +36,7 @@ def _mixture(cache: QueryCache, quantity: Quantity) -> Curve | None:
     """
 
     def gradient(points: Array) -> Array:
-        selectors = np.repeat(quantity.selectors, len(points), axis=0)
-        return quantity.weighted.gradient(np.hstack([points, selectors]))[1]
+        return quantity.gradients(points, np.zeros(len(points), int))
 
     nesting, budget_scale = cache.nesting(), cache.request.budget_scale
     curve = mix_lines(nesting, cache.outer_sample(), quantity.values, gradient, budget_scale)
@@ -58,6 +55,8 @@ def _sampled(cache: QueryCache, quantity: Quantity, **changes: str) -> Curve:
 def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
     """The analytic density, unless the fit's draws contradict it or are the more accurate."""
     findings, sampled = cache.reference(quantity).findings, _sampled(cache, quantity)
+    if cache.reference(quantity).by_chains:
+        return Answer(sampled, findings)
     try:
         if cache.is_latent(quantity):
             curve = _mixture(cache, quantity)
@@ -74,7 +73,7 @@ def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
     if curve is None:
         return Answer(sampled, findings)
     gap = curve.gap(sampled).max()
-    if gap > CONTRADICTION_ERRORS * sampled.worst + curve.worst + GRAIN:
+    if not gap <= CONTRADICTION_ERRORS * sampled.worst + curve.worst + GRAIN:
         return Answer(sampled, findings)
     if min(curve.worst, gap) > cache.request.aim and sampled.worst < curve.worst:
         return Answer(sampled, findings)
@@ -98,7 +97,7 @@ def best_curve(cache: QueryCache, quantity: Quantity, center: str = "mode") -> A
     return Answer(curve, expansion.other_modes_above(cache.tolerance))
 
 
-def _cause(method: str, best_is_good: bool) -> Finding:
+def cause_of_error(method: str, best_is_good: bool) -> Finding:
     if method != "auto" and best_is_good:
         return note(QuestionKind.METHOD_UNSUITED, method=method)
     return note(QuestionKind.FAR_FROM_NORMAL)
@@ -129,76 +128,17 @@ def marginal(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Margi
             error=curve.worst,
             tolerance=cache.tolerance,
         )
-        findings.append(finding.because(_cause(method, best.value.worst <= cache.tolerance)))
-    margins = Margins.of(curve.table, Route.TIERNEY_KADANE)
-    exist = margins.finite_moments[0]
-    if len(curve.x) <= margins.table.x.size:
-        exist = min(exist, cache.reference(quantity).margins.finite_moments[0])
-    mean, sd = np.where(np.arange(2) < exist, margins.moments[0, :2], np.nan)
-    return Answer(
-        Marginal(quantity.label, curve.x, curve.pdf, mean, sd, curve.worst, curve.scores), findings
-    )
-
-
-def _named_areas(profiled: Profiled, values: Array, method: str, side: int) -> Array:
-    """Lower tails for ``side`` 1, and upper ones for -1.
-
-    ``Φ(r + log(q/r)/r)`` (Barndorff-Nielsen) or ``Φ(r) + φ(r)(1/r - 1/q)`` (Lugannani and Rice), as
-    in García Rasines (2017). r is the signed root of twice the drop of the profile, or for
-    "refined" of the Laplace log marginal, and q is its standardised slope. Each value costs at
-    least one conditional maximum, and gives NaN without one. Beyond the profile the area is 0 or 1.
-    """
-    levels, side = profiled.levels_at(values), side * (1 if profiled.rising else -1)
-    areas, inside = (side * levels > 0).astype(float), np.isfinite(levels)
-    if inside.any():
-        roots = tail_areas.refined_roots if method == "refined" else tail_areas.profile_roots
-        formula = (
-            tail_areas.lugannani_rice
-            if method == "lugannani-rice"
-            else tail_areas.barndorff_nielsen
+        findings.append(
+            finding.because(cause_of_error(method, best.value.worst <= cache.tolerance))
         )
-        root, adjustment = roots(profiled.path, levels[inside])
-        areas[inside] = formula(side * root, side * adjustment)
-    return areas
+    is_deep = len(curve.x) > len(SCORES)
+    finite_moments = 3 if is_deep else cache.reference(quantity).margins.finite_moments[0]
+    return Answer(as_marginal(quantity.label, curve, finite_moments), findings)
 
 
-def tail_area(
-    cache: QueryCache, quantity: Quantity, values: Array, method: str, center: str, *, upper: bool
-) -> Answer[Array]:
-    """``P(g ≤ value)``, or its complement. Its error must be small absolutely and relatively."""
-    side = -1 if upper else 1
-    if method != "auto":
-        areas = _named_areas(Profiled.of(cache, quantity, center), values, method, side)
-    best = best_curve(cache, quantity, center)
-    curve, findings = best.value, list(best.findings)
-    scores = side * curve.score_at(values)
-    expected, own_error = special.ndtr(scores), curve.error_at(values) * ~curve.out_of_reach(values)
-    if method == "auto":
-        areas, error = expected, own_error
-    else:
-        is_area = (areas >= 0) & (areas <= 1)
-        gap = np.where(is_area, tail_gap(special.ndtri(areas), scores), np.abs(areas - expected))
-        error = own_error + gap * ~curve.out_of_reach(values)
-    if (undefined := np.isnan(areas)).any():
-        where = {"method": method, "value": values[undefined][0]}
-        if undefined.all():
-            raise NoAnswerError(
-                route_failure(QuestionKind.TAIL_UNDEFINED, quantity.labels, **where)
-            )
-        findings.append(route_failure(QuestionKind.TAIL_PARTLY_UNDEFINED, quantity.labels, **where))
-    allowed = np.minimum(RELATIVE_TOLERANCE * np.minimum(expected, np.abs(areas)), cache.tolerance)
-    if (doubtful := error > allowed).any():
-        k = np.flatnonzero(doubtful)[0]
-        facts = {"upper": upper, "value": values[k], "area": areas[k], "others": doubtful.sum() - 1}
-        if np.isinf(scores[k]):
-            finding = route_failure(
-                QuestionKind.TAIL_OUT_OF_REACH, quantity.labels, bound=own_error[k], **facts
-            )
-        else:
-            facts |= {"error": error[k], "relative": error[k] / expected[k]}
-            cause = _cause(method, own_error[k] <= allowed[k])
-            finding = route_failure(QuestionKind.TAIL_ERROR, quantity.labels, **facts).because(
-                cause
-            )
-        findings.append(finding)
-    return Answer(areas, findings)
+def as_marginal(label: str, curve: Curve, finite_moments: int) -> Marginal:
+    """No more moments exist than ``finite_moments``, or than the curve's own tails allow."""
+    margins = Margins.of(curve.table, Route.TIERNEY_KADANE)
+    exists = np.arange(2) < min(margins.finite_moments[0], finite_moments)
+    mean, sd = np.where(exists, margins.moments[0, :2], np.nan)
+    return Marginal(label, curve.x, curve.pdf, mean, sd, curve.worst, curve.scores)

@@ -150,6 +150,25 @@ class Quantity:
     def selectors(self) -> Array:
         return (self.rows[:, None] == np.arange(self.size)).astype(float)
 
+    def gradients(self, points: Array, elements: Array) -> Array:
+        """At each point, that of its own one of the ``elements``."""
+        selectors = self.rows[elements, None] == np.arange(self.size)
+        return self.weighted.gradient(np.hstack([points, selectors]))[1]
+
+    def broadcast(self, values: Array) -> tuple[Array, Array]:
+        """The element that goes with each value, and the values, in their common shape."""
+        is_single = len(self.rows) == 1
+        elements = np.arange(len(self.rows)).reshape(() if is_single else self.shape)
+        try:
+            elements, values = np.broadcast_arrays(elements, values)
+        except ValueError:
+            raise ValueError(
+                f"value has shape {values.shape}, which does not broadcast against the shape "
+                f"{self.shape} of g. For every value with every element, give it a last axis of "
+                "length one."
+            ) from None
+        return elements, values
+
     def sole_coordinate(self, points: Array) -> int | None:
         """The one coordinate that a scalar depends on, as far as these ``points`` can tell."""
         source = sole_groups(self.values, points[0], points[1], np.arange(points.shape[1]))[0]

@@ -24,6 +24,7 @@ LAYERS = [
     "_core.sampling",
     "_core.formulas",
     "_core.nested",
+    "_core.chains",
     "_core.fit",
     "_arguments",
     "_compat",

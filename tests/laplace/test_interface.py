@@ -51,9 +51,13 @@ def test_both_tails_keep_their_shape_and_relative_accuracy(approx, method):
     assert approx.cdf("rate", [], method).shape == (0,)
 
 
+def test_a_tail_beyond_the_density_is_measured(approx):
+    assert_allclose(approx.sf("beta[a, b]", [13.0, 14.0]), stats.norm.sf([12, 13]), rtol=0.1)
+
+
 def test_a_tail_beyond_reach_warns_at_the_caller(approx):
     with pytest.warns(pml.ApproximationWarning, match="beyond") as caught:
-        approx.sf("beta[a, b]", [13.0, 14.0])
+        approx.sf(pt.floor(approx["rate"]), [20, 30])
     assert [warning.filename for warning in caught] == [__file__]
 
 

@@ -72,13 +72,14 @@ class Curve:
         hardly in its tails."""
         x, pdf, cdf = curves
         scores = scores_of(cdf)
-        tail, grain = special.ndtr(-np.abs(scores)), max(worst, SAMPLING_GRAIN)
+        tail, grain = special.ndtr(-np.abs(scores)), np.maximum(worst, SAMPLING_GRAIN)
         error = np.minimum(worst, np.maximum(2 * grain * np.sqrt(tail), ERROR_FLOOR * grain))
         return cls.of(x, scores, np.exp(-0.5 * (scores**2 + LOG_2PI)) / pdf, error)
 
     @property
     def worst(self) -> float:
-        return float(min(self.error.max(), 1))
+        """An error that is not known is as large as one can be."""
+        return float(np.fmin(self.error.max(), 1))
 
     @property
     def pdf(self) -> Array:

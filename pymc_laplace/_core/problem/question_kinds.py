@@ -36,6 +36,7 @@ class QuestionKind(Enum):
     TAIL_PARTLY_UNDEFINED = auto()
     TAIL_OUT_OF_REACH = auto()
     TAIL_ERROR = auto()
+    SMALL_TAILS_ROUGH = auto()
     # Moments and predictive densities.
     NEEDS_SMOOTH_FUNCTION = auto()
     NEEDS_POSITIVE_FUNCTION = auto()

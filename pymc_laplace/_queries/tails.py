@@ -1,0 +1,366 @@
+"""Tail areas: read from a density, or by a named formula, and measured where draws cannot see."""
+
+from __future__ import annotations
+
+import collections
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._core.budget import TAPE_BATCH_ELEMENTS
+from .._core.formulas import tail_areas
+from .._core.formulas.line_sampling import (
+    STANDARD_ERRORS,
+    Cloud,
+    Measured,
+    TailSampler,
+    excess_over,
+    is_monotone,
+    measure_many,
+)
+from .._core.marginals.curve import Curve
+from .._core.marginals.table import Route
+from .._core.problem.errors import LaplaceError, NoAnswerError
+from .._core.problem.findings import Finding, note, route_failure
+from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
+from .._core.problem.target import Array
+from .cache import Answer, QueryCache, Reference
+from .clouds import cloud_of
+from .marginal import best_curve, cause_of_error
+from .profiles import Profiled
+from .quantities import Quantity
+
+TAIL_SECONDS = 1.5  # Lines for one tail area of a scalar. # budget
+MANY_TAILS_SECONDS = 3.0  # Lines for all the tail areas of a large array. # budget
+MOST_MEASURED_VALUES = 24  # Of one scalar. The rest lie between them. # budget
+MOST_SEPARATE_ELEMENTS = 8  # Each gets a density of its own; more use the fit's. # budget
+
+TAIL_METHODS = ("auto", "rstar", "lugannani-rice", "refined")
+CENTERS = ("mode", "mle")
+# The share of this many draws in a tail has a standard error of a third of the relative tolerance.
+ENOUGH_DRAWS = (STANDARD_ERRORS / RELATIVE_TOLERANCE) ** 2
+PROBES = 512
+# The rest are empirical; the tests hold the answers to closed forms.
+DRAWS_AGREE = 0.15  # The relative gap within which so many draws confirm an area.
+SPANNED_RATIO = 30  # A density confirmed at two areas within this ratio holds between them.
+SMOOTH = 0.1  # Interpolation that misses a measured area by less may stand in for measurement.
+BLIND = 0.5  # With this share of an event unseen, finding less than the density says shows nothing.
+ASIDE = 1 / 3  # A probe in the event, but under this share of the way to it, is on another branch.
+
+
+@dataclass
+class Areas:
+    """Tail areas and their absolute errors."""
+
+    area: Array
+    error: Array
+
+    @classmethod
+    def of_curve(cls, curve: Curve, values: Array, *, upper: bool) -> Areas:
+        area = special.ndtr((-1 if upper else 1) * curve.score_at(values))
+        return cls(area, curve.error_at(values) * ~curve.out_of_reach(values))
+
+    @classmethod
+    def of_draws(cls, counts: Array, total: int, error: Array | float) -> Areas:
+        """``error`` is that of the draws' CDF, in the middle."""
+        area = counts / total
+        spread = np.sqrt(np.maximum(area * (1 - area), 1 / total))
+        return cls(area, 2 * spread * np.maximum(error, 1 / np.sqrt(total)))
+
+    def allowed(self, tolerance: float) -> Array:
+        return np.minimum(RELATIVE_TOLERANCE * self.area, tolerance)
+
+    def seen_in(self, counts: Array, total: int) -> Array:
+        """Whether enough draws lie in each tail to confirm its area."""
+        return (counts >= ENOUGH_DRAWS) & (
+            np.abs(self.area * total - counts) <= DRAWS_AGREE * counts
+        )
+
+    def revise(self, k: int, found: Measured, *, one_branch: bool) -> bool:
+        """Area ``k`` in the light of a measurement. True if it stands."""
+        area, own, gap = self.area[k], self.error[k], abs(self.area[k] - found.area)
+        bound = found.error + found.unseen * found.area
+        if found.relative <= RELATIVE_TOLERANCE:
+            stands = max(gap, own) <= bound and gap + bound <= RELATIVE_TOLERANCE * area
+            error = gap + bound
+        elif not np.isfinite(found.area):
+            stands, error = True, own if one_branch else np.inf
+        else:
+            # Lines can miss mass, so finding too little counts only against a doubtful density.
+            is_blind = found.unseen > BLIND or (one_branch and not found.relative < 1)
+            slack = found.error if one_branch or is_blind else 0
+            error = np.maximum(own, found.area - area - slack if is_blind else gap - slack)
+            is_good = error <= RELATIVE_TOLERANCE * area
+            stands = is_good or not (found.area > 0 and error > min(found.relative, 1) * area)
+        self.area[k], self.error[k] = (area, error) if stands else (min(found.area, 1), bound)
+        return bool(stands)
+
+
+def _sampler(cache: QueryCache, cloud: Cloud, quantity: Quantity) -> TailSampler:
+    return TailSampler(
+        cloud,
+        lambda points: quantity.values(points)[:, 0],
+        lambda points: quantity.gradients(points, np.zeros(len(points), int)),
+        quantity.weighted.cost.value,
+        TAIL_SECONDS * cache.request.budget_scale,
+    )
+
+
+def _measure_values(sampler: TailSampler, values: Array, areas: Areas, *, upper: bool) -> None:
+    """For increasing ``values``: at both ends, and between them until the rest are bracketed."""
+
+    @functools.cache
+    def stands(k: int) -> bool:
+        found = sampler.measure(values[k], upper=upper)
+        return areas.revise(k, found, one_branch=sampler.has_one_branch)
+
+    def between(ends: list[int], at: Array) -> Array:
+        scores = special.ndtri(areas.area[ends].clip(np.finfo(float).tiny, 1 - 1e-9))
+        return special.ndtr(np.interp(at, values[ends], scores))
+
+    # With each span, how far interpolation missed at the middle of the span twice its length.
+    spans = collections.deque([(0, len(values) - 1, np.inf)])
+    while spans:
+        low, high, missed = spans.popleft()
+        ends, inside = [low, high], slice(low + 1, high)
+        confirmed, area, error = all(list(map(stands, ends))), areas.area[ends], areas.error[ends]
+        confirmed &= bool((error <= RELATIVE_TOLERANCE * area).all())
+        if high - low < 2 or (confirmed and area.max() <= SPANNED_RATIO * area.min()):
+            continue
+        if not missed < SMOOTH and stands.cache_info().currsize < MOST_MEASURED_VALUES:
+            stands(middle := (low + high) // 2)
+            missed = abs(between(ends, values[middle]) / areas.area[middle] - 1)
+            spans += [(low, middle, missed), (middle, high, missed)]
+        elif not confirmed:
+            areas.area[inside] = found = between(ends, values[inside])
+            # A tail area is monotone, so at worst it lies anywhere between those at the ends.
+            bracket = np.maximum((area + error).max() - found, found - (area - error).min())
+            is_smooth = missed < SMOOTH and area.min() > 0
+            areas.error[inside] = found * (missed + (error / area).max()) if is_smooth else bracket
+
+
+def _is_plain(cache: QueryCache, quantity: Quantity, cloud: Cloud) -> bool:
+    """Whether it is monotone in one coordinate that is not latent, so has no second branch."""
+    probes = cloud.probes(PROBES)
+    source = quantity.sole_coordinate(probes)
+    is_one_to_one = source is not None and is_monotone(
+        probes[:, source], quantity.values(probes)[:, 0]
+    )
+    return is_one_to_one and (cache.reference(quantity).by_chains or not cache.is_latent(quantity))
+
+
+def _counts(drawn: Array, values: Array, *, upper: bool) -> Array:
+    below = np.searchsorted(np.sort(drawn), values, "right")
+    return np.count_nonzero(~np.isnan(drawn)) - below if upper else below
+
+
+def _from_draws(reference: Reference, row: int, counts: Array, values: Array) -> Areas:
+    areas = Areas.of_draws(counts, len(reference.draws), reference.error[row])
+    areas.error[np.isinf(values) | (reference.margins.route[row] == Route.CONSTANT)] = 0
+    return areas
+
+
+def _best_areas(
+    cache: QueryCache, quantity: Quantity, values: Array, center: str, *, upper: bool
+) -> Answer[Areas]:
+    """What "auto" gives, and against which every named method is judged."""
+    if center == "mle" or cache.reference(quantity).margins.known[0]:
+        best = best_curve(cache, quantity, center)
+        answer = Answer(Areas.of_curve(best.value, values, upper=upper), list(best.findings))
+        if center == "mle" and not Profiled.of(cache, quantity, center).is_curved:
+            return answer
+    try:
+        reference = cache.reference(quantity)
+    except LaplaceError:
+        # With no fit, nothing has looked for another branch.
+        answer.value.error = np.maximum(answer.value.error, answer.value.area)
+        return answer
+    counts = _counts(quantity.values(reference.draws)[:, 0], values, upper=upper)
+    if center == "mode" and not reference.margins.known[0]:
+        answer = Answer(_from_draws(reference, 0, counts, values), list(reference.findings))
+    areas = answer.value
+    unseen = np.isfinite(values) & ~areas.seen_in(counts, len(reference.draws))
+    if not (
+        unseen.any() and quantity.is_continuous and reference.margins.route[0] != Route.CONSTANT
+    ):
+        return answer
+    cloud = cache.memory.recall(("cloud", quantity), lambda: cloud_of(cache, reference))
+    if _is_plain(cache, quantity, cloud):
+        unseen &= ~(areas.error <= areas.allowed(cache.tolerance))
+    if unseen.any():
+        sampler = cache.memory.recall(("lines", quantity), lambda: _sampler(cache, cloud, quantity))
+        distinct, first, back = np.unique(values[unseen], return_index=True, return_inverse=True)
+        part = Areas(areas.area[unseen][first], areas.error[unseen][first])
+        _measure_values(sampler, distinct, part, upper=upper)
+        areas.area[unseen], areas.error[unseen] = part.area[back], part.error[back]
+    return answer
+
+
+def _named_areas(profiled: Profiled, values: Array, method: str, side: int) -> Array:
+    """Lower tails for ``side`` 1, and upper ones for -1.
+
+    ``Φ(r + log(q/r)/r)`` (Barndorff-Nielsen) or ``Φ(r) + φ(r)(1/r - 1/q)`` (Lugannani and Rice), as
+    in García Rasines (2017). r is the signed root of twice the drop of the profile, or for
+    "refined" of the Laplace log marginal, and q is its standardised slope. Each value costs at
+    least one conditional maximum, and gives NaN without one. Beyond the profile the area is 0 or 1.
+    """
+    levels, side = profiled.levels_at(values), side * (1 if profiled.rising else -1)
+    areas, inside = (side * levels > 0).astype(float), np.isfinite(levels)
+    if inside.any():
+        roots = tail_areas.refined_roots if method == "refined" else tail_areas.profile_roots
+        formula = (
+            tail_areas.lugannani_rice
+            if method == "lugannani-rice"
+            else tail_areas.barndorff_nielsen
+        )
+        root, adjustment = roots(profiled.path, levels[inside])
+        areas[inside] = formula(side * root, side * adjustment)
+    return areas
+
+
+def _of_scalar(
+    cache: QueryCache, quantity: Quantity, values: Array, method: str, center: str, *, upper: bool
+) -> Answer[Array]:
+    if method != "auto":
+        profiled = Profiled.of(cache, quantity, center)
+        areas = _named_areas(profiled, values, method, -1 if upper else 1)
+    answer = _best_areas(cache, quantity, values, center, upper=upper)
+    best, findings = answer.value, answer.findings
+    if method == "auto":
+        areas = best.area
+    if (undefined := np.isnan(areas)).any():
+        where = {"method": method, "value": values[undefined][0]}
+        if undefined.all():
+            raise NoAnswerError(
+                route_failure(QuestionKind.TAIL_UNDEFINED, quantity.labels, **where)
+            )
+        findings.append(route_failure(QuestionKind.TAIL_PARTLY_UNDEFINED, quantity.labels, **where))
+    error = best.error + np.abs(areas - best.area)
+    allowed = np.minimum(best.allowed(cache.tolerance), RELATIVE_TOLERANCE * np.abs(areas))
+    if (doubtful := ~(error <= allowed) & ~undefined).any():
+        k = np.flatnonzero(doubtful)[0]
+        facts = {"upper": upper, "value": values[k], "area": areas[k], "others": doubtful.sum() - 1}
+        if best.area[k] == 0:
+            kind = QuestionKind.TAIL_OUT_OF_REACH
+            findings.append(route_failure(kind, quantity.labels, bound=best.error[k], **facts))
+        else:
+            facts |= {"error": error[k], "relative": error[k] / best.area[k]}
+            finding = route_failure(QuestionKind.TAIL_ERROR, quantity.labels, **facts)
+            cause = cause_of_error(method, best.error[k] <= best.allowed(cache.tolerance)[k])
+            findings.append(finding.because(cause))
+    return Answer(areas, findings)
+
+
+def _measure_elements(
+    cache: QueryCache,
+    cloud: Cloud,
+    quantity: Quantity,
+    events: tuple[Array, Array],
+    areas: Areas,
+    *,
+    upper: bool,
+) -> None:
+    """Lines along each element's gradient, and a full search for those with another branch."""
+    (elements, values), probes = events, cloud.probes(PROBES)
+    slopes = np.mean(
+        [quantity.gradients(np.tile(x, (len(elements), 1)), elements) for x in cloud.draws[:4]],
+        axis=0,
+    )
+    slopes = np.nan_to_num(slopes)
+    index = (probes - cloud.centre) @ slopes.T * (1 if upper else -1)
+    index /= np.sqrt((cloud.covariance(slopes) * slopes).sum(axis=1))
+    inside = excess_over(quantity.values(probes)[:, elements], values, upper=upper) > 0
+
+    def excess(points: Array, which: Array) -> Array:
+        found = quantity.values(points)[np.arange(len(points)), elements[which]]
+        return excess_over(found, values[which], upper=upper)
+
+    budget = MANY_TAILS_SECONDS * cache.request.budget_scale
+    lines = budget / cloud.line_seconds(quantity.weighted.cost.value)
+    searches = MOST_SEPARATE_ELEMENTS
+    for k, found in enumerate(measure_many(cloud, excess, slopes, lines, RELATIVE_TOLERANCE)):
+        reach = -special.ndtri(found.area)
+        if (inside[:, k] & ~(index[:, k] > ASIDE * reach)).any():
+            found, searches = dataclasses.replace(found, unseen=1.0), searches - 1
+            if searches >= 0:
+                sampler = _sampler(cache, cloud, quantity.element(int(elements[k])))
+                found = sampler.measure(values[k], upper=upper)
+        if found.area > 0:
+            areas.area[k], areas.error[k] = min(found.area, 1), found.relative * found.area
+        elif found.area == 0 == found.unseen == areas.area[k]:
+            areas.error[k] = found.error
+        else:
+            areas.error[k] = np.maximum(areas.error[k], areas.area[k])
+
+
+def _of_many(
+    cache: QueryCache, quantity: Quantity, elements: Array, values: Array, *, upper: bool
+) -> Answer[Array]:
+    """From the fit's marginals, and by lines where too few of its draws lie in the tail."""
+    reference = cache.reference(quantity)
+    drawn = quantity.values(reference.draws).T
+    areas, counts = Areas(*np.empty((2, len(values)))), np.empty(len(values))
+    for row in range(len(drawn)):
+        own = elements == row
+        counts[own] = _counts(drawn[row], values[own], upper=upper)
+        if reference.curves is not None and reference.margins.known[row]:
+            curve = Curve.sampled(reference.curves[row], reference.error[row])
+            found = Areas.of_curve(curve, values[own], upper=upper)
+        else:
+            found = _from_draws(reference, row, counts[own], values[own])
+        areas.area[own], areas.error[own] = found.area, found.error
+    varies = np.isfinite(values) & (reference.margins.route[elements] != Route.CONSTANT)
+    unseen = np.flatnonzero(varies & (counts < ENOUGH_DRAWS) & quantity.is_continuous)
+    # The largest come first, and those that no memory would hold are left unmeasured.
+    unseen = unseen[np.argsort(-counts[unseen], kind="stable")]
+    room = 16 * TAPE_BATCH_ELEMENTS // (quantity.size + reference.draws.shape[1])
+    areas.error[unseen[room:]] = np.maximum(areas.error, areas.area)[unseen[room:]]
+    if (unseen := unseen[:room]).size:
+        part, events = (
+            Areas(areas.area[unseen], areas.error[unseen]),
+            (elements[unseen], values[unseen]),
+        )
+        _measure_elements(cache, cloud_of(cache, reference), quantity, events, part, upper=upper)
+        areas.area[unseen], areas.error[unseen] = part.area, part.error
+    labels = np.array(quantity.labels)[elements]
+    return Answer(areas.area, reference.findings + _doubts(areas, labels, cache.tolerance))
+
+
+def _doubts(areas: Areas, labels: Array, tolerance: float) -> list[Finding]:
+    findings, wrong = [], ~(areas.error <= tolerance)
+    if wrong.any():
+        facts = {"error": areas.error[wrong].max(), "tolerance": tolerance}
+        finding = route_failure(QuestionKind.MARGINAL_ERROR, labels[wrong].tolist(), **facts)
+        findings.append(finding.because(note(QuestionKind.FAR_FROM_NORMAL)))
+    if (rough := ~wrong & ~(areas.error <= areas.allowed(tolerance))).any():
+        facts = {"count": rough.sum(), "bound": (areas.area + areas.error)[rough].max()}
+        findings.append(
+            route_failure(QuestionKind.SMALL_TAILS_ROUGH, labels[rough].tolist(), **facts)
+        )
+    return findings
+
+
+def tail_area(
+    cache: QueryCache, quantity: Quantity, values: Array, method: str, center: str, *, upper: bool
+) -> Answer[Array]:
+    """``P(g ≤ value)``, or its complement, with ``values`` broadcast against g.
+
+    The error of each area must be small both absolutely and relatively.
+    """
+    elements, values = quantity.broadcast(values)
+    shape, elements, values = values.shape, elements.ravel(), values.ravel()
+    if len(quantity.rows) > MOST_SEPARATE_ELEMENTS and (method, center) == ("auto", "mode"):
+        answer = _of_many(cache, quantity, elements, values, upper=upper)
+        return Answer(answer.value.reshape(shape), answer.findings)
+    areas, findings = np.empty(len(values)), []
+    for k in np.unique(elements):
+        own = elements == k
+        answer = _of_scalar(
+            cache, quantity.element(int(k)), values[own], method, center, upper=upper
+        )
+        areas[own] = answer.value
+        findings += answer.findings
+    return Answer(areas.reshape(shape), findings)
