@@ -19,6 +19,7 @@ from .._core.problem.text import listing
 from .._messages.wording import sentences, warn_if_unreliable, worded_refusals
 from .._queries import evidence, joint, marginal, moments, tails
 from .._queries.cache import Answer, QueryCache
+from .._queries.predictive_marginal import check_distribution, is_distribution, predictive_marginal
 from .._queries.quantities import Aliases, check_quantity, real_array
 from .._results.marginal import Marginal
 from .._results.scalars import UnknownNameError
@@ -121,7 +122,9 @@ class Laplace:
                 tolerance = self._session.options.tolerance
                 self._cache = QueryCache(binding, analysis, tolerance, self._rng, self._aliases)
             answer = question(self._cache)
-        warn_if_unreliable(sentences(answer.findings), stacklevel=stacklevel)
+        warn_if_unreliable(
+            sentences([*answer.findings, *self._session.caveats]), stacklevel=stacklevel
+        )
         return answer.value
 
     def _check(self, *quantities: Any) -> None:
@@ -168,9 +171,17 @@ class Laplace:
         """The posterior variance of ``g``, elementwise, by the methods of :meth:`expectation`."""
         return self._moment(g, method, 1)
 
-    def covariance(self, g1: Any, g2: Any, method: str = "auto") -> float:
-        """The posterior covariance of two scalars, by the methods of :meth:`expectation`."""
+    def covariance(self, g1: Any, g2: Any = None, method: str = "auto") -> Any:
+        """The posterior covariance of two scalars, or the covariance matrix of one vector.
+
+        The methods are those of :meth:`expectation`. An array is flattened, last axis fastest.
+        """
         choice("method", method, moments.MOMENT_METHODS)
+        if g2 is None:
+            self._check(g1)
+            return self._ask(
+                lambda cache: moments.covariance_matrix(cache, cache.quantity(g1), method)
+            )
         self._check(g1, g2)
         return float(
             self._ask(
@@ -188,6 +199,10 @@ class Laplace:
 
         Parameters
         ----------
+        g
+            It may also be a continuous distribution built from the model's variables, such as
+            ``pm.Normal.dist(mu, tau)`` for a new group. The answer is then its predictive
+            distribution.
         method
             ``"tierney-kadane"``: their renormalised (4.1), which is Hsu's (1.10) for a nonlinear
             ``g``. ``"hsu"``: his (1.9), or (3.3) where that fails. ``"leonard-hsu-tsui"``: his
@@ -197,6 +212,9 @@ class Laplace:
         """
         choice("method", method, marginal.MARGINAL_METHODS)
         self._check(g)
+        if is_distribution(self.model, g):
+            check_distribution(g, method)
+            return self._ask(lambda cache: predictive_marginal(cache, g))
         return self._ask(lambda cache: marginal.marginal(cache, cache.quantity(g).scalar(), method))
 
     def joint_marginal(self, g1: Any, g2: Any) -> xr.DataArray:

@@ -84,6 +84,9 @@ TEMPLATES: dict[Enum, Template] = {
     QuestionKind.EVIDENCE_FAR_FROM_NORMAL: (
         "The posterior is too far from normal; check with `pm.sample_smc`."
     ),
+    QuestionKind.SIMULATED: (
+        "It rests on the draws of one fit; for more, use `pm.sample_posterior_predictive`."
+    ),
     QuestionKind.CENTRED_INTERCEPT: (
         "{names} uses the {latent} of Bambi's inner model, which is for centred predictors, while "
         "the {latent} in this result is for predictors of zero. For the latter, take it by name "
@@ -165,6 +168,10 @@ TEMPLATES: dict[Enum, Template] = {
     ),
     QuestionKind.EVIDENCE_NOT_COMPARABLE: (
         "Compare it only between models that share these terms, or use proper priors."
+    ),
+    QuestionKind.NO_EVIDENCE: (
+        "The log evidence is NaN: no expansion holds for this posterior, and its draws cannot "
+        "measure it. Use `pm.sample_smc`, or compare models with `az.loo`."
     ),
     QuestionKind.EVIDENCE_ERROR: "The log evidence has an estimated error of {error:.2g}. {causes}",
 }

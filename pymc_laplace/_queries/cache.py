@@ -61,12 +61,21 @@ class Reference:
     findings: list[Finding]
     curves: Array | None = None  # As stored, where a gap makes them differ from the margins' table.
     by_chains: bool = False  # Markov chains gave it, since no expansion would do.
+    latent: Array = field(default_factory=lambda: np.zeros(0, int))  # As that fit had them.
 
     @classmethod
     def of(cls, estimate: Estimate, rows: Array) -> Reference:
         margins, error = estimate.margins[rows], np.fmin(estimate.cdf_error[rows], 1)
         findings, curves = failures(estimate.findings), estimate.curves[rows]
-        return cls(margins, error, estimate.draws, findings, curves, is_by_chains(estimate))
+        return cls(
+            margins,
+            error,
+            estimate.draws,
+            findings,
+            curves,
+            is_by_chains(estimate),
+            estimate.latent,
+        )
 
 
 def is_by_chains(estimate: Estimate) -> bool:
@@ -93,10 +102,14 @@ class QueryCache:
             ("quantity", g, unnamed), lambda: Quantity.of(self.binding, g, unnamed, self.aliases)
         )
 
+    def generator(self) -> np.random.Generator:
+        """A fresh one each time, and always the same."""
+        return generator(self._rng)
+
     def _fit(self, posterior: Posterior, **changes: Any) -> Estimate:
         self.analysis.refuse_oversized(self.analysis.plan.latent)
         request = dataclasses.replace(self.request, **changes)
-        return fit_posterior(self.analysis, posterior, request, generator(self._rng))
+        return fit_posterior(self.analysis, posterior, request, self.generator())
 
     def estimate(self, **changes: Any) -> Estimate:
         """The fit of the free variables. ``changes`` are to its request."""
@@ -116,7 +129,15 @@ class QueryCache:
                 np.full(len(rows), np.fmin(estimate.worst, 1)),
                 failures(estimate.findings),
             )
-            return Reference(margins, error, estimate.draws, findings, None, is_by_chains(estimate))
+            return Reference(
+                margins,
+                error,
+                estimate.draws,
+                findings,
+                None,
+                is_by_chains(estimate),
+                estimate.latent,
+            )
         else:
             tracked = {expression.name or "g": expression}
             estimate = self.memory.recall(

@@ -19,6 +19,7 @@ Covariance = Callable[[Array], Array]
 # the variance of a line's log share, z sds out. Up to this ratio that is small.
 NOISELESS_RATIO = 1 / 200
 UNSHRUNK_RATIO = 1 / 16  # Beyond it, with no curvature to use, correlations are shrunk.
+SLOPE_DRAWS = 256  # They give a variance to a tenth.
 SHRINKAGE_COORDINATES = 256  # Enough to estimate by how much.
 
 
@@ -44,6 +45,13 @@ def _nested(nesting: Nesting, draws: Array) -> Covariance | None:
         outer = centre.outer + np.vstack([root, -root]) / 2
         points = inner.assemble(nesting.design.density.solve(outer, ROUGH).modes, outer)
         shifts = np.subtract(*np.split(points, 2))
+        # A line that moves a scale and not each effect with it leaves the posterior sooner than
+        # the scale's sd suggests. The variance of the slope along each shift says how much sooner.
+        slopes = inner.posterior.target.gradient(draws[:SLOPE_DRAWS])[1] @ shifts.T
+        if not np.isfinite(slopes).all():
+            return None
+        information, axes = np.linalg.eigh(slopes.T @ slopes / len(slopes))
+        shifts = (axes / np.sqrt(np.maximum(information, 1))).T @ shifts
 
     def multiply(rows: Array) -> Array:
         product = (rows @ shifts.T) @ shifts
@@ -53,10 +61,12 @@ def _nested(nesting: Nesting, draws: Array) -> Covariance | None:
     return multiply if np.isfinite(shifts).all() and np.isfinite(factor.logdet).all() else None
 
 
-def _from_curvature(cache: QueryCache, draws: Array) -> Covariance | None:
+def _from_curvature(cache: QueryCache, draws: Array, latent: Array) -> Covariance | None:
     try:
         if cache.is_nested:
             return _nested(cache.nesting(), draws)
+        if latent.size:  # The fit found the joint mode misleading, and nested after all.
+            return _nested(cache.analysis.nesting(latent, latent, cache.request), draws)
         root = cache.whole_expansion_point().space.root
     except LaplaceError:  # The draws came by another route, and their own covariance will do.
         return None
@@ -69,6 +79,7 @@ def cloud_of(cache: QueryCache, reference: Reference) -> Cloud:
         draws, centre = draws.copy(), np.angle(np.exp(1j * draws).mean(axis=0))
         draws[:, angles] = (centre + np.angle(np.exp(1j * (draws - centre))))[:, angles]
         target = OnePeriod(target, centre, angles)
-    is_noisy = target.dim > NOISELESS_RATIO * len(draws)
-    covariance = _from_curvature(cache, draws) if is_noisy and not reference.by_chains else None
+    covariance = None
+    if target.dim > NOISELESS_RATIO * len(draws) and not reference.by_chains:
+        covariance = _from_curvature(cache, draws, reference.latent)
     return Cloud(target, draws, float(reference.error.max()), covariance or _sampled(draws))

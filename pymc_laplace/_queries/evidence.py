@@ -14,6 +14,7 @@ from .._core.budget import (
     THIRD_DERIVATIVE_ELEMENTS,
     THIRD_DERIVATIVE_SECONDS,
 )
+from .._core.formulas.bridge import bridge_log_mass
 from .._core.formulas.shun_mccullagh import second_order
 from .._core.linalg.factor import dense_factor
 from .._core.nested.predicted_error import typical_size
@@ -23,7 +24,8 @@ from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array, Target
 from .._core.weights import Weights, normalised
 from .._model.normalisation import evidence_caveats
-from .cache import Answer, InnerStep, QueryCache
+from .cache import Answer, InnerStep, QueryCache, Reference, is_by_chains
+from .clouds import cloud_of
 
 EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
 AIM = 0.005  # The standard error at which "auto" stops: half a percent of a Bayes factor.
@@ -113,10 +115,25 @@ def _integrated(cache: QueryCache, method: str, step: InnerStep) -> Evidence:
     return Evidence(float(value), float(np.linalg.norm(errors)))
 
 
+def _bridged(cache: QueryCache) -> Evidence:
+    """By bridge sampling between the chains' draws and a normal fitted to other draws of theirs."""
+    reference = Reference.of(cache.estimate(), np.arange(len(cache.posterior.scalar_labels)))
+    cloud = cloud_of(cache, reference)
+    return Evidence(*bridge_log_mass(cloud.target, cloud.draws, cloud.error))
+
+
 def _best(cache: QueryCache, *, thorough: bool) -> Evidence:
     """The expansion or importance sampling, whichever is the surer; sampling if they disagree."""
     estimate = cache.estimate()
     sampled = Evidence(estimate.log_evidence, estimate.log_evidence_error)
+    if not np.isfinite(sampled.value + sampled.error):
+        sampled = Evidence(sampled.value, np.inf)
+    if is_by_chains(estimate):
+        return min(
+            sampled,
+            _bridged(cache),
+            key=lambda evidence: (np.isnan(evidence.value), evidence.error),
+        )
     expanded = Evidence(np.nan, np.inf)
     try:
         expanded = (
@@ -161,7 +178,9 @@ def log_evidence(cache: QueryCache, method: str) -> Answer[float]:
     if caveats:
         findings.append(posterior_failure(QuestionKind.EVIDENCE_NOT_COMPARABLE))
     limit = np.log1p(RELATIVE_TOLERANCE)
-    if not error <= limit:
+    if not np.isfinite(value):
+        findings.append(route_failure(QuestionKind.NO_EVIDENCE))
+    elif not error <= limit:
         kind = (
             QuestionKind.METHOD_UNSUITED
             if best.error <= limit

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 import xarray as xr
 from scipy import integrate, special
@@ -151,7 +153,7 @@ def _gap(density: Array, axes: list[Array], reference: Reference, units: Array) 
         totals = np.bincount(position, mass) / mass.sum()
         cdf = np.interp(quantiles, x, totals.cumsum() - totals / 2)
         gaps.append(np.abs(cdf - special.ndtr(SCORES)).max())
-    return float(np.nanmax(gaps))
+    return float(np.fmin(np.max(gaps), 1))
 
 
 def joint_marginal(cache: QueryCache, first: Quantity, second: Quantity) -> Answer[xr.DataArray]:
@@ -166,13 +168,12 @@ def joint_marginal(cache: QueryCache, first: Quantity, second: Quantity) -> Answ
         raise NoAnswerError(posterior_failure(QuestionKind.NO_JOINT_DENSITY, labels, pair=labels))
     axes, scores = [_axis(curve) for curve in curves], _Scores(curves, draws)
     values, noise = _mesh(*axes), float(reference.error.max())
-    candidates = {}
-    try:
-        candidates["laplace"] = _normalised(_laplace(cache, pair, scores, values), axes)
-        gaps = {"laplace": _gap(candidates["laplace"], axes, reference, units)}
-    except LaplaceError:
-        # No expansion holds both scalars; the draws below do, and are checked alike.
-        gaps = {}
+    candidates, gaps = {}, {}
+    # Where no expansion holds both scalars, the draws below do, and are checked alike.
+    with contextlib.suppress(LaplaceError):
+        if not reference.by_chains:
+            candidates["laplace"] = _normalised(_laplace(cache, pair, scores, values), axes)
+            gaps["laplace"] = _gap(candidates["laplace"], axes, reference, units)
     for bandwidth in BANDWIDTHS:
         if min(gaps.values(), default=1.0) <= cache.request.aim + noise + GRAIN:
             break

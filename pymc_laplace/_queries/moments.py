@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._core.budget import (
     MOST_INTEGRATED_ELEMENTS,
     MOST_PREDICTIVE_VALUES,
     MOST_TILTED_DRAWS,
+    PAIR_DRAWS_BELOW_DIMENSION,
     PREDICTIVE_SECONDS,
     TILTED_DRAW_SECONDS,
 )
@@ -22,15 +24,19 @@ from .._core.marginals.sensitivity import PER_LOG_SD, PER_SHIFT
 from .._core.marginals.table import Route
 from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding, failures, note, posterior_failure, route_failure
+from .._core.problem.progress import check_time
 from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
+from .._core.problem.request import TIGHT_JOINT_TOLERANCE
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._core.sampling.jackknife import affordable_draws
 from .._model.graphs import symbolic_work
-from .cache import Answer, QueryCache
+from .cache import DRAWS, PAIR_DRAWS, Answer, QueryCache, is_by_chains
 from .expansion_point import ExpansionPoint
 from .marginal import best_curve
-from .quantities import Quantity
+from .quantities import ROUNDING, Quantity
+
+MOST_EXPANDED_ELEMENTS = 12  # Each pair of them costs maximisations of its own. # budget
 
 MOMENT_METHODS = ("auto", "ratio", "mgf")
 STANDARD_ERRORS = 2  # A difference within this many may be noise: about 95% for a normal error.
@@ -39,8 +45,8 @@ LOG_DENSITY_SLACK = 0.01  # Two predictive densities may differ by this beyond t
 TOLERANCES_ALLOWED = 2  # With an error below this many, the ratio is preferred to the draws.
 
 
-def _point_to_expand_about(
-    cache: QueryCache, method: str, *quantities: Quantity
+def point_to_expand_about(
+    cache: QueryCache, method: str, *quantities: Quantity, by_chains: bool
 ) -> ExpansionPoint | None:
     """None where "auto" does better to integrate numerically."""
     smooth = all(q.is_continuous for q in quantities)
@@ -52,7 +58,7 @@ def _point_to_expand_about(
                 )
             )
         return cache.expansion_point(*quantities)
-    if cache.is_nested or not smooth:
+    if by_chains or cache.is_nested or not smooth:
         return None
     try:
         expansion = cache.expansion_point()
@@ -83,7 +89,7 @@ def _judged(
     If the two errors are independent, the answer's is ``√(gap² - noise²)``. It cannot be shown to
     be less than the noise.
     """
-    error = np.fmax(np.sqrt(np.maximum(gap**2 - noise**2, 0)), noise)
+    error = np.fmin(np.maximum(np.sqrt(np.maximum(gap**2 - noise**2, 0)), noise), 1)
     if not (bad := error > cache.tolerance).any():
         return []
     fit_is_good = noise[bad].max() <= cache.tolerance
@@ -114,14 +120,12 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
     if not len(quantity.rows):
         return Answer(np.zeros(0))
     what, labels = ("mean", "variance")[order], np.array(quantity.labels)
-    expansion, reference = (
-        _point_to_expand_about(cache, method, quantity),
-        cache.reference(quantity),
-    )
+    reference = cache.reference(quantity)
+    expansion = point_to_expand_about(cache, method, quantity, by_chains=reference.by_chains)
     mean, sd = reference.margins.moments[:, :2].T
     exists = reference.margins.finite_moments > order
     constant = reference.margins.route == Route.CONSTANT
-    if cache.is_nested and quantity.size <= MOST_INTEGRATED_ELEMENTS:
+    if not reference.by_chains and cache.is_nested and quantity.size <= MOST_INTEGRATED_ELEMENTS:
         mean, sd = mean.copy(), sd.copy()
         # A scale's variance lies in a tail that draws see poorly, and its own density sees well.
         for k in np.flatnonzero(reference.margins.known):
@@ -145,7 +149,7 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
     if (broken := exists & ~np.isfinite(mean)).any():
         findings.append(posterior_failure(QuestionKind.NOT_FINITE, labels[broken].tolist()))
     gap = PER_LOG_SD * np.log(np.sqrt(answer) / sd) if order else PER_SHIFT * (answer - mean) / sd
-    gap = np.where(exists & ~constant, gap, 0)
+    gap = np.where(exists & ~constant & ~broken, gap, 0)
     findings += _judged(cache, quantity.labels, gap, reference.error, moment=what, method=method)
     return Answer(answer, findings)
 
@@ -156,8 +160,8 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
     K and the conditions are those of ``moment``, with a tilt for each scalar. The check, and the
     last resort, is ``Var(a ± b) = Var a + Var b ± 2 Cov(a, b)`` in a fit of those four scalars.
     """
-    expansion = _point_to_expand_about(cache, method, first, second)
     reference, units = cache.combinations(first, second)
+    expansion = point_to_expand_about(cache, method, first, second, by_chains=reference.by_chains)
     labels, sd = [first.label, second.label], reference.margins.moments[:, 1]
     facts = {"moment": "covariance", "pair": tuple(labels), "method": method}
     if (reference.margins.route[:2] == Route.CONSTANT).any():
@@ -180,10 +184,56 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
             raise NoAnswerError(route_failure(QuestionKind.MOMENT_UNDEFINED, labels, **facts))
         answer = found if np.isfinite(found) else answer
     # A change of δ in the correlation moves the log sd of the sum by about δ/2.
-    gap = np.nan_to_num([PER_LOG_SD / 2 * (answer - sampled) / sd[:2].prod()])
+    gap = np.where([exists.all()], PER_LOG_SD / 2 * (answer - sampled) / sd[:2].prod(), 0)
     noise = reference.error.max(keepdims=True)
     findings = reference.findings + _too_heavy("covariance", np.array(labels)[~exists])
     return Answer(answer, findings + _judged(cache, [listing(labels)], gap, noise, **facts))
+
+
+def _expanded_matrix(
+    expansion: ExpansionPoint, quantity: Quantity, values: Array, method: str
+) -> Array:
+    """The covariances off the diagonal, pair by pair as in ``covariance``."""
+    elements = [quantity.element(k) for k in range(len(quantity.rows))]
+    ratio = _use_ratio(expansion, expansion.scalars(quantity), values, quantity.labels, method)
+    matrix = np.zeros((len(elements), len(elements)))
+    for i, j in itertools.combinations(np.flatnonzero(np.ptp(values, axis=0) > 0), 2):
+        check_time()
+        scalars = expansion.joined([elements[i], elements[j]])
+        matrix[i, j] = moments.tierney_kadane_covariance(
+            expansion.space, scalars, ratio[i] and ratio[j]
+        )
+    return matrix + matrix.T
+
+
+def covariance_matrix(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Array]:
+    """The variances are those of ``moment``, and the correlations those of the fit's draws.
+
+    For a short vector "auto" takes Tierney and Kadane's covariances instead, if the draws confirm
+    them and they make a positive semidefinite matrix. A named method always does.
+    """
+    variances, labels = moment(cache, quantity, method, 1), quantity.labels
+    if len(labels) < 2:
+        return Answer(np.diag(variances.value), variances.findings)
+    is_small = cache.posterior.target.dim + quantity.size < PAIR_DRAWS_BELOW_DIMENSION
+    joint = cache.reference(
+        quantity, draws=PAIR_DRAWS if is_small else DRAWS, joint_tolerance=TIGHT_JOINT_TOLERANCE
+    )
+    values, scales = quantity.values(joint.draws), np.sqrt(np.outer(*2 * [variances.value]))
+    matrix = sampled = np.where(scales == 0, 0, np.corrcoef(values.T) * scales)
+    # A change of δ in a correlation moves the log sd of a sum by about δ/2.
+    gaps, units = np.zeros(len(labels)), np.where(scales > 0, scales, 1)
+    expansion = point_to_expand_about(cache, method, quantity, by_chains=joint.by_chains)
+    if expansion is not None and (method != "auto" or len(labels) <= MOST_EXPANDED_ELEMENTS):
+        expanded = _expanded_matrix(expansion, quantity, values, method) + np.diag(variances.value)
+        misses = PER_LOG_SD / 2 * np.abs((expanded - sampled) / units).max(axis=1)
+        if method != "auto" or (
+            misses.max() <= cache.request.aim
+            and np.linalg.eigvalsh(expanded / units)[0] > -ROUNDING
+        ):
+            matrix, gaps = expanded, misses
+    findings = _judged(cache, labels, gaps, joint.error, moment="covariance matrix", method=method)
+    return Answer(matrix, variances.findings + joint.findings + findings)
 
 
 def log_densities(dist: Any, value: Array) -> tuple[list[Any], bool]:
@@ -225,7 +275,7 @@ def predictive(cache: QueryCache, expression: Any) -> tuple[Array, Array]:
     # The draws' own error acts as a shift, to which a peaked integrand is the more sensitive.
     noise = shares.std(axis=0) * (STANDARD_ERRORS / np.sqrt(len(logs)) + estimate.worst / PER_SHIFT)
     noise[np.isneginf(log_mean)] = 0
-    expansion = _point_to_expand_about(cache, "auto", quantity)
+    expansion = point_to_expand_about(cache, "auto", quantity, by_chains=is_by_chains(estimate))
     if expansion is not None and len(quantity.rows):
         cost = (
             expansion.target.cost.value + quantity.weighted.cost.gradient + TILTED_DRAW_SECONDS

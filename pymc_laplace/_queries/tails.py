@@ -18,6 +18,7 @@ from .._core.formulas.line_sampling import (
     Measured,
     TailSampler,
     excess_over,
+    has_other_branch,
     is_monotone,
     measure_many,
 )
@@ -48,7 +49,6 @@ DRAWS_AGREE = 0.15  # The relative gap within which so many draws confirm an are
 SPANNED_RATIO = 30  # A density confirmed at two areas within this ratio holds between them.
 SMOOTH = 0.1  # Interpolation that misses a measured area by less may stand in for measurement.
 BLIND = 0.5  # With this share of an event unseen, finding less than the density says shows nothing.
-ASIDE = 1 / 3  # A probe in the event, but under this share of the way to it, is on another branch.
 
 
 @dataclass
@@ -264,7 +264,7 @@ def _measure_elements(
     upper: bool,
 ) -> None:
     """Lines along each element's gradient, and a full search for those with another branch."""
-    (elements, values), probes = events, cloud.probes(PROBES)
+    (elements, values), probes = events, cloud.probes(2 * PROBES)
     slopes = np.mean(
         [quantity.gradients(np.tile(x, (len(elements), 1)), elements) for x in cloud.draws[:4]],
         axis=0,
@@ -282,8 +282,7 @@ def _measure_elements(
     lines = budget / cloud.line_seconds(quantity.weighted.cost.value)
     searches = MOST_SEPARATE_ELEMENTS
     for k, found in enumerate(measure_many(cloud, excess, slopes, lines, RELATIVE_TOLERANCE)):
-        reach = -special.ndtri(found.area)
-        if (inside[:, k] & ~(index[:, k] > ASIDE * reach)).any():
+        if has_other_branch(index[:, k], inside[:, k], found.area):
             found, searches = dataclasses.replace(found, unseen=1.0), searches - 1
             if searches >= 0:
                 sampler = _sampler(cache, cloud, quantity.element(int(elements[k])))

@@ -36,6 +36,9 @@ FIRST_LINES, FEWEST_LINES = 128, 16  # For one event, and for each of many.
 SAME_COSINE = 0.995  # Directions as close as this are tried once.
 NEAREST_PROBES = 16  # Of those in the event, this many give directions of their own.
 NEGLIGIBLE = 1e-4  # A branch with this share of the best one's probability gets no direction.
+TELLING_PROBES = 20
+# A branch was missed if this share of the probes in an event are under this share of the way to it.
+ASIDE_SHARE, ASIDE = 0.15, 1 / 3
 SHADOW = 0.5  # In sds. A point this near the half-space behind a branch belongs to that branch.
 
 
@@ -279,7 +282,7 @@ class TailSampler:
         while True:
             found = np.hstack([found, through(np.arange(found.shape[1], count))])
             measured = self._cloud.mean_of(*found)
-            if count == most or not AIM < measured.relative < 3 * AIM * np.sqrt(most / count):
+            if count == most or not AIM < measured.relative < 2 * AIM * np.sqrt(most / count):
                 return measured
             count = min(4 * count, most)
 
@@ -317,6 +320,19 @@ def is_monotone(index: Array, values: Array) -> bool:
     ordered = values[np.argsort(index)]
     steps, slack = np.diff(ordered), 1e-9 * np.abs(ordered[1:])
     return not np.isnan(ordered).any() and not ((steps > slack).any() and (steps < -slack).any())
+
+
+def has_other_branch(index: Array, inside: Array, area: float) -> bool:
+    """Whether many of the ``Cloud.probes`` that are ``inside`` an event reached it another way.
+
+    ``index`` is how far each lies along the known branch's direction, in sds. A branch that matters
+    is about as near as that one, so it shows at the least widening at which the event does.
+    """
+    for k in range(len(WIDENINGS)):
+        reached = index[k :: len(WIDENINGS)][inside[k :: len(WIDENINGS)]]
+        if len(reached) >= TELLING_PROBES:
+            break
+    return bool(np.sum(~(reached > -ASIDE * special.ndtri(area))) > ASIDE_SHARE * len(reached))
 
 
 def _of_events(excess: Callable[..., Array], events: Array, points: Array, lines: Array) -> Array:

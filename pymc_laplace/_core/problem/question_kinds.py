@@ -16,6 +16,7 @@ class QuestionKind(Enum):
     EXPANSION_POOR = auto()
     GRID_TOO_COARSE = auto()
     EVIDENCE_FAR_FROM_NORMAL = auto()
+    SIMULATED = auto()
     # The arguments.
     CENTRED_INTERCEPT = auto()
     # The point of expansion.
@@ -50,3 +51,4 @@ class QuestionKind(Enum):
     NO_SHUN_MCCULLAGH_TERM = auto()
     EVIDENCE_NOT_COMPARABLE = auto()
     EVIDENCE_ERROR = auto()
+    NO_EVIDENCE = auto()
