@@ -6,6 +6,7 @@ import functools
 import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,10 +18,11 @@ from .._core.problem.progress import time_limit
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._messages.wording import sentences, warn_if_unreliable, worded_refusals
-from .._queries import evidence, joint, marginal, moments, tails
+from .._queries import discrete, evidence, joint, marginal, moments, tails
 from .._queries.cache import Answer, QueryCache
+from .._queries.covariance_matrix import covariance_matrix
 from .._queries.predictive_marginal import check_distribution, is_distribution, predictive_marginal
-from .._queries.quantities import Aliases, check_quantity, real_array
+from .._queries.quantities import Aliases, Quantity, check_quantity, real_array
 from .._results.marginal import Marginal
 from .._results.scalars import UnknownNameError
 from . import bambi
@@ -30,6 +32,15 @@ from .runtime import numerical_work
 from .session import Session
 
 Value = TypeVar("Value")
+
+
+def _answerer(usual: ModuleType, *quantities: Quantity) -> Any:
+    """``discrete`` has a twin of each question, for quantities that involve a discrete variable."""
+    return discrete if discrete.involved(*quantities) else usual
+
+
+def _pair(cache: QueryCache, g1: Any, g2: Any) -> tuple[Quantity, Quantity]:
+    return cache.quantity(g1, "g1").scalar(), cache.quantity(g2, "g2").scalar()
 
 
 class Laplace:
@@ -142,7 +153,8 @@ class Laplace:
 
         It maximises the density of the unconstrained coordinates, Jacobian included, so it is not
         ``pm.find_MAP``'s point. In a hierarchical model it is the mode of the outer parameters with
-        the effects integrated out, and the conditional mode of the effects there.
+        the effects integrated out, and the conditional mode of the effects there. Discrete
+        variables are summed out, and have no entry.
         """
         return self._ask(QueryCache.mode)
 
@@ -152,7 +164,7 @@ class Laplace:
 
         def question(cache: QueryCache) -> Answer[Any]:
             quantity = cache.quantity(g)
-            answer = moments.moment(cache, quantity, method, order)
+            answer = _answerer(moments, quantity).moment(cache, quantity, method, order)
             return Answer(answer.value.reshape(quantity.shape)[()], answer.findings)
 
         return self._ask(question, stacklevel=4)
@@ -179,20 +191,14 @@ class Laplace:
         choice("method", method, moments.MOMENT_METHODS)
         if g2 is None:
             self._check(g1)
-            return self._ask(
-                lambda cache: moments.covariance_matrix(cache, cache.quantity(g1), method)
-            )
+            return self._ask(lambda cache: covariance_matrix(cache, cache.quantity(g1), method))
         self._check(g1, g2)
-        return float(
-            self._ask(
-                lambda cache: moments.covariance(
-                    cache,
-                    cache.quantity(g1, "g1").scalar(),
-                    cache.quantity(g2, "g2").scalar(),
-                    method,
-                )
-            )
-        )
+
+        def question(cache: QueryCache) -> Answer[float]:
+            pair = _pair(cache, g1, g2)
+            return _answerer(moments, *pair).covariance(cache, *pair, method)
+
+        return float(self._ask(question))
 
     def marginal(self, g: Any, method: str = "auto") -> Marginal:
         """The posterior distribution of a scalar.
@@ -215,7 +221,12 @@ class Laplace:
         if is_distribution(self.model, g):
             check_distribution(g, method)
             return self._ask(lambda cache: predictive_marginal(cache, g))
-        return self._ask(lambda cache: marginal.marginal(cache, cache.quantity(g).scalar(), method))
+
+        def question(cache: QueryCache) -> Answer[Marginal]:
+            quantity = cache.quantity(g).scalar()
+            return _answerer(marginal, quantity).marginal(cache, quantity, method)
+
+        return self._ask(question)
 
     def joint_marginal(self, g1: Any, g2: Any) -> xr.DataArray:
         """The density of two scalars on a grid, on which its trapezoid integral is one.
@@ -224,11 +235,12 @@ class Laplace:
         ``attrs["cdf_error"]`` is the estimated error.
         """
         self._check(g1, g2)
-        return self._ask(
-            lambda cache: joint.joint_marginal(
-                cache, cache.quantity(g1, "g1").scalar(), cache.quantity(g2, "g2").scalar()
-            )
-        )
+
+        def question(cache: QueryCache) -> Answer[xr.DataArray]:
+            pair = _pair(cache, g1, g2)
+            return _answerer(joint, *pair).joint_marginal(cache, *pair)
+
+        return self._ask(question)
 
     def _tail(self, g: Any, value: ArrayLike, method: str, center: str, *, upper: bool) -> Any:
         choice("method", method, tails.TAIL_METHODS)
@@ -278,7 +290,8 @@ class Laplace:
         expressions, split = moments.log_densities(dist, values)
 
         def question(cache: QueryCache) -> Answer[Any]:
-            parts = zip(*(moments.predictive(cache, x) for x in expressions), strict=True)
+            home = discrete if cache.binding.involves_discrete(dist) else moments
+            parts = zip(*(home.predictive(cache, x) for x in expressions), strict=True)
             density, error = (
                 np.concatenate(p).reshape(values.shape) if split else p[0] for p in parts
             )

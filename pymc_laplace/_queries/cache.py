@@ -253,7 +253,11 @@ class QueryCache:
         if self.is_nested:
             findings = findings + failures(self.nesting().findings)
         values = self.posterior.report(point[None])[0]
-        mode = {b.name: values[b.span].reshape(b.shape) for b in self._free}
+        mode = {
+            b.name: values[b.span].reshape(b.shape)
+            for b in self._free
+            if b.name in self.binding.model.named_vars
+        }
         for name in mode.keys() & self.aliases.keys():
             quantity = self.quantity(name)
             mode[name] = quantity.values(point[None]).reshape(quantity.shape)

@@ -175,7 +175,7 @@ def joint_marginal(cache: QueryCache, first: Quantity, second: Quantity) -> Answ
             candidates["laplace"] = _normalised(_laplace(cache, pair, scores, values), axes)
             gaps["laplace"] = _gap(candidates["laplace"], axes, reference, units)
     for bandwidth in BANDWIDTHS:
-        if min(gaps.values(), default=1.0) <= cache.request.aim + noise + GRAIN:
+        if min(gaps.values(), default=np.inf) <= cache.request.aim + noise + GRAIN:
             break
         density = _normalised(_smoothed(scores, draws, values, bandwidth), axes)
         if (gap := _gap(density, axes, reference, units)) < gaps.get("draws", np.inf) - GRAIN:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from .._core.budget import (
     MOST_INTEGRATED_ELEMENTS,
     MOST_PREDICTIVE_VALUES,
     MOST_TILTED_DRAWS,
-    PAIR_DRAWS_BELOW_DIMENSION,
     PREDICTIVE_SECONDS,
     TILTED_DRAW_SECONDS,
 )
@@ -24,19 +22,15 @@ from .._core.marginals.sensitivity import PER_LOG_SD, PER_SHIFT
 from .._core.marginals.table import Route
 from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding, failures, note, posterior_failure, route_failure
-from .._core.problem.progress import check_time
 from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
-from .._core.problem.request import TIGHT_JOINT_TOLERANCE
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._core.sampling.jackknife import affordable_draws
 from .._model.graphs import symbolic_work
-from .cache import DRAWS, PAIR_DRAWS, Answer, QueryCache, is_by_chains
+from .cache import Answer, QueryCache, is_by_chains
 from .expansion_point import ExpansionPoint
 from .marginal import best_curve
-from .quantities import ROUNDING, Quantity
-
-MOST_EXPANDED_ELEMENTS = 12  # Each pair of them costs maximisations of its own. # budget
+from .quantities import Quantity
 
 MOMENT_METHODS = ("auto", "ratio", "mgf")
 STANDARD_ERRORS = 2  # A difference within this many may be noise: about 95% for a normal error.
@@ -68,7 +62,7 @@ def point_to_expand_about(
     return expansion if expansion.mode.smooth and expansion.elsewhere < cache.request.aim else None
 
 
-def _use_ratio(
+def use_ratio(
     expansion: ExpansionPoint, scalars: Scalars, values: Array, labels: list[str], method: str
 ) -> Array:
     """For each scalar, whether to take the ratio form, which needs ``g > 0``."""
@@ -81,7 +75,7 @@ def _use_ratio(
     return np.full(len(labels), method == "ratio")
 
 
-def _judged(
+def judged(
     cache: QueryCache, labels: list[str], gap: Array, noise: Array, **facts: Any
 ) -> list[Finding]:
     """``gap`` from the fit's moment, and the fit's own ``noise``, both as errors of a CDF.
@@ -136,7 +130,7 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
     if expansion is not None:
         scalars = expansion.scalars(quantity)
         values = np.where(constant, 1, quantity.values(reference.draws))
-        ratio = _use_ratio(expansion, scalars, values, quantity.labels, method)
+        ratio = use_ratio(expansion, scalars, values, quantity.labels, method)
         found = moments.tierney_kadane_moments(expansion.space, scalars, ratio)[order]
         defined = np.isfinite(found) & ((found > 0) | (order == 0)) & ~constant
         if method != "auto" and not (defined | constant).all():
@@ -150,7 +144,7 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
         findings.append(posterior_failure(QuestionKind.NOT_FINITE, labels[broken].tolist()))
     gap = PER_LOG_SD * np.log(np.sqrt(answer) / sd) if order else PER_SHIFT * (answer - mean) / sd
     gap = np.where(exists & ~constant & ~broken, gap, 0)
-    findings += _judged(cache, quantity.labels, gap, reference.error, moment=what, method=method)
+    findings += judged(cache, quantity.labels, gap, reference.error, moment=what, method=method)
     return Answer(answer, findings)
 
 
@@ -178,7 +172,7 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
     if expansion is not None:
         scalars = expansion.joined([first, second])
         values = np.hstack([q.values(reference.draws) for q in (first, second)])
-        ratio = bool(_use_ratio(expansion, scalars, values, labels, method).all())
+        ratio = bool(use_ratio(expansion, scalars, values, labels, method).all())
         found = moments.tierney_kadane_covariance(expansion.space, scalars, ratio)
         if method != "auto" and not np.isfinite(found):
             raise NoAnswerError(route_failure(QuestionKind.MOMENT_UNDEFINED, labels, **facts))
@@ -187,53 +181,7 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
     gap = np.where([exists.all()], PER_LOG_SD / 2 * (answer - sampled) / sd[:2].prod(), 0)
     noise = reference.error.max(keepdims=True)
     findings = reference.findings + _too_heavy("covariance", np.array(labels)[~exists])
-    return Answer(answer, findings + _judged(cache, [listing(labels)], gap, noise, **facts))
-
-
-def _expanded_matrix(
-    expansion: ExpansionPoint, quantity: Quantity, values: Array, method: str
-) -> Array:
-    """The covariances off the diagonal, pair by pair as in ``covariance``."""
-    elements = [quantity.element(k) for k in range(len(quantity.rows))]
-    ratio = _use_ratio(expansion, expansion.scalars(quantity), values, quantity.labels, method)
-    matrix = np.zeros((len(elements), len(elements)))
-    for i, j in itertools.combinations(np.flatnonzero(np.ptp(values, axis=0) > 0), 2):
-        check_time()
-        scalars = expansion.joined([elements[i], elements[j]])
-        matrix[i, j] = moments.tierney_kadane_covariance(
-            expansion.space, scalars, ratio[i] and ratio[j]
-        )
-    return matrix + matrix.T
-
-
-def covariance_matrix(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Array]:
-    """The variances are those of ``moment``, and the correlations those of the fit's draws.
-
-    For a short vector "auto" takes Tierney and Kadane's covariances instead, if the draws confirm
-    them and they make a positive semidefinite matrix. A named method always does.
-    """
-    variances, labels = moment(cache, quantity, method, 1), quantity.labels
-    if len(labels) < 2:
-        return Answer(np.diag(variances.value), variances.findings)
-    is_small = cache.posterior.target.dim + quantity.size < PAIR_DRAWS_BELOW_DIMENSION
-    joint = cache.reference(
-        quantity, draws=PAIR_DRAWS if is_small else DRAWS, joint_tolerance=TIGHT_JOINT_TOLERANCE
-    )
-    values, scales = quantity.values(joint.draws), np.sqrt(np.outer(*2 * [variances.value]))
-    matrix = sampled = np.where(scales == 0, 0, np.corrcoef(values.T) * scales)
-    # A change of δ in a correlation moves the log sd of a sum by about δ/2.
-    gaps, units = np.zeros(len(labels)), np.where(scales > 0, scales, 1)
-    expansion = point_to_expand_about(cache, method, quantity, by_chains=joint.by_chains)
-    if expansion is not None and (method != "auto" or len(labels) <= MOST_EXPANDED_ELEMENTS):
-        expanded = _expanded_matrix(expansion, quantity, values, method) + np.diag(variances.value)
-        misses = PER_LOG_SD / 2 * np.abs((expanded - sampled) / units).max(axis=1)
-        if method != "auto" or (
-            misses.max() <= cache.request.aim
-            and np.linalg.eigvalsh(expanded / units)[0] > -ROUNDING
-        ):
-            matrix, gaps = expanded, misses
-    findings = _judged(cache, labels, gaps, joint.error, moment="covariance matrix", method=method)
-    return Answer(matrix, variances.findings + joint.findings + findings)
+    return Answer(answer, findings + judged(cache, [listing(labels)], gap, noise, **facts))
 
 
 def log_densities(dist: Any, value: Array) -> tuple[list[Any], bool]:

@@ -1,4 +1,4 @@
-"""The predictive distribution of a scalar that is not in the model, such as a new group's effect."""
+"""The predictive distribution of a new scalar, such as the effect of a new group."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from .._core.marginals.curve import Curve, integrate
 from .._core.marginals.from_sample import margins_of
 from .._core.marginals.sensitivity import PER_SHIFT
 from .._core.marginals.table import Margins, Route
+from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import failures, note, posterior_failure, route_failure
 from .._core.problem.question_kinds import QuestionKind
@@ -118,6 +119,8 @@ def predictive_marginal(cache: QueryCache, g: Any) -> Answer[Marginal]:
     The simulated values check it, and stand in for it where it fails.
     """
     estimate, label = cache.estimate(), g.name or "g"
+    if cache.binding.involves_discrete(g):
+        raise NoAnswerError(route_failure(DiscreteKind.NEEDS_CONTINUOUS, [label]))
     (dist,) = cache.binding.graphs.in_values([g])
     values, error = _simulated(cache, dist, estimate.draws), float(np.fmin(estimate.worst, 1))
     if not np.isfinite(values).all():

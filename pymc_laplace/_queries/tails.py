@@ -28,6 +28,7 @@ from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding, note, route_failure
 from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array
+from . import discrete
 from .cache import Answer, QueryCache, Reference
 from .clouds import cloud_of
 from .marginal import best_curve, cause_of_error
@@ -48,7 +49,7 @@ PROBES = 512
 DRAWS_AGREE = 0.15  # The relative gap within which so many draws confirm an area.
 SPANNED_RATIO = 30  # A density confirmed at two areas within this ratio holds between them.
 SMOOTH = 0.1  # Interpolation that misses a measured area by less may stand in for measurement.
-BLIND = 0.5  # With this share of an event unseen, finding less than the density says shows nothing.
+BLIND = 0.5  # The relative error above which lines are noisy.
 
 
 @dataclass
@@ -89,10 +90,10 @@ class Areas:
         elif not np.isfinite(found.area):
             stands, error = True, own if one_branch else np.inf
         else:
-            # Lines can miss mass, so finding too little counts only against a doubtful density.
-            is_blind = found.unseen > BLIND or (one_branch and not found.relative < 1)
-            slack = found.error if one_branch or is_blind else 0
-            error = np.maximum(own, found.area - area - slack if is_blind else gap - slack)
+            # Noisy lines miss mass more often than not, so finding too little then shows nothing.
+            is_blind = found.relative > BLIND and (one_branch or found.area > 0)
+            slack = found.error if one_branch else is_blind * found.error / STANDARD_ERRORS
+            error = np.maximum(own, (found.area - area if is_blind else gap) - slack)
             is_good = error <= RELATIVE_TOLERANCE * area
             stands = is_good or not (found.area > 0 and error > min(found.relative, 1) * area)
         self.area[k], self.error[k] = (area, error) if stands else (min(found.area, 1), bound)
@@ -351,13 +352,14 @@ def tail_area(
     """
     elements, values = quantity.broadcast(values)
     shape, elements, values = values.shape, elements.ravel(), values.ravel()
-    if len(quantity.rows) > MOST_SEPARATE_ELEMENTS and (method, center) == ("auto", "mode"):
+    is_discrete, is_long = discrete.involved(quantity), len(quantity.rows) > MOST_SEPARATE_ELEMENTS
+    if is_long and not is_discrete and (method, center) == ("auto", "mode"):
         answer = _of_many(cache, quantity, elements, values, upper=upper)
         return Answer(answer.value.reshape(shape), answer.findings)
     areas, findings = np.empty(len(values)), []
     for k in np.unique(elements):
         own = elements == k
-        answer = _of_scalar(
+        answer = (discrete.tail_area if is_discrete else _of_scalar)(
             cache, quantity.element(int(k)), values[own], method, center, upper=upper
         )
         areas[own] = answer.value

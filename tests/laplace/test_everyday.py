@@ -89,11 +89,24 @@ def test_predictive_distributions_without_a_density_are_refused(regular):
         regular["missing"]
 
 
+def test_arrays_of_discrete_variables():
+    y, chance = np.array([0.2, 2.5]), 0.3
+    with pm.Model():
+        pm.Normal("y", 2 * pm.Bernoulli("z", chance, shape=2), 1, observed=y)
+        pm.Normal("other")
+        approx = pml.Laplace(random_seed=1)
+    exact = special.expit(special.logit(chance) + 2 * y - 2)
+    assert_allclose(approx.sf("z", 0), exact, rtol=1e-6)
+    assert_allclose(approx.covariance("z"), np.diag(exact * (1 - exact)), atol=0.003)
+    assert list(approx.mode) == ["other"]
+
+
 def test_chains_answer_every_question_where_no_mode_is_found(monkeypatch):
-    def no_mode(self):
+    def no_mode(*_):
         raise NoModeError(route_failure(Kind.DERIVATIVES_NOT_FINITE, ["x"]))
 
-    monkeypatch.setattr(cache.Analysis, "modes", no_mode)
+    for name in ("modes", "nesting"):
+        monkeypatch.setattr(cache.Analysis, name, no_mode)
     with pm.Model():
         x, rate = pm.Normal("x", 1, 2), pm.Gamma("rate", 6, 2)
         pm.Poisson("y", rate, observed=4)
