@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import copy
+import dataclasses
+
 import numpy as np
 
 from ..budget import MOST_DENSE_COORDINATES, MOST_OUTER_COORDINATES, MOST_REMEMBERED_NESTINGS
+from ..modes.propriety import judged, judged_refusals
 from ..modes.survey import Modes, survey_modes
-from ..nested.nesting import Nesting, nest, nest_by_quadrature
+from ..nested.mode_groups import OuterModes
+from ..nested.nesting import Nesting, nest, nest_at, nest_by_quadrature, outer_density
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Kind, route_failure
+from ..problem.findings import Kind, Severity, route_failure
 from ..problem.memory import Memory
 from ..problem.posterior import JointDensity, Plan
 from ..problem.progress import report_stage
@@ -21,28 +26,72 @@ class Analysis:
 
     def __init__(self, density: JointDensity, plan: Plan) -> None:
         self.density, self.plan = density, plan
-        self._memory = Memory(MOST_REMEMBERED_NESTINGS)
+        self._memory, self._searches = Memory(MOST_REMEMBERED_NESTINGS), Memory()
 
     def modes(self) -> Modes:
         """Of the whole posterior, whatever the plan."""
 
         def work() -> Modes:
             report_stage("Finding the mode")
-            return survey_modes(self.density)
+            with judged_refusals(self.density):
+                return survey_modes(self.density)
 
         return self._memory.recall("modes", work)
 
-    def nesting(self, latent: Array, effects: Array, request: Request) -> Nesting:
+    def outer_modes(self, latent: Array) -> OuterModes:
+        """Of the density with ``latent`` integrated out."""
+
+        def work() -> OuterModes:
+            with judged_refusals(self.density):
+                return OuterModes.of(outer_density(self.density, latent))
+
+        return self._searches.recall(latent.tobytes(), work)
+
+    def nesting_of_group(
+        self, latent: Array, effects: Array, group: int, request: Request
+    ) -> Nesting:
         """By the series over ``latent``, or by quadrature over ``effects`` where that is poor."""
-        key = ("series", latent.tobytes(), effects.tobytes(), request.tolerance)
-        return self._memory.recall(key, lambda: nest(self.density, latent, effects, request))
+
+        def work() -> Nesting:
+            modes = self.outer_modes(latent)
+            with judged_refusals(self.density):
+                if len(modes.all) == 1:
+                    # A copy, since a design changes what its density knows.
+                    (main,), density = modes.all, copy.copy(modes.all[0].density)
+                    nesting = nest_at(density, main.mode, main.centre, effects, request)
+                else:
+                    nesting = nest(modes.posterior_of(group), latent, effects, request)
+            nesting.findings = [judged(self.density, finding) for finding in nesting.findings]
+            return nesting
+
+        key = ("series", latent.tobytes(), effects.tobytes(), group, request.tolerance)
+        return self._memory.recall(key, work)
+
+    def nesting(self, latent: Array, effects: Array, request: Request) -> Nesting:
+        """About the main mode, with a finding if the modes that it leaves out matter."""
+        modes, nesting = (
+            self.outer_modes(latent),
+            self.nesting_of_group(latent, effects, 0, request),
+        )
+        if modes.shares[modes.groups[0]].sum() - modes.unseen > 1 - request.aim:
+            return nesting
+        left_out = modes.finding(
+            self.density.labels, Kind.SEVERAL_MODES, Severity.POSTERIOR_FAILURE
+        )
+        return dataclasses.replace(nesting, findings=[*nesting.findings, left_out])
 
     def quadrature_nesting(self, effects: Array, start: Array, request: Request) -> Nesting | None:
         """None if the effects do not fall into small groups, or it would cost too much."""
         key = ("quadrature", effects.tobytes(), start.tobytes(), request.tolerance)
-        return self._memory.recall(
-            key, lambda: nest_by_quadrature(self.density, effects, start, request)
-        )
+
+        def work() -> Nesting | None:
+            posterior = self.density
+            if self.plan.latent.size:
+                posterior = self.outer_modes(self.plan.latent).posterior_of(0)
+            with judged_refusals(self.density):
+                return nest_by_quadrature(posterior, effects, start, request)
+
+        return self._memory.recall(key, work)
 
     def refuse_oversized(self, latent: Array) -> None:
         dim = self.density.target.dim

@@ -15,10 +15,12 @@ from ..formulas.margins import (
 )
 from ..formulas.troughs import Trough
 from ..marginals.table import Route
+from ..modes.propriety import judged
 from ..modes.survey import Modes
 from ..problem.dependence import SEVERAL
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Finding, Kind, Severity, note, posterior_failure, route_failure
+from ..problem.mode_kinds import ModeKind
 from ..problem.posterior import Posterior
 from ..problem.request import Request
 from ..problem.target import Array
@@ -30,6 +32,10 @@ from .sample import Sample, sample_size
 
 # A summit this many nats below the peak holds about a thousandth of the mass.
 NEGLIGIBLE_SUMMIT = 7
+# Chains cross a valley this many nats deep about once in twenty tries, often enough to mix.
+CROSSABLE_VALLEY = 3
+# In more dimensions, draws from the priors seldom meet what mass lies there.
+MOST_COVERED_BY_PRIORS = 6
 
 
 class DirectApproximation:
@@ -43,6 +49,7 @@ class DirectApproximation:
         self.coordinates = coordinate_margins(
             modes.target, self.mode, posterior.labels, posterior.angles, request
         )
+        self.tails = [judged(posterior, finding) for finding in self.coordinates.findings]
         self._copula = Copula(self.coordinates.drawn, self.mode.root)
 
     def draw(self, rng: np.random.Generator) -> Sample:
@@ -74,8 +81,12 @@ class DirectApproximation:
         return assessed.at_least(spread / 2).at_least(unseen)
 
     def finish(self, assessed: Assessed, check: Check, draws: Array) -> Estimate:
+        assessed = assessed.at_least(self.modes.unseen)
         findings = [] if self.mode.smooth else [note(Kind.ROUGH_MODE, self.mode.suspects)]
-        findings += self.coordinates.findings
+        # A repair draws from the priors too, and so measures a tail that only they end.
+        findings += [
+            f for f in self.tails if f.kind is not ModeKind.LONG_TAIL or not self._covers(assessed)
+        ]
         findings += self._missed_summits(assessed) + self._other_modes(assessed)
         if check.undefined:
             counts = {"count": check.undefined, "checked": len(check.points)}
@@ -85,6 +96,15 @@ class DirectApproximation:
     @property
     def _mass_elsewhere(self) -> float:
         return 1 - self.modes.shares[0]
+
+    @property
+    def may_spread_over_priors(self) -> bool:
+        """Whether there are signs of mass far from the modes, as under a faint signal."""
+        has_long_tail = any(finding.kind is ModeKind.LONG_TAIL for finding in self.tails)
+        return has_long_tail or bool(self.coordinates.troughs) or len(self.modes.all) > 1
+
+    def _covers(self, assessed: Assessed) -> bool:
+        return assessed.is_repaired and self.posterior.target.dim <= MOST_COVERED_BY_PRIORS
 
     def _missed_summits(self, assessed: Assessed) -> list[Finding]:
         """A summit beyond a trough counts unless a repair has reached it, or it is negligible."""
@@ -98,11 +118,15 @@ class DirectApproximation:
         return [posterior_failure(Kind.MISSED_SUMMIT, missed)] if missed else []
 
     def _other_modes(self, assessed: Assessed) -> list[Finding]:
-        """A repair starts from every known mode, which is enough if the search was exhaustive."""
-        if len(self.modes.all) == 1:
+        """A repair starts from every known mode, and its error says whether it covered them."""
+        modes, labels, tolerance = self.modes, self.posterior.labels, self.request.tolerance
+        if len(modes.all) == 1:
             return []
-        left_out = 0.0 if assessed.is_repaired and self.modes.exhaustive else self._mass_elsewhere
-        kind, severity = Kind.SEVERAL_MODES, Severity.NOTE
-        if max(left_out, assessed.worst) > self.request.tolerance:
-            kind, severity = Kind.MODES_NOT_COVERED, Severity.POSTERIOR_FAILURE
-        return [self.modes.finding(self.posterior.labels, kind, severity)]
+        if modes.unseen > tolerance:
+            return [modes.finding(labels, ModeKind.MODES_UNCOUNTED, Severity.POSTERIOR_FAILURE)]
+        if assessed.worst <= tolerance:
+            return [modes.finding(labels, Kind.SEVERAL_MODES, Severity.NOTE)]
+        beyond_reach = 1 - modes.shares[modes.groups(CROSSABLE_VALLEY)[0]].sum()
+        is_final = beyond_reach > self.request.aim
+        severity = Severity.POSTERIOR_FAILURE if is_final else Severity.ROUTE_FAILURE
+        return [modes.finding(labels, Kind.MODES_NOT_COVERED, severity)]

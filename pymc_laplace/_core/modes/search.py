@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from ..budget import CHEAP_HESSIAN_SECONDS
 from ..linalg.factor import dense_factor
 from ..problem.errors import NoModeError
 from ..problem.findings import Kind, route_failure
+from ..problem.mode_kinds import ModeKind
 from ..problem.target import LOG_2PI, Array, Target, Whitened, moved
 from .kinks import slide
 from .newton import Maxima, NewtonProblem, Status, maximise
@@ -33,6 +35,7 @@ NAMED_SHARE = 0.2  # A coordinate is named if it has this share of a direction's
 # Nats lost at one sd, where a normal loses ½, beyond which the curvature is no guide.
 STEEPEST_FALL = 50
 FIRST_STEPS = 150  # Newton steps allowed from the start.
+RUNAWAY = 15  # Units from the start. On a log scale that is a factor of three million.
 RETRY_STEPS = 60  # And from each point around it.
 
 
@@ -62,7 +65,11 @@ class Mode:
 
     def distance(self, points: Array) -> Array:
         """The Mahalanobis distance ``|root⁻¹ (x - mode)|`` of each point."""
-        return np.linalg.norm(np.linalg.solve(self.root, (points - self.point).T), axis=0)
+        return np.linalg.norm(self._inverse_root @ (points - self.point).T, axis=0)
+
+    @functools.cached_property
+    def _inverse_root(self) -> Array:
+        return np.linalg.inv(self.root)
 
 
 def mode_at(maxima: Maxima, k: int) -> Mode:
@@ -140,6 +147,17 @@ def rough_mode(target: Target, maxima: Maxima, k: int, labels: Sequence[str]) ->
     return Mode(point, float(value), scale[:, None] * root, logdet, False, suspects)
 
 
+def _keeps_rising(target: Target, start: Array, maxima: Maxima, k: int) -> bool:
+    """Whether the search ran away uphill, and did not merely stop where it could not go on."""
+    point, path = maxima.points[k], maxima.points[k, : target.dim] - start[: target.dim]
+    if not np.abs(path).max() > RUNAWAY:
+        return False
+    # A collapsing scale is followed until rounding ends it, so there is nothing to see beyond.
+    return not np.isfinite(beyond := target.value(moved(point, path[None]))[0]) or bool(
+        beyond > maxima.value[k] or maxima.status[k] != Status.STEP_LIMIT
+    )
+
+
 def find_mode(
     problem: NewtonProblem, start: Array, labels: Sequence[str], tolerance: float
 ) -> Mode:
@@ -177,6 +195,7 @@ def find_mode(
     if maxima.status[best] == Status.NOT_FINITE and np.array_equal(maxima.points[best], start):
         broken = list(itertools.compress(labels, ~np.isfinite(maxima.curvature[best].sum(axis=1))))
         raise NoModeError(route_failure(Kind.DERIVATIVES_NOT_FINITE, broken or labels))
-    raise NoModeError(
-        route_failure(Kind.KEEPS_RISING, _leading_labels(maxima.points[best] - start, labels))
+    kind = (
+        Kind.KEEPS_RISING if _keeps_rising(target, start, maxima, best) else ModeKind.SEARCH_FAILED
     )
+    raise NoModeError(route_failure(kind, _leading_labels(maxima.points[best] - start, labels)))

@@ -76,8 +76,8 @@ def latent_modes(inner: Inner, centre: Solutions) -> list[Finding]:
     ]
 
 
-def mirror_modes(posterior: JointDensity, point: Array) -> list[Finding]:
-    """Looks for a mirror mode among sign changes and reversals of whole variables."""
+def mirror_images(posterior: JointDensity, point: Array) -> Array:
+    """The modes among sign changes and reversals of whole variables, at about the same height."""
     spans = sorted(posterior.spans, key=lambda span: span.start - span.stop)[:10]
     subsets = [*itertools.combinations(spans, 1), *itertools.combinations(spans, 2), spans]
     candidates = np.tile(point, (2, len(subsets), 1))
@@ -87,10 +87,11 @@ def mirror_modes(posterior: JointDensity, point: Array) -> list[Finding]:
     candidates = candidates.reshape(-1, len(point))
     values = posterior.target.value(np.vstack([point, candidates, (candidates + point) / 2]))
     there, halfway = (values[1:] - values[0]).reshape(2, -1)
-    mirrored = np.flatnonzero((np.abs(there) < MIRROR_MATCH) & (halfway < -MIRROR_VALLEY))
-    if mirrored.size:
-        names = [
-            posterior.labels[k] for k in np.argsort(-np.abs(candidates[mirrored[0]] - point))[:3]
-        ]
+    return candidates[(np.abs(there) < MIRROR_MATCH) & (halfway < -MIRROR_VALLEY)]
+
+
+def mirror_modes(posterior: JointDensity, point: Array) -> list[Finding]:
+    if len(images := mirror_images(posterior, point)):
+        names = [posterior.labels[k] for k in np.argsort(-np.abs(images[0] - point))[:3]]
         return [posterior_failure(Kind.MIRROR_MODE, names)]
     return []

@@ -57,6 +57,15 @@ class StudentMixture:
             np.append(np.full(len(shares), 6.0 + dim), 2.0),
         )
 
+    def blended(self, other: StudentMixture, share: float) -> StudentMixture:
+        """This mixture, with that ``share`` of the draws given to the ``other``."""
+        return StudentMixture(
+            np.append(self.shares * (1 - share), other.shares * share),
+            np.vstack([self.centres, other.centres]),
+            np.vstack([self.roots, other.roots]),
+            np.append(self.freedom, other.freedom),
+        )
+
     def distances(self, points: Array) -> Array:
         """Squared and standardised, of shape (components, points)."""
         whitened = invert_lower(self.roots) @ (points.T - self.centres[:, :, None])
@@ -151,15 +160,17 @@ def adapt(
     rounds: int,
     rng: np.random.Generator,
     patience: int = 2,
+    kept_share: float = 0.0,
 ) -> tuple[StudentMixture, float]:
     """The best mixture met in up to ``rounds`` samples of ``count``, and its effective share.
 
     Each round draws from the mixture and refits it to the tempered importance weights, in the
     manner of population Monte Carlo (Cappé, Douc, Guillin, Marin and Robert 2008). It costs
-    ``count`` values of the target a round, and can miss mass that no draw comes near.
+    ``count`` values of the target a round, and can miss mass that no draw comes near. The first
+    mixture keeps ``kept_share`` of every later one, so that a refit cannot lose a narrow mode.
     """
     best, best_share, idle, dim = mixture, 0.0, 0, mixture.centres.shape[1]
-    anchors = list(mixture.centres[:-1])
+    first, anchors = mixture, list(mixture.centres[:-1][:MOST_COMPONENTS])
     # Fitting a flattened target carries the mixture out along thin tails, ahead of the mass.
     flattening = 1 - 0.55 / dim**0.7
     for round_number in range(rounds):
@@ -179,4 +190,5 @@ def adapt(
             break
         if round_number < rounds - 1:
             mixture = fit_mixture(points, weights, anchors, rng)
+            mixture = mixture.blended(first, kept_share) if kept_share else mixture
     return best, best_share

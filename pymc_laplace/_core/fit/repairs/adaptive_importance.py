@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ...budget import (
     DIRECT_REPAIR_SECONDS,
@@ -17,18 +18,22 @@ from ...budget import (
     REWEIGHTING_SECONDS,
     URGENCY,
 )
+from ...modes.screening import prior_draws
 from ...problem.progress import report_stage
 from ...problem.target import Array
 from ...sampling.student_mixture import StudentMixture, adapt
 from ...weights import normalised
 from ..approximation import Approximation
 from ..assessed import Assessed
-from ..check import Check
-from ..direct import DirectApproximation
+from ..check import HOPELESS_SIZE, Check
+from ..direct import MOST_COVERED_BY_PRIORS, DirectApproximation
+from ..from_chains import can_afford_chains
 from ..sample import largest_sample, wanted_points
 
 # A joint error alone is repaired only above this effective share, where that is cheap.
 CHEAP_SHARE = 0.3
+# Once the check's weights have collapsed in more dimensions than this, chains are the quicker way.
+MOST_RECOVERED = 20
 # The check's points move the first proposal if it has this many effective points a dimension.
 POINTS_PER_DIMENSION = 10
 # Their covariance and the Laplace one count equally at this many effective points an entry.
@@ -36,6 +41,11 @@ POINTS_PER_ENTRY = 5
 # A round of adaptation has 30 points an entry of a covariance matrix, within these limits.
 ROUND_POINTS_PER_ENTRY, SMALLEST_ROUND, LARGEST_ROUND = 30, 4096, 32768
 MOST_ROUNDS = 12
+# Of several modes' own approximations in each proposal. It costs at most that share of the points.
+KEPT_SHARE = 0.3
+# Where mass may lie far from the modes, this much of the first proposal is as wide as the priors.
+# Coordinates that stay at the mode meanwhile get so many times their sd.
+PRIOR_SHARE, BESIDE_PRIOR_SDS = 0.25, 2
 # The final sample aims at a standard error this many times below the aim, and is topped up at
 # most so many times as its effective share becomes known.
 MARGIN, MOST_TOP_UPS = 2.6, 3
@@ -54,8 +64,17 @@ class AdaptiveImportanceSampling:
         if not isinstance(approximation, DirectApproximation):
             return None
         repair, request = cls(approximation, before, check), approximation.request
+        is_hopeless = (
+            approximation.posterior.target.dim > MOST_RECOVERED
+            and check.weights.size < HOPELESS_SIZE
+            and len(approximation.modes.all) == 1
+            and not approximation.coordinates.troughs
+        )
+        if is_hopeless and can_afford_chains(approximation.posterior.target, request):
+            return None
         jointly_off = check.distance > request.joint_tolerance and check.weights.share > CHEAP_SHARE
         unchecked = approximation.coordinates.troughs or not approximation.mode.smooth
+        unchecked = unchecked or approximation.may_spread_over_priors
         return repair if repair._plausible_error > request.aim or jointly_off or unchecked else None
 
     @property
@@ -89,7 +108,28 @@ class AdaptiveImportanceSampling:
             lean = 1 / (1 + (1 / POINTS_PER_ENTRY) * weights.size / dim**2)
             measured = np.cov(seen, aweights=weights.smoothed)
             covariances[0] = lean * np.eye(dim) + (1 - lean) * measured
-        return StudentMixture.guarded(modes.shares, centres, covariances)
+        at_modes = StudentMixture.guarded(modes.shares, centres, covariances)
+        if not self.approximation.may_spread_over_priors:
+            return at_modes
+        return at_modes.blended(self._over_priors(), PRIOR_SHARE)
+
+    def _over_priors(self) -> StudentMixture:
+        """As wide as the priors: in all coordinates, and in each of a few by itself."""
+        posterior, main = self.approximation.posterior, self.approximation.mode
+        dim, sd = len(main.point), np.linalg.norm(main.root, axis=1)
+        levels = np.outer(special.ndtr([-1, 0, 1]), np.ones(dim))
+        low, middle, high = prior_draws(posterior, main.point, np.arange(dim), levels)
+        width = np.maximum((high - low) / 2, sd)
+        widest = np.argsort(-width / sd)[:MOST_COVERED_BY_PRIORS]
+        spread = np.vstack([np.ones(dim, bool), np.eye(dim, dtype=bool)[widest]])
+        centres = np.linalg.solve(main.root, (spread * (middle - main.point)).T).T
+        scales = np.where(spread, width, BESIDE_PRIOR_SDS * sd)
+        roots = np.linalg.inv(main.root) * scales[:, None]
+        # Cholesky factors by QR, since squaring such unequal scales would lose the small ones.
+        triangles = np.linalg.qr(roots.swapaxes(1, 2))[1].swapaxes(1, 2)
+        triangles *= np.sign(np.diagonal(triangles, 0, 1, 2))[:, None]
+        count = len(spread)
+        return StudentMixture(np.full(count, 1 / count), centres, triangles, np.full(count, 4.0))
 
     def run(self, rng: np.random.Generator) -> Assessed | None:
         """A third of the budget adapts the mixture, and two thirds go to the final sample."""
@@ -106,7 +146,9 @@ class AdaptiveImportanceSampling:
         count = 2 ** np.ceil(np.log2(ROUND_POINTS_PER_ENTRY * dim**2))
         count = min(int(np.clip(count, SMALLEST_ROUND, LARGEST_ROUND)), affordable // 8)
         rounds = min(MOST_ROUNDS, affordable // (3 * count))
-        mixture, share = adapt(log_target, self._first_proposal(), count, rounds, rng)
+        kept = KEPT_SHARE if self.approximation.may_spread_over_priors else 0.0
+        first = self._first_proposal()
+        mixture, share = adapt(log_target, first, count, rounds, rng, kept_share=kept)
 
         limit = max(min(affordable * 2 // 3, largest_sample(posterior, request)), 2 * request.draws)
         points, log_weights = np.zeros((0, dim)), np.zeros(0)

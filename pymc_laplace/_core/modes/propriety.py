@@ -1,0 +1,51 @@
+"""Blames the posterior for a failed search only where its priors leave it room to be improper."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ..problem.errors import NoAnswerError
+from ..problem.findings import Finding, Kind, Severity
+from ..problem.mode_kinds import ModeKind
+from ..problem.posterior import JointDensity
+
+SIGNS_OF_IMPROPRIETY = (Kind.FLAT_DIRECTION, Kind.NEVER_FALLS, Kind.SHALLOW_TAIL)
+MOST_TESTED = 50  # Of the coordinates that a finding names, worst first.
+
+
+def _has_proper_priors(posterior: JointDensity, labels: Iterable[str]) -> bool:
+    if posterior.prior_quantiles is None:
+        return False
+    places = {label: k for k, label in enumerate(posterior.labels)}
+    named = np.array([places[label] for label in labels][:MOST_TESTED], int)
+    return bool(np.isfinite(posterior.prior_quantiles(named, np.full((1, len(named)), 0.5))).all())
+
+
+def judged(posterior: JointDensity, finding: Finding) -> Finding:
+    """A density that does not fall along some coordinates is improper if their priors are.
+
+    Under proper priors it must fall somewhere, so the search or the profile has failed, and another
+    route may do better.
+    """
+    if finding.kind is Kind.NO_OUTER_MODE:
+        causes = tuple(judged(posterior, cause) for cause in finding.causes)
+        severity = max(cause.severity for cause in causes)
+        return dataclasses.replace(finding, severity=severity, causes=causes)
+    if finding.kind not in SIGNS_OF_IMPROPRIETY:
+        return finding
+    if not _has_proper_priors(posterior, finding.labels):
+        return dataclasses.replace(finding, severity=Severity.POSTERIOR_FAILURE)
+    kind = ModeKind.LONG_TAIL if finding.kind is Kind.SHALLOW_TAIL else ModeKind.BARELY_IDENTIFIED
+    return dataclasses.replace(finding, kind=kind, severity=Severity.ROUTE_FAILURE)
+
+
+@contextlib.contextmanager
+def judged_refusals(posterior: JointDensity) -> Iterator[None]:
+    try:
+        yield
+    except NoAnswerError as refusal:
+        raise type(refusal)(*(judged(posterior, f) for f in refusal.findings)) from None

@@ -1,0 +1,210 @@
+"""Screens draws from the priors for places from which to look for other modes.
+
+A narrow peak in a wide prior has no slope that leads to it, so only a dense look can find it. That
+look is spent on the coordinates along which the log-density is not concave, and is made as fine as
+the bumps that it meets.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ..chunks import slices
+from ..problem.posterior import JointDensity
+from ..problem.progress import report_stage
+from ..problem.target import Array, Target
+from ..sampling.sobol import uniforms
+
+SHAPE_SECONDS = 0.005  # For the lines that tell which coordinates are concave.  # budget
+FIRST_LOOK_SECONDS = 0.004  # For all first lines through the priors.  # budget
+SCREEN_SECONDS = 0.5  # For lines that keep showing new bumps, and for the joint draws.  # budget
+MOST_SCREENED = 48  # Coordinates, from the smallest variables.  # budget
+SCREEN_BATCH_ELEMENTS = 500_000  # budget
+SHAPE_POINTS = 6  # On each side of the mode.
+# Points on a first line. Each later one has three times as many, up to the last.
+FEWEST_ON_LINE, MOST_ON_FIRST_LINE, MOST_ON_LINE = 16, 96, 20_000
+LEAST_AFFORDED = 450  # Points on a rugged line, whatever they cost.  # budget
+LEAST_BUMP = 0.01  # Nats. A smaller rise is rounding, or too slight to hide a mode.
+
+# Empirical: benchmarks/calibration.py and tests/fit/test_modes.py measure what these find.
+POINTS_PER_BUMP = 8  # A line with fewer, or whose bumps grew by the next factor, is refined.
+MORE_BUMPS = 1.2
+DRAWS_PER_BUMP, MOST_JOINT_DRAWS = 48, 8192
+QUADRATIC_RATIO = 2  # A fall within this factor of a parabola's, near and far, counts as one.
+LONGEST_REFIT = 30  # In Newton steps by the curvature at the mode.
+
+# From the coordinates to refit, a map from gradients to steps that are Newton's at the mode.
+Stepper = Callable[[Array], Callable[[Array], Array]]
+
+
+def dense_stepper(root: Array) -> Stepper:
+    """For a mode whose covariance has this root."""
+
+    def stepper(free: Array) -> Callable[[Array], Array]:
+        # The precision of these coordinates is CᵀC, for these columns C of the inverse root.
+        inverse = np.linalg.pinv(np.linalg.solve(root, np.eye(len(root))[:, free]))
+
+        def steps(gradient: Array) -> Array:
+            result = np.zeros_like(gradient)
+            result[:, free] = gradient[:, free] @ inverse @ inverse.T
+            return result
+
+        return steps
+
+    return stepper
+
+
+def prior_draws(posterior: JointDensity, point: Array, coordinates: Array, levels: Array) -> Array:
+    """Where a prior is improper or unknown, a wide logistic about ``point`` stands in."""
+    centre = point[coordinates]
+    wide = centre + (1 + np.abs(centre)) * special.logit(levels)
+    if posterior.prior_quantiles is None:
+        return wide
+    quantiles = posterior.prior_quantiles(coordinates, levels)
+    return np.where(np.isnan(quantiles), wide, quantiles)
+
+
+def _bumps(values: Array) -> Array:
+    """The places of the local maxima along a line."""
+    changes = np.diff(np.concatenate([[-np.inf], values, [-np.inf]]))
+    moves = np.flatnonzero(np.abs(changes) > LEAST_BUMP)
+    rising = changes[moves] > 0
+    return moves[:-1][rising[:-1] & ~rising[1:]]
+
+
+@dataclass(frozen=True)
+class _Shapes:
+    """Coordinates by the shape of the log-density along them."""
+
+    concave: Array
+    quadratic: Array
+    other: Array
+
+
+class Screen:
+    """About a mode at ``point``, where the coordinates have roughly these ``sd``."""
+
+    def __init__(
+        self, posterior: JointDensity, target: Target, point: Array, sd: Array, stepper: Stepper
+    ) -> None:
+        self._posterior, self._target, self._point = posterior, target, point
+        self._sd, self._stepper = sd, stepper
+        self._cost = target.cost.gradient + 2 * target.cost.value
+
+    def _batches(self, coordinates: Array, values: Array) -> list[tuple[Array, Array]]:
+        parts = slices(len(values), max(SCREEN_BATCH_ELEMENTS // len(self._point), 1))
+        coordinates = np.broadcast_to(coordinates, values.shape)
+        return [(coordinates[part], values[part]) for part in parts]
+
+    def _placed(self, coordinates: Array, values: Array) -> Array:
+        points = np.tile(self._point, (len(values), 1))
+        np.put_along_axis(points, np.broadcast_to(coordinates, values.shape), values, axis=1)
+        return points
+
+    def _shapes(self, spans: list[Array]) -> _Shapes:
+        """If values are costly, the first element of each variable stands for the rest."""
+        every = np.concatenate(spans)
+        tested, stands_for = every, np.arange(len(every))
+        if 2 * SHAPE_POINTS * len(every) * self._target.cost.value > SHAPE_SECONDS:
+            tested = np.array([span[0] for span in spans])
+            stands_for = np.repeat(np.arange(len(spans)), [len(span) for span in spans])
+        sd, centre = self._sd[tested], self._point[tested]
+        far = np.geomspace(2 * sd, np.maximum(60 * sd, 3 * np.abs(centre) + 4), SHAPE_POINTS)
+        offsets = np.vstack([-far[::-1], far])
+        batches = self._batches(
+            np.resize(tested, (offsets.size, 1)), (centre + offsets).reshape(-1, 1)
+        )
+        values = np.concatenate([self._target.value(self._placed(*batch)) for batch in batches])
+        rise = values.reshape(offsets.shape) - self._target.value(self._point[None])
+        x, y = (np.insert(array, SHAPE_POINTS, 0, axis=0) for array in (offsets, rise))
+        share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+        below_chord = y[:-2] + share * (y[2:] - y[:-2]) - y[1:-1]
+        slack = LEAST_BUMP + 1e-6 * np.abs(y[1:-1])
+        # Without a transform, a bound ends the line. A point within the support is needed beyond.
+        concave = ~(below_chord > slack).any(axis=0) & (np.isfinite(rise).sum(axis=0) > 2)
+        bends = -rise / offsets**2
+        quadratic = concave & (bends.max(axis=0) < QUADRATIC_RATIO * bends.min(axis=0))
+        return _Shapes(*(every[kind[stands_for]] for kind in (concave, quadratic, ~concave)))
+
+    def _refitted(self, points: Array, steps_for: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """Each point after one step in the coefficients, with its length from a parabola.
+
+        For an amplitude under normal errors that is exact, and the values form a periodogram.
+        """
+        report_stage("Looking for other modes")
+        value, gradient = self._target.gradient(points)
+        gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
+        steps = steps_for(gradient)
+        slope = (steps * gradient).sum(axis=1)
+        bend = 2 * (value + slope - self._target.value(points + steps))
+        lengths = np.nan_to_num(slope / bend).clip(0, LONGEST_REFIT)
+        moved = points + lengths[:, None] * steps
+        better = (there := self._target.value(moved)) > value
+        value = np.where(better, there, value)
+        return np.where(better[:, None], moved, points), np.where(value < np.inf, value, -np.inf)
+
+    def starts(self, most: int, largest: int, seed: int = 0) -> Array:
+        """Up to ``most`` promising points, from variables of up to ``largest`` elements."""
+        spans = sorted((np.arange(s.start, s.stop) for s in self._posterior.spans), key=len)
+        spans = [span for span in spans if 0 < len(span) <= largest]
+        spans = spans[: np.searchsorted(np.cumsum([len(s) for s in spans]), MOST_SCREENED, "right")]
+        if not spans or not (shapes := self._shapes(spans)).other.size:
+            return np.zeros((0, len(self._point)))
+        steps_for = self._stepper(shapes.quadratic if shapes.quadratic.size else shapes.concave)
+
+        def scores(coordinates: Array, values: Array) -> Array:
+            batches = self._batches(coordinates, values)
+            return np.concatenate([self._refitted(self._placed(*b), steps_for)[1] for b in batches])
+
+        found, rugged = self._on_lines(shapes.other, scores)
+        if len(shapes.other) > 1 and rugged:
+            count = int(min(DRAWS_PER_BUMP * rugged, MOST_JOINT_DRAWS, self._affordable))
+            rng = np.random.default_rng(seed)
+            levels = uniforms(count, len(shapes.other), rng)
+            draws = prior_draws(self._posterior, self._point, shapes.other, levels)
+            # Among many coordinates, most stay at the mode, or no draw would be any good.
+            stays = rng.uniform(size=draws.shape) > 3 / len(shapes.other)
+            draws = np.where(stays, self._point[shapes.other], draws)
+            best = np.argsort(-scores(shapes.other, draws))[: max(most // 3, 1)]
+            found = [*((shapes.other, draw) for draw in draws[best]), *found]
+        if not found:
+            return np.zeros((0, len(self._point)))
+        points = np.vstack([self._placed(where, values[None]) for where, values in found[:most]])
+        return self._refitted(points, steps_for)[0]
+
+    @property
+    def _affordable(self) -> float:
+        return max(SCREEN_SECONDS / self._cost, LEAST_AFFORDED)
+
+    def _on_lines(
+        self, coordinates: Array, scores: Callable[[Array, Array], Array]
+    ) -> tuple[list[tuple[Array, Array]], int]:
+        """The bumps on lines through each prior, best first, and the most on a line of several."""
+        count = FIRST_LOOK_SECONDS / (self._cost * len(coordinates))
+        count = int(np.clip(count, FEWEST_ON_LINE, MOST_ON_FIRST_LINE))
+        bumps: dict[int, list[tuple[float, Array, Array]]] = {}
+        while coordinates.size:
+            levels = np.tile((np.arange(count)[:, None] + 0.5) / count, len(coordinates))
+            lines = prior_draws(self._posterior, self._point, coordinates, levels)
+            # The mode joins each line, so that its own bump can be told from the others.
+            lines = np.sort(np.vstack([lines, self._point[coordinates]]), axis=0).T
+            values = scores(coordinates.repeat(count + 1)[:, None], lines.reshape(-1, 1))
+            unsettled = []
+            for j, x, y in zip(
+                coordinates.tolist(), lines, values.reshape(lines.shape), strict=True
+            ):
+                places = [k for k in _bumps(y) if abs(x[k] - self._point[j]) > self._sd[j]]
+                is_crowded = POINTS_PER_BUMP * len(places) > count
+                if is_crowded or len(places) > MORE_BUMPS * len(bumps.get(j, ())):
+                    unsettled.append(j)
+                bumps[j] = [(y[k], np.array([j]), x[[k]]) for k in places]
+            count *= 3
+            affordable = max(self._affordable / max(len(unsettled), 1), LEAST_AFFORDED)
+            can_refine = count <= min(MOST_ON_LINE, affordable)
+            coordinates = np.array(unsettled if can_refine else [], int)
+        ranked = sorted((bump for line in bumps.values() for bump in line), key=lambda b: -b[0])
+        return [bump[1:] for bump in ranked], max(map(len, bumps.values()))
