@@ -8,7 +8,14 @@ from scipy import special
 
 from pymc_laplace._core.chains.metric import Metric
 from pymc_laplace._core.chains.mixing import Mixing
-from pymc_laplace._core.nested.shapes import KNOTS, Skewed, Spline, spline_parameters
+from pymc_laplace._core.nested.quadrature import _rule
+from pymc_laplace._core.nested.shapes import (
+    KNOTS,
+    Skewed,
+    Spline,
+    spline_from_masses,
+    spline_parameters,
+)
 from tests.strict import assert_allclose
 
 
@@ -77,3 +84,15 @@ def test_a_spline_has_the_moments_that_it_was_given():
     values = Spline(np.repeat(_spline(), len(scores), axis=0)).at(scores)[0]
     assert values.mean() == pytest.approx(special.digamma(2.0), abs=1e-4)
     assert values.var() == pytest.approx(special.polygamma(1, 2.0), abs=1e-3)
+
+
+@pytest.mark.parametrize(("shape", "most"), [(1.0, 0.004), (3.0, 0.0005)])
+def test_a_spline_from_quadrature_gets_the_mean_of_a_gamma_rate(shape, most):
+    """A total of n rates is off by √n times this many sds."""
+    nodes, log_weights = _rule(15)
+    log_rate = nodes / np.sqrt(shape)
+    masses = special.softmax(shape * (log_rate - np.exp(log_rate)) + nodes**2 / 2 + log_weights)
+    parameters = spline_from_masses(masses[None, None], nodes, log_weights)
+    scores = special.ndtri((np.arange(40_000) + 0.5) / 40_000)[:, None]
+    whitened = Spline(np.repeat(parameters, len(scores), axis=0)).at(scores)[0]
+    assert abs(np.exp(whitened / np.sqrt(shape)).mean() - 1) * np.sqrt(shape) < most

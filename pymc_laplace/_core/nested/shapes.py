@@ -9,6 +9,8 @@ from __future__ import annotations
 from typing import Protocol
 
 import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
 
 from ..formulas.shun_mccullagh import Corrections
 from ..problem.target import Array
@@ -21,9 +23,12 @@ MOST_WIDENING = 0.8  # Under 1, which keeps the variance positive.
 KNOTS = np.linspace(-3.5, 3.5, 15)
 KNOT_SPACING = KNOTS[1] - KNOTS[0]
 LEAST_STEP = 1e-3  # Between quantiles, in conditional sds: it keeps a spline increasing.
-# A chord between quadrature nodes misses a curve by a twelfth of the second difference on average,
-# and a quadratic spline misses its control points by an eighth.
-SMOOTHING_BIAS = 1 / 12 + 1 / 8
+# A quadratic spline misses its control points by an eighth of their second difference.
+SMOOTHING_BIAS = 1 / 8
+FINE_POINTS = 65  # On which a density is integrated between a rule's nodes.
+# Nats. An exponential wall would make a cubic ring, so deeper drops are interpolated as logarithms.
+DEEP_DROP = 30.0
+LEAST_TAIL = 1e-14  # Smaller tail areas are lost in the rounding of their sum.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _HYPERBOLA = np.hypot(_NODES, BEND)
 _MEAN = _WEIGHTS @ _HYPERBOLA / _WEIGHTS.sum()
@@ -137,3 +142,33 @@ def spline_parameters(quantiles: Array, mean: Array, sd: Array) -> Array:
     middle = mean[..., None] + scale * controls[..., len(KNOTS) // 2, None]
     packed = np.concatenate([middle, np.log(scale * steps)], axis=2)
     return packed.swapaxes(1, 2).reshape(len(quantiles), -1)
+
+
+def _quantiles(nodes: Array, log_density: Array) -> Array:
+    """At ``KNOTS``, of a density known at the ``nodes`` along its last axis, up to a constant.
+
+    It is interpolated by a cubic spline, and integrated by the trapezoid rule with its end
+    correction. Cumulating the rule's own masses would leave ten times the error.
+    """
+    count = len(nodes)
+    spacing, places = CubicSpline(range(count), nodes), np.linspace(0, count - 1, FINE_POINTS)
+    grid = spacing(places)
+    drops = np.log1p((log_density.max(axis=-1, keepdims=True) - log_density) / DEEP_DROP)
+    drops = DEEP_DROP * np.expm1(drops @ CubicSpline(nodes, np.eye(count))(grid).T)
+    density = np.exp(-drops) * spacing(places, 1)
+    levels = np.cumsum(density, axis=-1) - density / 2 - np.gradient(density, axis=-1) / 12
+    levels = (levels / density.sum(axis=-1, keepdims=True)).clip(LEAST_TAIL, 1 - LEAST_TAIL)
+    below = np.stack([(levels < level).sum(axis=-1) for level in special.ndtr(KNOTS)], axis=-1)
+    below = below.clip(1, FINE_POINTS - 1) - 1
+    left, right = (special.ndtri(np.take_along_axis(levels, below + k, axis=-1)) for k in (0, 1))
+    # Beyond the grid, the last cell is continued for a few of its own widths.
+    fraction = ((KNOTS - left) / np.maximum(right - left, LEAST_STEP)).clip(-8, 9)
+    return grid[below] + fraction * np.diff(grid)[below]
+
+
+def spline_from_masses(masses: Array, nodes: Array, log_weights: Array) -> Array:
+    """From the ``masses`` (points, dim, nodes) that a rule for the standard normal has found."""
+    mean = masses @ nodes
+    sd = np.sqrt((masses * np.square(nodes - mean[..., None])).sum(axis=2))
+    log_density = np.log(np.maximum(masses, 1e-300)) - log_weights - nodes**2 / 2
+    return spline_parameters(_quantiles(nodes, log_density), mean, sd)
