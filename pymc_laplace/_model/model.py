@@ -23,6 +23,7 @@ from .model_graphs import ModelGraphs, is_discrete
 from .prior_quantiles import PriorQuantiles
 from .priors import has_light_tails
 from .start import evaluate_start
+from .walks import with_walks_centred
 
 __all__ = ["Binding", "ModelGraphs"]
 
@@ -32,14 +33,17 @@ MOST_COORDINATES_FROM_PRIOR = 100  # Each takes its prior on a whole grid.  # bu
 
 class Binding(Bound):
     """Its own ``graphs`` and ``layout`` are those of the continuous variables, with the discrete
-    ones summed out. ``joint`` has every free variable."""
+    ones summed out. ``joint`` has every free variable. ``latent`` is the user's choice, if any."""
 
-    def __init__(self, graphs: ModelGraphs, backend: str) -> None:
+    def __init__(
+        self, graphs: ModelGraphs, backend: str, latent: Sequence[str] | None = None
+    ) -> None:
         model, data = graphs.model, Snapshot(graphs.model)
         examples = evaluate_start(graphs.start, data.of(graphs.start))
-        self.joint = Bound(graphs, examples, data)
-        if not self.joint.layout.size:
+        written = Bound(graphs, examples, data)
+        if not written.layout.size:
             raise NoAnswerError(posterior_failure(ModelKind.EMPTY_VARIABLES))
+        self.joint = with_walks_centred(written, latent)
         has_discrete = any(map(is_discrete, model.free_RVs))
         self.discrete = DiscreteVariables(self.joint) if has_discrete else None
         continuous = self.discrete.continuous if self.discrete else self.joint

@@ -13,9 +13,9 @@ from pytensor.graph import vectorize_graph
 
 from ..._core.problem.target import Array
 from ..._tape.values import Shape
+from ..rewriting import rewritten
 from ..tracing import Lowered, op_name, trace
 from .coupling import ELEMENTWISE, PICKS
-from .plain import rewritten
 
 
 def as_data(array: Array) -> Any:
@@ -50,10 +50,10 @@ def over_slots(
     inputs: Mapping[str, Any],
     discrete: Sequence[str],
     lowered: Lowered,
-    tabulate: Callable[[list[Any]], list[Array]],
+    tabulate: Callable[[Any], Array],
 ) -> list[Any]:
-    """Each output as (slots, elements). ``tabulate`` gives the values, slot by slot, of
-    expressions in the discrete inputs alone, which then enter the graph as data."""
+    """Each output as (slots, elements). ``tabulate`` gives the values, slot by slot, of an
+    expression in the discrete inputs alone, which then enters the graph as data."""
     sources = {variable: name for name, variable in inputs.items()}
     outputs = _with_flat_indices(outputs, {inputs[name]: name for name in discrete}, lowered)
     depends, nodes = trace(outputs, sources)
@@ -67,7 +67,7 @@ def over_slots(
     mixed = [n for n in nodes if varies(n.outputs[0]) and not is_tabulated(n.outputs[0])]
     wanted = [*outputs, *(x for node in mixed for x in node.inputs)]
     known = list(dict.fromkeys(filter(is_tabulated, wanted)))
-    tables = tabulate([pt.as_tensor_variable(x) for x in known])
+    tables = [tabulate(pt.as_tensor_variable(x)) for x in known]
     batched, slots = dict(zip(known, map(as_data, tables), strict=True)), len(tables[0])
     for node in mixed:
         results = _batched_node(node, batched, lowered, slots)

@@ -23,8 +23,9 @@ from ..functions import Outputs
 from ..graphs import Graph, as_plain, is_random, symbolic_work
 from ..model_graphs import Graphs, is_discrete
 from ..pointwise import compile_function, split
+from ..rewriting import Unlabelled
 from ..tracing import op_name, sources_of
-from .plain import Unlabelled, inlined
+from .plain import inlined
 
 WITHOUT_DRAWS = frozenset(("FlatRV", "HalfFlatRV", "ICARRV"))
 

@@ -2,70 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import clone_replace
-from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 
-from ..bound import Bound
-from ..graphs import Graph, as_plain, stand_in
+from ..rewriting import inner_graph_at, rewritten
 from ..tracing import SHAPE_ONLY, Lowered, op_name, trace
 from .coupling import ALONG_AXIS, ELEMENTWISE
 
 SAME_TRUTH = frozenset(("ScalarFromTensor", "TensorFromScalar", "DimShuffle", "SpecifyShape"))
 
 
-def rewritten(outputs: Sequence[Any], rule: Callable[[Any, list[Any]], Any]) -> list[Any]:
-    """``rule`` gets each node with its new inputs, and gives new outputs, or None to keep it."""
-    new: dict[Any, Any] = {}
-    for node in toposort(outputs):
-        inputs = [new.get(x, x) for x in node.inputs]
-        results = rule(node, inputs)
-        if results is None and any(x in new for x in node.inputs):
-            results = node.clone_with_new_inputs(inputs, strict=False).outputs
-        if results is not None:
-            new.update(zip(node.outputs, results, strict=True))
-    return [new.get(output, output) for output in outputs]
-
-
-def _inline(node: Any, inputs: list[Any]) -> list[Any] | None:
-    if not isinstance(node.op, OpFromGraph) or op_name(node) in ELEMENTWISE | ALONG_AXIS:
-        return None
-    new = dict(zip(node.op.inner_inputs, inputs, strict=True))
-    for inner in toposort(node.op.inner_outputs):
-        arguments = [new.get(x, x) for x in inner.inputs]
-        results = _inline(inner, arguments) or inner.op.make_node(*arguments).outputs
-        new.update(zip(inner.outputs, results, strict=True))
-    return [new.get(output, output) for output in node.op.inner_outputs]
-
-
 def inlined(outputs: Sequence[Any]) -> list[Any]:
     """With the graph inside each Op in its place, but for those that keep a function stable."""
-    return rewritten(outputs, _inline)
 
+    def rule(node: Any, inputs: list[Any]) -> list[Any] | None:
+        if not isinstance(node.op, OpFromGraph) or op_name(node) in ELEMENTWISE | ALONG_AXIS:
+            return None
+        return inlined(inner_graph_at(node.op, inputs))
 
-class Unlabelled:
-    """Rewrites graphs of ``bound`` with no ``pymc.dims`` variable, in the plain ``inputs``."""
-
-    def __init__(self, bound: Bound) -> None:
-        self._bound = bound
-        self.inputs = {name: stand_in(value) for name, value in bound.graphs.inputs.items()}
-
-    def __call__(self, outputs: Sequence[Any]) -> list[Any]:
-        graph = Graph(outputs, self._bound.graphs.value_variables, stabilise=False)
-        originals = [*self.inputs.values(), *map(self._plain_data, graph.shared)]
-        pairs = zip([*graph.inputs, *graph.data], originals, strict=True)
-        return clone_replace(graph.outputs, dict(pairs))
-
-    def _plain_data(self, shared: Any) -> Any:
-        if as_plain(shared) is shared:
-            return shared
-        return pytensor.shared(self._bound.data[shared], shape=shared.type.shape)
+    return rewritten(outputs, rule)
 
 
 def additive_parts(term: Any) -> list[Any]:

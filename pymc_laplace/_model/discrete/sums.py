@@ -127,19 +127,16 @@ class Sum:
         result[:, :, self.columns] = self.values
         return result
 
-    def _tabulate(self, expressions: list[Any]) -> list[Array]:
-        graph = Graph(expressions, [self._inputs[name] for name in self.names], stabilise=False)
+    def _tabulate(self, expression: Any) -> Array:
+        graph = Graph([expression], [self._inputs[name] for name in self.names], stabilise=False)
         examples = [self.values[0, block.span].reshape(block.shape) for block in self.layout]
-        outputs, tables = Outputs(graph, self._joint.data_for(graph), examples), []
-        for k, expression in enumerate(expressions):
-            table = outputs.flat(self.values, [k]).reshape(len(self.values), *outputs.shapes[k])
-            if outputs.kinds[k] == "f":
-                tables.append(table)
-            elif np.isnan(table).any():
-                raise NoAnswerError(posterior_failure(DiscreteKind.UNDEFINED_STATE, self.names))
-            else:
-                tables.append(table.astype(expression.type.dtype))
-        return tables
+        outputs = Outputs(graph, self._joint.data_for(graph), examples)
+        table = outputs.flat(self.values).reshape(len(self.values), *outputs.shapes[0])
+        if outputs.kinds[0] == "f":
+            return table
+        if np.isnan(table).any():
+            raise NoAnswerError(posterior_failure(DiscreteKind.UNDEFINED_STATE, self.names))
+        return table.astype(expression.type.dtype)
 
     def _table(self, parts: Sequence[Part], batched: Sequence[Any]) -> tuple[Any, list[Any]]:
         """Also the log-densities of the elements that depend on no discrete variable."""

@@ -23,11 +23,12 @@ from ..._tape.values import BadMemberError, DynamicShapeError
 from ..bound import Bound
 from ..graphs import Graph, _like, symbolic_work
 from ..model_graphs import Graphs, is_discrete
+from ..rewriting import Unlabelled
 from ..tracing import Lowered, sources_of
 from .conditional import Conditional, moments_of
 from .coupling import Coupling
 from .forward import Forward, forward_names
-from .plain import Unlabelled, additive_parts, inlined, without_shared_checks
+from .plain import additive_parts, inlined, without_shared_checks
 from .states import element_marks
 from .sums import Part, Sum
 from .support import Support
