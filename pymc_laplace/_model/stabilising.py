@@ -17,8 +17,8 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.rewriting.math import local_mul_pow_to_pow_add
 
-from .._tape.determinants import LOG_SIZE, SIGN, DeterminantPart
-from .._tape.meaning import NARROW_INTEGERS
+from .._tape.meaning import NARROW_INTEGERS, op_name
+from .._tape.own_ops import LOG_SIZE, SIGN, DeterminantPart, Exponential
 
 
 def _name(variable: Any) -> str:
@@ -68,7 +68,14 @@ def _with_stable_body(node: Any) -> list[Any]:
 
 
 def _is_determinant(node: Any) -> bool:
-    return type(getattr(node.op, "core_op", node.op)).__name__ == "Det"
+    return op_name(node.op) == "Det"
+
+
+def _exponential(variable: Any) -> Any:
+    op = variable.owner.op
+    if op_name(op) != "Expm" or hasattr(op, "pullback") or variable.dtype != "float64":
+        return None
+    return Blockwise(Exponential())(variable.owner.inputs[0])
 
 
 def _determinant_part(variable: Any) -> Any:
@@ -115,9 +122,11 @@ def stabilised(outputs: Sequence[Any]) -> list[Any]:
     graph = FunctionGraph(outputs=list(outputs), clone=False)
     for node in graph.toposort():
         variable = node.outputs[0]
-        if isinstance(node.op, Scan) and any(map(_is_determinant, node.op.fgraph.apply_nodes)):
+        if isinstance(node.op, Scan) and any(
+            op_name(inner.op) in ("Det", "Expm") for inner in node.op.fgraph.apply_nodes
+        ):
             graph.replace_all(zip(node.outputs, _with_stable_body(node), strict=True))
-        for better in (_logistic(variable), _determinant_part(variable)):
+        for better in (_logistic(variable), _determinant_part(variable), _exponential(variable)):
             if better is not None:
                 graph.replace(variable, better)
     graph = pytensorf.rewrite_pregrad(graph)
@@ -138,7 +147,7 @@ def stabilised(outputs: Sequence[Any]) -> list[Any]:
 
 def with_wide_running_totals(outputs: Sequence[Any]) -> list[Any]:
     """A running sum of booleans or small integers counts in 64 bits, as NumPy's does. PyTensor's
-    Python and Numba code do that too, although the type that it declares could not hold the count."""
+    Python and Numba code do that too, although the declared type could not hold the count."""
     new: dict[Any, Any] = {}
     for node in toposort(outputs):
         inputs = [new.get(x, x) for x in node.inputs]

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from .._core.problem.progress import check_time
 from .algebra import cast, common_shape
 from .program import Program, probed
-from .tangents import push_forward
+from .tangents import NoTangentError, push_forward
 from .values import (
     DTYPES,
     OUTER,
@@ -22,6 +23,8 @@ from .values import (
     batch_shape,
     kind_of,
 )
+
+FEWEST_SERIES_STEPS = 20  # The example point may be one at which a series ends at once.  # budget
 
 Body = Callable[[Builder, list[Value]], list[Value]]
 
@@ -127,21 +130,33 @@ def lower_scalar_loop(builder: Builder, op: Any, inputs: list[Value], lower: Low
     body = Program(arguments, outputs)
     n_states = len(outputs) - op.is_while
 
-    def run(*arrays: np.ndarray) -> list[np.ndarray]:
+    def counted(*arrays: np.ndarray) -> tuple[list[np.ndarray], int, int]:
+        """With the number of steps, and of steps times the elements that took them."""
         full = batch_shape(arrays) + shape
         limit, *flat = (np.broadcast_to(x, full).reshape(-1, 1) for x in arrays)
         flat = [x.copy() for x in flat]
         results = flat[:n_states] + [np.ones(limit.shape, bool)] * op.is_while
-        active, step = np.flatnonzero(limit > 0), 0
+        active, step, terms = np.flatnonzero(limit > 0), 0, 0
         while active.size:
+            check_time()
             updates = body.finish(body.start([x[active] for x in flat]))
             for result, update in zip(results, updates, strict=True):
                 result[active] = update
-            step += 1
+            step, terms = step + 1, terms + active.size
             going = (limit[active, 0] > step) & ~np.isnan(results[0][active, 0])
             active = active[going & ~results[-1][active, 0] if op.is_while else going]
-        return [result.reshape(full) for result in results]
+        return [result.reshape(full) for result in results], step, terms
 
-    packed = emit_loop(builder, run, inputs, body, 20)
-    packed.work, packed.width = packed.work * math.prod(shape), math.prod(shape)
+    def no_tangent(tangents: list[Value | None]) -> None:
+        raise NoTangentError(op.name or type(op).__name__)
+
+    steps, terms = counted(*probed(builder, inputs))[1:] if any(x.level for x in inputs) else (0, 0)
+    packed = emit_loop(
+        builder, lambda *x: counted(*x)[0], inputs, body, max(steps, FEWEST_SERIES_STEPS)
+    )
+    packed.width, packed.pushforward = math.prod(shape), no_tangent
+    # Each step also gathers and scatters the state of the elements that go on.
+    packed.work = max(terms, FEWEST_SERIES_STEPS * packed.width) * (
+        sum(body.work) + 4 * len(inputs)
+    )
     return builder.unpack(packed, [(shape, value.kind) for value in outputs])

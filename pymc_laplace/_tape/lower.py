@@ -16,11 +16,21 @@ from pytensor.scalar.basic import Composite, ScalarOp
 from pytensor.scalar.loop import ScalarLoop
 from pytensor.tensor.elemwise import Elemwise
 
-from . import indexing, loops, matrices, ordering, pymc_ops, reductions
+from . import (
+    hypergeometric,
+    indexing,
+    loops,
+    matrices,
+    matrix_functions,
+    ordering,
+    pymc_ops,
+    reductions,
+)
 from .algebra import apply, cast, common_shape, guarded
-from .determinants import DeterminantPart
 from .functions import LIBRARIES, function_of
 from .meaning import op_name, refuse_stretching, refuse_wrong_shape, wrapped
+from .ode import lower_ode
+from .own_ops import DeterminantPart, Exponential
 from .perform import lower_by_perform
 from .scan import lower_scan
 from .tangents import NO_DERIVATIVE, NoTangentError
@@ -113,7 +123,9 @@ def _lower_elementwise(builder: Builder, node: Any, inputs: list[Value]) -> list
     ndim = max(len(value.shape) for value in inputs)
     inputs = [builder.reshape(x, (1,) * (ndim - len(x.shape)) + x.shape) for x in inputs]
     if isinstance(op, ScalarLoop):
-        return loops.lower_scalar_loop(builder, op, inputs, lower)
+        is_gauss = name == "Grad2F1Loop"
+        results = hypergeometric.lower_gradient_loop(builder, node, inputs) if is_gauss else None
+        return results or loops.lower_scalar_loop(builder, op, inputs, lower)
     if isinstance(op, Composite):
         shape, bound = common_shape(inputs), dict(zip(op.fgraph.inputs, inputs, strict=True))
         return [builder.broadcast(x, shape) for x in lower(builder, op.fgraph.outputs, bound)]
@@ -230,6 +242,10 @@ _GROUPED_RULES: dict[str, Rule] = {
     "Dot StructuredDot": matrices.lower_dot,
     "Solve SolveTriangular CholeskySolve": matrices.lower_solve,
     "Cholesky MatrixInverse Det SLogDet": matrices.lower_factorisation,
+    "Eigh Eigvalsh": matrix_functions.lower_eigh,
+    "EighGrad": matrix_functions.lower_eigh_gradient,
+    "Expm": matrix_functions.lower_exponential,
+    "DifferentialEquation": functools.partial(lower_ode, lower=lower),
     "SplineWrapper": pymc_ops.lower_spline,
     "PosDefMatrix": pymc_ops.lower_is_positive_definite,
 }
@@ -243,6 +259,7 @@ def _rule_for_class(op_class: type) -> Rule:
     for base, rule in (
         (CheckAndRaise, _lower_check),
         (DeterminantPart, matrices.lower_factorisation),
+        (Exponential, matrix_functions.lower_exponential),
         (OpFromGraph, _lower_inline),
         (ScalarOp, _lower_elementwise),
     ):

@@ -15,11 +15,11 @@ from .indexing import gather, join
 from .reductions import drop_axes, total
 from .values import STATIC, Builder, Value, kind_of
 
-LARGEST_WINDOWS = 2**14
+LARGEST_WINDOWS, LARGEST_FIXED_WINDOWS = 2**10, 2**20  # budget
 FACTORISATIONS = frozenset(("Cholesky", "invert lower", "inverse", "Det", "SLogDet 0", "SLogDet 1"))
 
 
-def _transposed(builder: Builder, value: Value) -> Value:
+def transposed(builder: Builder, value: Value) -> Value:
     ndim = len(value.shape)
     return builder.transpose(value, [*range(ndim - 2), ndim - 1, ndim - 2])
 
@@ -77,14 +77,39 @@ def _sparse_dot(builder: Builder, x: Value, y: Value) -> list[Value] | None:
     return [builder.emit("sparse dot", product, [dense], shape, detail=object(), work=work)]
 
 
-def lower_convolution(builder: Builder, node: Any, inputs: list[Value]) -> list[Value] | None:
+def _sliding_products(long: np.ndarray, short: np.ndarray) -> np.ndarray:
+    windows = np.lib.stride_tricks.sliding_window_view(
+        np.ascontiguousarray(long), short.shape[-1], -1
+    )
+    return np.einsum("...ij,...j->...i", windows, short[..., ::-1].copy())
+
+
+def _convolution(builder: Builder, long: Value, short: Value) -> Value:
+    """Where the shorter signal lies wholly within the longer. The windows are never copied."""
+
+    def pushforward(tangents: list[Value | None]) -> Value:
+        pairs = [(tangents[0], short), (long, tangents[1])]
+        parts = [_convolution(builder, x, y) for x, y in pairs if x and y]
+        return apply(builder, "Add", *parts) if len(parts) == 2 else parts[0]
+
+    shape = (long.size - short.size + 1,)
+    work = shape[0] * (5 + 0.4 * short.size)
+    value = builder.emit("convolution", _sliding_products, [long, short], shape, work=work)
+    if value.level != STATIC:
+        value.pushforward = pushforward
+    return value
+
+
+def lower_convolution(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
     """Windows of the longer signal, times the shorter one reversed."""
     short, long = sorted((cast(builder, x, "f") for x in inputs[:2]), key=lambda x: x.size)
-    if short.size * (long.size + short.size) > LARGEST_WINDOWS:
-        return None
     if inputs[2].static:  # The full mode.
         padding = builder.constant(np.zeros(short.size - 1))
         long = join(builder, [padding, long, padding], 0)
+    # The windows of data are copied once, and then serve all points in one matrix product.
+    most = LARGEST_FIXED_WINDOWS if long.level == STATIC else LARGEST_WINDOWS
+    if short.size * (long.size - short.size + 1) > most:
+        return [_convolution(builder, long, short)]
     windows = np.arange(short.size - 1, long.size)[:, None] - np.arange(short.size)
     column = builder.reshape(short, (short.size, 1))
     product = matmul(builder, gather(builder, long, builder.constant(windows)), column)
@@ -105,13 +130,11 @@ def _inverse(builder: Builder, matrix: Value) -> Value:
 
 def _triangular_inverse(builder: Builder, matrix: Value, lower: bool) -> Value:
     if not lower:
-        return _transposed(
-            builder, _triangular_inverse(builder, _transposed(builder, matrix), True)
-        )
+        return transposed(builder, _triangular_inverse(builder, transposed(builder, matrix), True))
     return _factorisation(builder, "invert lower", invert_lower, matrix)
 
 
-def _masked(builder: Builder, matrix: Value, mask: np.ndarray, other: Value) -> Value:
+def masked(builder: Builder, matrix: Value, mask: np.ndarray, other: Value) -> Value:
     condition = builder.constant(mask.reshape((1,) * (len(matrix.shape) - 2) + mask.shape))
     return apply(builder, "Switch", condition, matrix, other)
 
@@ -124,23 +147,23 @@ def lower_solve(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]
     if name == "Solve":
         if op.assume_a in ("sym", "pos", "her"):
             read = np.tri(size, dtype=bool) if op.lower else np.tri(size, dtype=bool).T
-            matrix = _masked(builder, matrix, read, _transposed(builder, matrix))
+            matrix = masked(builder, matrix, read, transposed(builder, matrix))
         elif op.assume_a != "gen":
             return None
         if op.assume_a == "pos":  # By Cholesky's method, so that an indefinite matrix gives NaN.
             root = _factorisation(builder, "Cholesky", cholesky, matrix)
             root = _triangular_inverse(builder, root, lower=True)
-            inverse = matmul(builder, _transposed(builder, root), root)
+            inverse = matmul(builder, transposed(builder, root), root)
         else:
             inverse = _inverse(builder, matrix)
     else:
         if getattr(op, "unit_diagonal", False):
             one = builder.number(1.0, len(matrix.shape))
-            matrix = _masked(builder, matrix, ~np.eye(size, dtype=bool), one)
+            matrix = masked(builder, matrix, ~np.eye(size, dtype=bool), one)
         inverse = _triangular_inverse(builder, matrix, op.lower)
     steps = [inverse]
     if name == "CholeskySolve":
-        steps.insert(int(op.lower), _transposed(builder, inverse))
+        steps.insert(int(op.lower), transposed(builder, inverse))
     if op.b_ndim == 1:
         rhs = builder.reshape(rhs, (*rhs.shape, 1))
     for step in steps:
@@ -164,8 +187,8 @@ def lower_factorisation(builder: Builder, node: Any, inputs: list[Value]) -> lis
         ]
     if op.lower:
         return [_factorisation(builder, name, cholesky, matrix)]
-    lower = _factorisation(builder, name, cholesky, _transposed(builder, matrix))
-    return [_transposed(builder, lower)]
+    lower = _factorisation(builder, name, cholesky, transposed(builder, matrix))
+    return [transposed(builder, lower)]
 
 
 def factorisation_tangent(builder: Builder, value: Value, change: Value) -> Value | None:
@@ -174,16 +197,16 @@ def factorisation_tangent(builder: Builder, value: Value, change: Value) -> Valu
     lower = np.tri(matrix.shape[-1], dtype=bool)
     if value.op == "Cholesky":
         inverse = _triangular_inverse(builder, value, lower=True)
-        change = _masked(builder, change, lower, _transposed(builder, change))
-        middle = matmul(builder, matmul(builder, inverse, change), _transposed(builder, inverse))
+        change = masked(builder, change, lower, transposed(builder, change))
+        middle = matmul(builder, matmul(builder, inverse, change), transposed(builder, inverse))
         halving = (lower - np.eye(len(lower)) / 2).reshape((1,) * (ndim - 2) + lower.shape)
         return matmul(builder, value, apply(builder, "Mul", middle, builder.constant(halving)))
     if value.op == "invert lower":
-        change = _masked(builder, change, lower, builder.number(0.0, ndim))
+        change = masked(builder, change, lower, builder.number(0.0, ndim))
     if value.op in ("invert lower", "inverse"):
         return matmul(builder, matmul(builder, apply(builder, "Neg", value), change), value)
     if value.op == "SLogDet 0":
         return None
-    terms = apply(builder, "Mul", _transposed(builder, _inverse(builder, matrix)), change)
+    terms = apply(builder, "Mul", transposed(builder, _inverse(builder, matrix)), change)
     trace = drop_axes(builder, total(builder, terms, (ndim - 2, ndim - 1)), (ndim - 2, ndim - 1))
     return apply(builder, "Mul", value, trace) if value.op == "Det" else trace

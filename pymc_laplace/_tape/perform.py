@@ -12,9 +12,9 @@ from pytensor.graph.op import HasInnerGraph
 from pytensor.scalar.basic import ScalarType
 from pytensor.tensor.type import DenseTensorType
 
-from .._core.budget import PERFORM_ELEMENT_NANOSECONDS, PERFORM_NANOSECONDS
 from .._core.problem.progress import check_time
 from .meaning import op_name
+from .pricing import price
 from .program import probed
 from .tangents import NoTangentError
 from .values import DTYPES, STATIC, Builder, DynamicShapeError, Lower, Value, batch_shape, kind_of
@@ -96,10 +96,11 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lo
         return [builder.constant(result) for result in call([value.static for value in inputs])]
     if type(node.op).__name__ in ("Nonzero", "ARange", "Unique"):
         raise DynamicShapeError
-    examples = call(cores_of(probed(builder, inputs), (0, 0)))
+    example = cores_of(probed(builder, inputs), (0, 0))
+    examples = call(example)
     layout = [
-        (np.shape(example), kind_of(variable.type.dtype)) if _is_array(variable) else ((), "o")
-        for example, variable in zip(examples, node.outputs, strict=True)
+        (np.shape(result), kind_of(variable.type.dtype)) if _is_array(variable) else ((), "o")
+        for result, variable in zip(examples, node.outputs, strict=True)
     ]
 
     def run(*arrays: Any) -> list[np.ndarray]:
@@ -121,9 +122,8 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lo
         return results
 
     packed = builder.emit("perform", run, inputs, (), "o", detail=object())
-    packed.work = PERFORM_NANOSECONDS + PERFORM_ELEMENT_NANOSECONDS * sum(
-        value.width for value in inputs
-    )
+    shapes = [*(value.shape for value in inputs), *(shape for shape, _ in layout)]
+    packed.work = price(node.op, lambda: call(example), shapes)
     packed.slow_ops = frozenset([op_name(node.op)])
     members = builder.unpack(packed, layout)
     packed.pushforward = lambda d: _Tangents(builder, node, [*inputs, *members], d, lower)

@@ -12,11 +12,14 @@ from itertools import islice
 
 import numpy as np
 
+from .._core.problem.progress import check_time
 from .indexing import view
 from .loops import Body, emit_loop, stand_in
 from .program import Program
 from .tangents import push_forward, zeros_like
 from .values import DTYPES, INNER, OUTER, STATIC, Builder, Shape, Value, batch_shape
+
+STEPS_BETWEEN_CHECKS = 64  # Of the time limit.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,6 +87,8 @@ def emit_recurrence(builder: Builder, loop: Recurrence) -> tuple[list[Value], li
             copies.append((history[:, None], sources[k]))
             sources[k] = history[:, None]
         for step in range(loop.n_steps):
+            if not step % STEPS_BETWEEN_CHECKS:
+                check_time()
             for slot, history in timed:
                 memory[slot] = history[step]
             for history, source in copies:

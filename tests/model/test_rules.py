@@ -11,6 +11,7 @@ from pytensor.tensor import fft
 from pytensor.tensor.signal import convolve1d
 from scipy import sparse
 
+from pymc_laplace._model.stabilising import stabilised
 from tests.model.oracle import Case, is_exact
 
 la = pt.linalg
@@ -34,6 +35,11 @@ def nested_sum(x):
     for _ in range(40):
         x = 0.6 * x + x * x[0] * 0.1
     return x.sum()
+
+
+def exponential(x):
+    """As a fit has it, with a gradient that needs no eigenvectors."""
+    return stabilised([la.expm(x)])[0]
 
 
 UNARY = """exp log log1p expm1 log2 log10 exp2 sqrt square reciprocal neg abs sign sin cos tan
@@ -199,6 +205,18 @@ FAST = {
     ),
     "tensordot": (lambda x, y: pt.tensordot(x, y, 2), T, M),
     "convolution": (lambda x, y: [convolve1d(x, y, m) for m in ("full", "valid", "same")], M, (2,)),
+    "expm": (lambda x: exponential(x), S),
+    "eigh": (lambda x: [(e := la.eigh(spd(x) + np.diag([0.0, 3, 7])))[0], e[1] ** 2], S),
+    "batched expm": (lambda x: exponential(x), (2, 3, 3)),
+    "long convolution": (lambda x: convolve1d(pt.tile(x, 40), np.linspace(0, 0.01, 100)), V),
+    "expm of a large matrix": (lambda x: exponential(9 * (x - x.T) - x), S),
+    "expm with no eigenbasis": (lambda x: exponential(x * np.tri(3, k=-1)), S),
+    "convolution of two long signals": (
+        lambda x, y: [convolve1d(x, y, m) / 9 for m in ("full", "valid")],
+        (2, 90),
+        (40,),
+    ),
+    "hypergeometric": (lambda x, y: pt.hyp2f1(x + 1, y - 2.95, x * y + 1, x - y * 0.9), V, ()),
     "sparse": (lambda x: ps.structured_dot(ps.as_sparse(SPARSE), x.T), M),
     "sparse on the right": (lambda x: ps.dot(x.T, SPARSE), M),
     "sparse data": (lambda x: ps.dot(pytensor.shared(SPARSE), x.T), M),
@@ -240,20 +258,17 @@ FAST = {
 
 # These may run through PyTensor's Python code, and take their tangents from its gradients.
 SLOW = {
-    "expm": (lambda x: la.expm(x), S),
-    "eigh": (lambda x: [(e := la.eigh(spd(x) + np.diag([0.0, 3, 7])))[0], e[1] ** 2], S),
     "svd": (lambda x: la.svd(x, compute_uv=False), M),
     "pinv": (lambda x: la.pinv(x), M),
     "block diagonal": (lambda x: la.block_diag(x, x.T), M),
     "lyapunov": (lambda x: la.solve_discrete_lyapunov(x / 3, np.eye(3)), S),
-    "batched expm": (lambda x: la.expm(x), (2, 3, 3)),
     "fft": (lambda x: fft.rfft(x), M),
-    "long convolution": (lambda x: convolve1d(pt.tile(x, 40), np.linspace(0, 0.01, 100)), V),
     "free shape": (lambda x, y: [pt.gammainc(x + 1, y), pt.betainc(x + 1, TWO, y)], V, ()),
 }
 
 # PyTensor has no gradient for these, or none that is finite.
 VALUES_ONLY = {
+    "eigenvectors with their signs": (lambda x: la.eigh(x + np.diag([0.0, 3, 7]))[1], S),
     "cholesky solve": (lambda x, y: [la.cho_solve((x + 1, k), y) for k in (True, False)], S, M),
     "one triangle": (
         lambda x: (

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 import pytest
 from scipy import special
 
-from tests.model.oracle import assert_close, bind
+from tests.model.oracle import Case, assert_close, bind
 
 
 @pytest.mark.parametrize("link", [pm.math.invlogit, lambda x: 1 / (1 + pt.exp(-x))])
@@ -33,3 +33,17 @@ def test_log_sum_exp_inside_a_scan():
     assert_close(value, 4 * special.logsumexp(points, axis=1), 1e-14)
     assert_close(gradient[0], 4 * shares, 1e-11)
     assert_close(curvature[0], 4 * (np.outer(shares, shares) - np.diag(shares)), 1e-10)
+
+
+@pytest.mark.parametrize("z", [-0.99, 0.5, 0.96, 0.999999])
+def test_hypergeometric_derivatives_up_to_the_edge(z):
+    """F(a, b; b; z) = (1 - z)⁻ᵃ, whatever b."""
+    series, closed = (
+        Case(build, [(3,)]).target().curvature(np.array([[0.3, 0.6, 0.0]]))
+        for build in (
+            lambda x: pt.log(pt.hyp2f1(x[0], x[1], x[1], z - (1 - z) * x[2] / 100)),
+            lambda x: -x[0] * pt.log1p(-z + (1 - z) * x[2] / 100),
+        )
+    )
+    for actual, expected in zip(series, closed, strict=True):
+        assert_close(actual, expected, 1e-10 if abs(z) < 0.97 else 1e-4)

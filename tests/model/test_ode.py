@@ -1,0 +1,51 @@
+"""``pm.ode`` on the tape, against closed forms."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.mode import Mode
+
+from tests.model.oracle import Case, assert_close, is_exact
+
+TIMES = np.array([0.0, 0.3, 1.0, 1.0, 2.5])
+POINTS = np.array([[0.4, 0.7, 0.3], [0.8, 0.2, 0.9]])
+
+
+def solver(rates, n_states):
+    with pytensor.config.change_flags(mode=Mode("py", None)):
+        return pm.ode.DifferentialEquation(rates, TIMES, n_states=n_states, n_theta=2)
+
+
+def logistic(x):
+    path = solver(lambda y, t, p: p[0] * t * y[0] * (1 - y[0] / p[1]), 1)(x[:1], x[1:])
+    return path, (x[2] / (1 + (x[2] / x[0] - 1) * pt.exp(-x[1] * TIMES**2 / 2)))[:, None]
+
+
+def compartments(x, speed=1.0):
+    rates = solver(lambda y, t, p: [-p[0] * y[0], p[0] * y[0] - p[1] * y[1]], 2)
+    fast, slow = speed * (1 + x[1]), x[2]
+    gut = x[0] * pt.exp(-fast * TIMES)
+    blood = fast / (fast - slow) * (x[0] * pt.exp(-slow * TIMES) - gut)
+    return rates([x[0], 0.0], [fast, slow]), pt.stack([gut, blood], axis=1)
+
+
+@pytest.mark.parametrize(
+    "build", [logistic, compartments, lambda x: compartments(x, 1e6)], ids=["1", "2", "stiff"]
+)
+def test_solution_and_two_derivatives(build):
+    solved, exact = (Case(lambda x, k=k: build(x)[k], [(3,)]).target() for k in range(2))
+    assert is_exact(solved, POINTS[0])
+    assert not solved.findings
+    for actual, expected in zip(solved.curvature(POINTS), exact.curvature(POINTS), strict=True):
+        assert_close(actual, expected, 1e-5)
+
+
+def test_solution_that_runs_off_spoils_only_itself():
+    runaway = solver(lambda y, t, p: p[0] * p[1] * y[0] ** 2, 1)
+    case = Case(lambda x: runaway(x[:1], x[1:]), [(3,)])
+    paths = case.values(np.array([POINTS[0], [5.0, 1.0, 1.0], [np.nan, 1, 1], POINTS[1]]))
+    start, rate = POINTS[:, :1], POINTS[:, 1:].prod(axis=1, keepdims=True)
+    assert np.isnan(paths[1:3, -1]).all()
+    assert_close(paths[::3], start / (1 - start * rate * TIMES), 1e-7)
