@@ -1,8 +1,9 @@
 """Does an answer warn when it is wrong, and only then?
 
 A seed generates models from the grammar in ``generated/recipes.py``, with truth by quadrature and
-conjugacy. Each is fitted with the defaults, and asked one question. The error of a fit is the worst
-CDF gap of its draws, over parameters and derived quantities. Rows are written as they come.
+conjugacy. Each is fitted with the defaults, and every other one is asked a question (all are, with
+--only). The error of a fit is the worst CDF gap of its draws, over parameters and derived
+quantities. Rows are written as they come.
 """
 
 from __future__ import annotations
@@ -52,7 +53,8 @@ def main() -> None:
     done = {row["index"] for row in rows}
 
     def work(index: int, report: Callable[[Row], None]) -> None:
-        assess(args.seed, index, args.method, report)
+        ask = args.method == "auto" and bool(args.only or index % 2)
+        assess(args.seed, index, args.method, report, ask=ask)
 
     with path.open("a" if args.resume else "w") as file:
         for row in run_all(work, [k for k in indices if k not in done], args.workers, args.cap):

@@ -208,7 +208,7 @@ class GriddedGroups(Groups):
     def _tables(self, hyper: Any, size: Any, y: Any, fineness: float) -> tuple[np.ndarray, ...]:
         """The edges of the cells, their prior masses, and the classes' likelihoods."""
         u = np.linspace(-1, 1, int(EFFECT_CELLS * fineness) + 1)
-        edges = 5 * u + 50 * u**15  # Nearly even where effects are simulated.
+        edges = 6.5 * u + 50 * u**25  # Nearly even where effects are simulated.
         z = (edges - hyper[0]) / hyper[1]
         # Each mass comes from the nearer tail, so that remote cells keep their digits.
         priors = np.diff(np.copysign(TAILS[self.effect](np.abs(z)), -z)) + np.diff(z >= 0)

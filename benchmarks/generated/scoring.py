@@ -23,8 +23,9 @@ CHAINS_ROUTE = 10
 # The most that a normal CDF moves for a shift of one sd, and for a unit change in the log sd.
 CDF_PER_SHIFT, CDF_PER_STRETCH = stats.norm.pdf([0, 1])
 LARGEST_KURTOSIS = 20  # Beyond it, the draws cannot settle a moment, or it does not exist.
-# Tail areas asked for: of a parameter, which has a grid, and of a function, which has draws.
-GRID_AREAS, SAMPLED_AREAS = (1e-2, 1e-3, 1e-4), (2e-2, 5e-3)
+# Tail areas asked for: of a parameter, which has a grid, and of a function, by the number of draws
+# that lie beyond. The fewest give the area to 4%.
+GRID_AREAS, DRAWS_BEYOND = (1e-2, 1e-3, 1e-4), np.array([2400, 600])
 
 
 def _attempt(ask: Callable[[], Any], score: Callable[[Any], Row]) -> Row:
@@ -68,8 +69,8 @@ def _relative(log_ratio: float) -> float:
 
 def _tail(laplace: Any, truth: Truth, coarse: Truth, rng: np.random.Generator) -> Row:
     name, upper = str(rng.choice(list(truth.curves))), bool(rng.integers(2))
-    area = rng.choice(GRID_AREAS if name in truth.parameters else SAMPLED_AREAS)
     x, cdf = truth.curves[name]
+    area = rng.choice(GRID_AREAS if name in truth.parameters else DRAWS_BEYOND / len(x))
     # At a node, where the truth needs no interpolation.
     value = x[np.abs(cdf - (1 - area if upper else area)).argmin()]
 
@@ -115,8 +116,8 @@ def _evidence(laplace: Any, truth: Truth, coarse: Truth, rng: np.random.Generato
 QUESTIONS = {"tail area": _tail, "moment": _moment, "evidence": _evidence}
 
 
-def assess(seed: int, index: int, method: str, report: Callable[[Row], None]) -> None:
-    """Reports the fit, and then one question. Each is announced first, in case it never ends."""
+def assess(seed: int, index: int, method: str, report: Callable[[Row], None], *, ask: bool) -> None:
+    """Reports the fit, and then any question. Each is announced first, in case it never ends."""
     started = time.process_time()
     report({"task": "truth"})
     problem, rng = generate(seed, index), np.random.default_rng([seed, index, 2])
@@ -130,7 +131,7 @@ def assess(seed: int, index: int, method: str, report: Callable[[Row], None]) ->
         lambda idata: _score_fit(idata, truth, coarse),
     )
     report(about | row)
-    if method == "auto":
+    if ask:
         task = str(rng.choice(list(QUESTIONS), p=[0.5, 0.25, 0.25]))
         report(about := {"task": task, "model": problem.description})
         if answer := QUESTIONS[task](laplace, truth, coarse, rng):
