@@ -1,1 +1,1 @@
-"""Benchmarks, each run as ``python -m benchmarks.<name>``: speed, scaling, calibration, sbc."""
+"""Each is run as ``python -m benchmarks.<name>``: speed, field, scaling, calibration, sbc."""

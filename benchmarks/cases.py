@@ -1,15 +1,16 @@
 """The cases of the speed benchmark: its own, and those of an optional corpus folder.
 
-A corpus folder holds ``models.py`` (``CASES[name].build()`` and ``.tier``) and ``score.py``
-(``load_reference(name)`` and ``worst_cdf_error(idata, reference)``).
+A corpus folder holds ``models.py`` (``CASES[name].build()`` and ``.tier``) and, for each case that
+has one, ``reference/<name>.json``. A ``score.py`` may give its own ``worst_cdf_error``.
 """
 
 from __future__ import annotations
 
 import importlib.util
+import json
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from types import ModuleType
@@ -39,15 +40,23 @@ OWN = {
 
 
 def all_cases(corpus: str | None) -> dict[str, Case]:
-    if not corpus:
-        return dict(OWN)
-    models, score = (_load(Path(corpus, f"{name}.py")) for name in ("models", "score"))
-    return {
-        name: Case(
-            case.tier, case.build, partial(score.load_reference, name), score.worst_cdf_error
-        )
-        for name, case in models.CASES.items()
-    } | OWN
+    return (corpus_cases(corpus) if corpus else {}) | OWN
+
+
+def corpus_cases(corpus: str) -> dict[str, Case]:
+    folder, cases = Path(corpus), {}
+    for name, case in _load(folder / "models.py").CASES.items():
+        path = folder / "reference" / f"{name}.json"
+        cases[name] = Case(case.tier, case.build, partial(_read, path) if path.exists() else None)
+    if (folder / "score.py").exists():
+        score = _load(folder / "score.py").worst_cdf_error
+        cases = {name: replace(case, score=score) for name, case in cases.items()}
+    return cases
+
+
+def _read(path: Path) -> Reference:
+    reference: Reference = json.loads(path.read_text())
+    return reference
 
 
 def _load(path: Path) -> ModuleType:

@@ -68,8 +68,8 @@ def _parse() -> tuple[argparse.Namespace, dict[str, str]]:
     args.peer_python = os.path.abspath(shutil.which(args.peer_python) or args.peer_python)
     if args.corpus:
         args.corpus = os.path.abspath(args.corpus)
-        if not all(Path(args.corpus, name).is_file() for name in ("models.py", "score.py")):
-            parser.error(f"{args.corpus} is not a corpus: it needs models.py and score.py")
+        if not Path(args.corpus, "models.py").is_file():
+            parser.error(f"{args.corpus} is not a corpus: it needs models.py")
 
     tiers = {name: case.tier for name, case in all_cases(args.corpus).items()}
     for asked, known in ((args.cases, set(tiers)), (args.tiers, set(tiers.values()))):

@@ -57,7 +57,7 @@ class _Combination:
 
     def __call__(self, known: dict[Value, Array], scales: Array) -> Array:
         """What to add at ``slots``. All arrays have the points on their last axis."""
-        vector = known[self.arrays[0]] if self.arrays else np.ones((1, 1))
+        vector: Any = known[self.arrays[0]] if self.arrays else np.ones((1, 1))
         if self._picks:
             pairs = zip(self.arrays, self._picks, strict=True)
             vector = math.prod(known[array].take(pick, axis=0) for array, pick in pairs)
@@ -131,7 +131,7 @@ def assemble(
     for size, end in sorted(zip(sizes, ends, strict=True), reverse=True):
         columns = np.arange(end - size, end)
         try:
-            found = jacobians.of(columns, min(room, 2 * size * per_product))
+            found = jacobians.of(columns, min(room, 2 * (size + 4) * per_product))
         except NotAffineError:
             if len(left_out := np.append(left_out, columns)) > MOST_LEFT_OUT:
                 return None

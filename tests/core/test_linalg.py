@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+from pymc_laplace._core.linalg import substitution
+from pymc_laplace._core.linalg.constants import constant_blocks, without_constant_blocks
 from pymc_laplace._core.linalg.dense import cholesky, invert_lower
 from pymc_laplace._core.linalg.groups import GroupSums
-from pymc_laplace._core.linalg.pattern import constant_blocks, find_pattern, without_constant_blocks
+from pymc_laplace._core.linalg.pattern import find_pattern
 from pymc_laplace._core.linalg.structure import Structure
 from tests.strict import assert_allclose
 
@@ -36,6 +38,13 @@ def _matrix(kind, rng):
         return 2.1 * np.eye(300) - np.eye(300, k=1) - np.eye(300, k=-1)
     if kind == "lattice with a sum":
         return _lattice(12) + 50
+    if kind == "islands":
+        matrix = linalg.block_diag(_lattice(9) + 2, _lattice(6) + 7, _lattice(2) + 3, np.eye(3))
+        order = rng.permutation(len(matrix))
+        return matrix[order][:, order]
+    if kind == "widely crossed, with slopes":
+        people, items = np.arange(1600) // 4, rng.permutation(np.arange(1600) % 330)
+        return _gram(rng, people, people, items, 0 * people)
     return _gram(rng, *(rng.integers(3, size=(8, 600))))
 
 
@@ -53,6 +62,7 @@ def _structure(matrix, counter=None):
 
 
 KINDS = ["one factor", "nested", "crossed", "slopes", "walk", "lattice with a sum", "dense"]
+KINDS += ["islands", "widely crossed, with slopes"]
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -91,6 +101,34 @@ def test_an_indefinite_matrix_fails_alone(kind):
 )
 def test_few_products_reveal_a_sparse_matrix(kind, most):
     assert len(_structure(_matrix(kind, np.random.default_rng(1))).directions) <= most
+
+
+def test_each_large_island_gets_a_constant_block():
+    matrix = _matrix("islands", np.random.default_rng(1))
+    blocks = constant_blocks(lambda v: -v @ matrix, len(matrix), [slice(0, len(matrix))])
+    found = {len(block.members): matrix[block.row, block.column] for block in blocks}
+    assert found == {81: 2, 36: 7}
+
+
+def test_a_balanced_two_way_layout_is_no_constant_block():
+    rows = np.arange(40 * 100)
+    design = np.hstack([np.eye(40)[rows // 100], np.eye(100)[rows % 100]])
+    assert not constant_blocks(lambda v: -v @ design.T @ design, 140, [slice(0, 140)])
+
+
+def test_the_smaller_of_crossed_factors_forms_the_border():
+    structure = _structure(_matrix("widely crossed, with slopes", np.random.default_rng(1)))
+    assert [block.shape for block in structure.blocks] == [(400, 2)]
+    assert structure.n_parameters < 331**2
+
+
+@pytest.mark.parametrize("has_kernel", [True, False])
+def test_sparse_solves_do_not_need_the_product_kernel(has_kernel, monkeypatch):
+    monkeypatch.setattr(substitution, "_kernel_substitutes", lambda: has_kernel)
+    matrix = _matrix("walk", None)
+    structure, vectors = _structure(matrix), np.random.default_rng(0).normal(size=(1, 2, 300))
+    factor = structure.factor(structure.entries(-(structure.directions @ matrix)[None]))
+    assert_allclose(factor.solve(vectors) @ matrix, vectors, atol=1e-9)
 
 
 def test_finding_a_pattern_does_not_cost_a_product_a_column():

@@ -240,7 +240,7 @@ def test_the_split_is_read_from_the_graph(effects, latent):
 def test_names_override_the_split():
     assert attrs(fit(_schools(centred=True), latent=["theta"]))["latent"] == ["theta"]
     with pytest.raises(pml.LaplaceError, match=r"no mode.*tau.*`latent`"):
-        fit(_schools(centred=True), latent=[])
+        fit(_schools(centred=True), latent=[], method="tierney-kadane")
 
 
 def test_a_failed_inner_solve_names_the_outer_values():
@@ -248,7 +248,7 @@ def test_a_failed_inner_solve_names_the_outer_values():
         b = pm.Laplace("b", 0, pm.Gamma("scale", 5, 10), shape=3)
         pm.Normal("y", b, 1, observed=[0.1, 3, -0.2])
     with pytest.raises(pml.LaplaceError, match=r"inner solve for b .* scale = 0\.5"):
-        fit(model, latent=["b"])
+        fit(model, latent=["b"], method="tierney-kadane")
     assert "inner solve for b" in notes(fit(model))
 
 

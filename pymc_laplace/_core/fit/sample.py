@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,7 @@ from ..chunks import Result, run_each, slices
 from ..marginals.from_sample import curves_across_gaps, margins_of
 from ..marginals.table import Margins, Route
 from ..problem.posterior import Posterior
+from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array
 from ..sampling.bins import CUTS, bin_edges, binned, cumulative, median_noise
@@ -33,6 +35,7 @@ SMEARED, QUIET_ENOUGH = 0.003, 0.02
 CONTRADICTED_OFFSET = 0.01
 # Effective points for each draw, so that few draws repeat a point.
 POINTS_PER_DRAW = 2.5
+CHUNKS_PER_REPORT = 64  # About a third of a second of sorting or binning.
 
 
 def largest_sample(posterior: Posterior, request: Request) -> int:
@@ -52,6 +55,7 @@ def _by_scalar(posterior: Posterior, points: Array) -> Array:
     """(scalars, points). In chunks, since a large transpose runs out of cache."""
     values = np.empty((len(posterior.scalar_labels), len(points)))
     for rows in slices(len(points), max(4 * SUMMARY_BATCH_ELEMENTS // max(len(values), 1), 64)):
+        report_stage("Summarising")
         values[:, rows] = posterior.report(points[rows]).T
     return values
 
@@ -71,12 +75,11 @@ class Sample:
         route: int,
     ) -> None:
         self.points, self.weights, self.margins, self.route = points, weights, margins, route
-        self._values = _by_scalar(posterior, points)
+        self._posterior, count = posterior, len(posterior.scalar_labels)
         self._mass = np.full(len(points), 1 / len(points)) if weights is None else weights
-        self._balanced = posterior.smallest_variables(
-            np.ones(len(self._values), bool), MOST_BALANCED_SCALARS
-        )
-        self.sampled = np.zeros(len(self._values), bool)
+        self._balanced = posterior.smallest_variables(np.ones(count, bool), MOST_BALANCED_SCALARS)
+        sizes = [span.stop - span.start for span in posterior.scalar_spans]
+        self._sizes, self.sampled = np.repeat(sizes, sizes), np.zeros(count, bool)
         self._gapped: dict[int, Array] = {}
         self._estimate(np.flatnonzero(~margins.known))
         self.rows = np.flatnonzero(margins.route != Route.CONSTANT)
@@ -84,40 +87,66 @@ class Sample:
         self.bins = np.empty((len(self.rows), len(points)), np.uint8)
         self.offset = np.empty(self.edges.shape)
         self._measure(np.arange(len(self.rows)))
+        self._release()
+
+    @functools.cached_property
+    def _values(self) -> Array:
+        return _by_scalar(self._posterior, self.points)
+
+    def _release(self) -> None:
+        """The values take as much memory as the points, and are seldom needed again."""
+        if self.bins.size > SAMPLE_ELEMENTS // 4:
+            vars(self).pop("_values", None)
 
     def _in_chunks(self, work: Callable[[Array], Result], scalars: Array) -> list[Result]:
         parts = slices(len(scalars), max(SUMMARY_BATCH_ELEMENTS // len(self.points), 8))
         chunks = [scalars[part] for part in parts if scalars.size]
-        return run_each(work, chunks, SUMMARY_NANOSECONDS * len(scalars) * len(self.points))
+        nanoseconds = SUMMARY_NANOSECONDS * len(scalars) * len(self.points)
+        found: list[Result] = []
+        for wave in slices(len(chunks), CHUNKS_PER_REPORT):
+            report_stage("Summarising")
+            found += run_each(work, chunks[wave], nanoseconds)
+        return found
 
     def _estimate(self, scalars: Array) -> None:
-        def estimate(rows: Array) -> tuple[Array, Margins]:
-            return rows, margins_of(self._values[rows], self.weights, self.route)
+        if not scalars.size:
+            return
+        values, estimated = self._values, Margins.empty(len(scalars))
 
-        for rows, estimated in self._in_chunks(estimate, scalars):
-            # A profile has seen further into the tails than any sample can.
-            profiled = self.margins.known[rows] & (self.margins.route[rows] > Route.EXPANSION)
-            estimated.finite_moments[profiled] = self.margins.finite_moments[rows[profiled]]
-            estimated.spread = self.margins.spread[rows]
-            self.margins[rows] = estimated
+        def estimate(rows: Array) -> None:
+            own = margins_of(values[scalars[rows]], self.weights, self.route)
+            estimated.table.x[rows], estimated.table.slope[rows] = own.table.x, own.table.slope
+            estimated.route[rows], estimated.moments[rows] = own.route, own.moments
+            estimated.finite_moments[rows] = own.finite_moments
+
+        self._in_chunks(estimate, np.arange(len(scalars)))
+        # A profile has seen further into the tails than any sample can.
+        profiled = self.margins.known[scalars] & (self.margins.route[scalars] > Route.EXPANSION)
+        estimated.finite_moments[profiled] = self.margins.finite_moments[scalars[profiled]]
+        estimated.spread = self.margins.spread[scalars]
+        self.margins[scalars] = estimated
         self.sampled[scalars] = True
 
     def _measure(self, which: Array) -> None:
-        scalars = self.rows[which]
-        edges, lumpy = bin_edges(self.margins.table[scalars]), ~self.margins.known[scalars]
-        if lumpy.any():
-            edges[lumpy] = np.quantile(self._values[scalars[lumpy]], CUTS, axis=1, method="lower").T
-        self.edges[which] = edges
+        scalars, every = self.rows[which], self._values
+        lumpy = ~self.margins.known[scalars]
 
         def count(some: Array) -> None:
-            self.bins[some] = bins = binned(self._values[self.rows[some]], self.edges[some])
+            self.bins[some] = bins = binned(every[self.rows[some]], self.edges[some])
             self.offset[some] = cumulative(bins, self._mass) - CUTS
 
-        self._in_chunks(count, which)
+        def cut_and_count(some: Array) -> None:
+            table = self.margins.table[self.rows[some]]
+            self.edges[some] = bin_edges(table)
+            if (rough := some[~np.isfinite(table.x[:, 0])]).size:
+                self.edges[rough] = np.quantile(every[self.rows[rough]], CUTS, 1, method="lower").T
+            count(some)
+
+        self._in_chunks(cut_and_count, which)
         self.offset[which[lumpy]] = 0
         smeared = np.abs(self.offset[which]).max(axis=1, initial=0) > SMEARED + self.noise
         for k in which[smeared & self.sampled[scalars] & (self.noise < QUIET_ENOUGH)]:
-            values = self._values[self.rows[k]]
+            values = every[self.rows[k]]
             if (curves := curves_across_gaps(values, self._mass)) is None:
                 continue
             self._gapped[self.rows[k]] = curves
@@ -126,8 +155,10 @@ class Sample:
 
     def take_over(self, which: Array) -> None:
         """Replaces the stored marginals at positions ``which`` of ``rows`` by the sample's own."""
-        self._estimate(self.rows[which])
-        self._measure(which)
+        if which.size:
+            self._estimate(self.rows[which])
+            self._measure(which)
+            self._release()
 
     def moved_from(self, earlier: Margins) -> Array:
         """For each of ``rows``, the largest change in its distribution function, if it had one."""
@@ -159,7 +190,9 @@ class Sample:
         apart |= ~self.margins.known[self.rows[chosen]]
         targets = np.tile(CUTS, (len(bins), 1))
         targets[apart] = cumulative(bins[apart], self._mass)
-        return self.points[balanced_choice(bins, targets, self.weights, count, rng)]
+        # A scale that stands alone matters more than one of its hundred effects.
+        emphasis = self._sizes[self.rows[chosen], None] ** -0.5
+        return self.points[balanced_choice(bins, targets, self.weights, count, rng, emphasis)]
 
 
 def wanted_points(request: Request, share: float, margin: float) -> float:

@@ -12,7 +12,7 @@ number of classes.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,6 +59,35 @@ def _sums_of_squares(third: Array, classes: Array, n_interior: int) -> tuple[Arr
     return cubic, own
 
 
+def _probes(factor: Factor, classes: Array) -> tuple[Array, Array]:
+    """One direction for each class, and the random signs of its members."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], len(classes))
+    probes = np.zeros((len(factor.logdet), int(classes.max()) + 1, len(classes)))
+    probes[:, classes, np.arange(len(classes))] = signs
+    return factor.root(probes), signs
+
+
+def with_finer_traces(
+    corrections: Corrections, target: Target, modes: Array, factor: Factor, classes: Array
+) -> Corrections:
+    """The shift and the skewness again, from more ``classes``. They need only ``T_kk·``, a second
+    difference of the gradient, so that their cost grows with the classes and not their square."""
+    offsets = STEP * _probes(factor, classes)[0]
+    offsets = np.concatenate([offsets, -offsets, 0 * offsets[:, :1]], axis=1)
+    points = moved(modes[:, None], offsets).reshape(-1, modes.shape[1])
+    gradients = target.gradient(points)[1].reshape(offsets.shape)
+    ahead, behind = np.split(gradients[:, :-1] - gradients[:, -1:], 2, axis=1)
+    traces = factor.root_transposed((ahead + behind) / STEP**2)
+    shift = traces.sum(axis=1) / 2
+    return replace(
+        corrections,
+        epsilon=corrections.epsilon + (shift**2 - corrections.shift**2).sum(axis=1) / 2,
+        shift=shift,
+        latest_shift=shift,
+        skewness=traces[:, classes, np.arange(len(classes))],
+    )
+
+
 def second_order(
     target: Target, modes: Array, factor: Factor, classes: Array, n_interior: int
 ) -> Corrections:
@@ -70,10 +99,7 @@ def second_order(
     """
     count, dim, n_classes = len(modes), target.dim, int(classes.max()) + 1
     columns = np.arange(dim)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], dim)
-    probes = np.zeros((count, n_classes, dim))
-    probes[:, classes, columns] = signs
-    directions = factor.root(probes)
+    directions, signs = _probes(factor, classes)
     _, _, centre = target.products(modes, directions)
 
     offsets = STEP * np.concatenate([directions, -directions], axis=1)

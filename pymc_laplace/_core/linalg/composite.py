@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -74,6 +74,8 @@ class Bordered(Factor):
     ) -> None:
         self._interior, self._border, self._regression = interior, border, regression
         self._order, self._split = order, regression.shape[2]
+        self._unsort = np.empty_like(order)
+        self._unsort[order] = np.arange(len(order))
         self.logdet = interior.logdet + (border.logdet if border else 0)
 
     def root(self, whitened: Array) -> Array:
@@ -81,7 +83,7 @@ class Bordered(Factor):
         if self._border:
             border = self._border.root(whitened[..., self._split :])
             interior = np.concatenate([interior + border @ self._regression, border], axis=2)
-        return interior.take(np.argsort(self._order), axis=2)
+        return interior.take(self._unsort, axis=2)
 
     def root_transposed(self, vectors: Array) -> Array:
         ordered = vectors.take(self._order, axis=2)
@@ -95,3 +97,26 @@ class Bordered(Factor):
     def parameters(self) -> Array:
         parts = [self._interior.parameters(), self._regression.reshape(len(self.logdet), -1)]
         return np.concatenate(parts + ([self._border.parameters()] if self._border else []), axis=1)
+
+
+class Scaled(Factor):
+    """``S H S`` for diagonal matrices S, whose ``scales`` are (batch, dim), or (batch, 1) if all
+    are 1. The whole batch may share one H."""
+
+    def __init__(self, base: Factor, scales: Array) -> None:
+        self._base, self._scales = base, scales[:, None]
+        self.logdet = base.logdet + 2 * np.log(scales).sum(axis=1)
+
+    def _times(self, product: Callable[[Array], Array], vectors: Array) -> Array:
+        stacked = vectors.reshape(len(self._base.logdet), -1, vectors.shape[2])
+        return product(stacked).reshape(vectors.shape)
+
+    def root(self, whitened: Array) -> Array:
+        return self._times(self._base.root, whitened) / self._scales
+
+    def root_transposed(self, vectors: Array) -> Array:
+        return self._times(self._base.root_transposed, vectors / self._scales)
+
+    def parameters(self) -> Array:
+        """Those of H, since the scales are known wherever it is interpolated."""
+        return self._base.parameters()

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
 
 from .dense import Array, cholesky, invert_lower
+
+
+@functools.lru_cache(maxsize=64)
+def _below_diagonal(order: int) -> tuple[Array, Array]:
+    return np.tril_indices(order, -1)
 
 
 class Factor(ABC):
@@ -53,7 +59,7 @@ class BlockFactor(Factor):
     def from_parameters(cls, parameters: Array, order: int) -> BlockFactor:
         packed = parameters.reshape(len(parameters), -1, order * (order + 1) // 2)
         unit = np.zeros((*packed.shape[:2], order, order))
-        unit[(..., *np.tril_indices(order, -1))] = packed[..., order:]
+        unit[(..., *_below_diagonal(order))] = packed[..., order:]
         unit[..., range(order), range(order)] = 1
         unit *= np.exp(packed[..., :order, None])
         return cls(unit)
@@ -61,7 +67,7 @@ class BlockFactor(Factor):
     def parameters(self) -> Array:
         """The log diagonal of ``inverse``, then the entries below it over their row's diagonal."""
         scales = np.diagonal(self.inverse, axis1=2, axis2=3)
-        rows, columns = np.tril_indices(scales.shape[-1], -1)
+        rows, columns = _below_diagonal(scales.shape[-1])
         packed = [np.log(scales), self.inverse[..., rows, columns] / scales[..., rows]]
         return np.concatenate(packed, axis=2).reshape(len(scales), -1)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -12,54 +12,15 @@ from .dense import Array
 
 Multiply = Callable[[Array], Array]  # (k, dim) directions to their (k, dim) products.
 
-# Entries this far below a term that was subtracted from them are its rounding error.
-ROUNDING = 1e-12
 # Rounding guard: the relative error within which a third product confirms a column.
 WITNESS_ROUNDING = 1e-10
-SMALLEST_CONSTANT_BLOCK = 16  # Empirical: a smaller block is cheap to treat as dense.
-CONSTANT_SHARE = 0.6  # Over half of a column, so that its median is the constant.
+FULL_SHARE = 0.5  # With more of its entries filled, hardly two columns of a pattern can share.
 
 
-def _unit_vectors(columns: Array, dim: int) -> Array:
+def unit_vectors(columns: Array, dim: int) -> Array:
     vectors = np.zeros((len(columns), dim))
     vectors[np.arange(len(columns)), columns] = 1
     return vectors
-
-
-def constant_blocks(
-    multiply: Multiply, dim: int, spans: Sequence[slice]
-) -> list[tuple[slice, int]]:
-    """Variables whose block holds a constant ``c 1 1ᵀ``, as a penalty on their sum gives.
-
-    Each comes with a row whose entry in the variable's first column holds that constant alone.
-    """
-    spans = [span for span in spans if span.stop - span.start >= SMALLEST_CONSTANT_BLOCK]
-    if not spans:
-        return []
-    found = []
-    columns = multiply(_unit_vectors(np.array([span.start for span in spans]), dim))
-    for span, column in zip(spans, columns, strict=True):
-        typical = np.median(column[span])
-        plain = np.abs(column[span] - typical) <= ROUNDING * abs(typical)
-        if typical < 0 and plain.mean() > CONSTANT_SHARE:
-            found.append((span, span.start + int(np.flatnonzero(plain)[-1])))
-    return found
-
-
-def without_constant_blocks(
-    multiply: Multiply, dim: int, blocks: Sequence[tuple[slice, int]]
-) -> Multiply:
-    constants = [multiply(_unit_vectors(np.array([s.start]), dim))[0, row] for s, row in blocks]
-
-    def remainder(directions: Array) -> Array:
-        products = multiply(directions)
-        for (span, _), constant in zip(blocks, constants, strict=True):
-            part = products[:, span] - constant * directions[:, span].sum(axis=1, keepdims=True)
-            noise = ROUNDING * np.abs(constant * directions[:, span]).sum(axis=1, keepdims=True)
-            products[:, span] = np.where(np.abs(part) > noise, part, 0)
-        return products
-
-    return remainder
 
 
 def find_pattern(
@@ -79,7 +40,7 @@ def find_pattern(
     while open_rows.size:
         n_direct = len(open_rows) if len(open_rows) <= 5 * n_classes else 2 * n_classes
         direct, open_rows = open_rows[:n_direct], open_rows[n_direct:]
-        which, rows = np.nonzero(multiply(_unit_vectors(direct, dim)))
+        which, rows = np.nonzero(multiply(unit_vectors(direct, dim)))
         found.append((rows, direct[which]))
         if sum(len(rows) for rows, _ in found) > most_entries:
             return None
@@ -127,6 +88,8 @@ def colour(pattern: sparse.csr_array) -> Array:
     and Moré 1983). The pattern must be symmetric with a full diagonal. The cost is that of
     squaring it.
     """
+    if pattern.nnz > FULL_SHARE * pattern.shape[0] ** 2:
+        return np.arange(pattern.shape[0])
     conflicts = pattern.astype(np.float32) @ pattern.astype(np.float32)
     pointers, colours = conflicts.indptr.tolist(), np.full(pattern.shape[0], -1)
     for column in range(pattern.shape[0]):

@@ -1,143 +1,126 @@
-"""How to compute, store and factor a large Hessian of known sparsity."""
+"""How to compute and store a large Hessian of known sparsity."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..budget import FACTOR_ENTRY_SECONDS, STRUCTURED_FLOP_SECONDS
-from .composite import Bordered, PlusRankOne, SideBySide
+from .constants import ConstantBlock
+from .crossed import independent_blocks
 from .dense import Array
-from .factor import BlockFactor, Factor, dense_factor
+from .elimination import Elimination, sparse_border_flops
+from .factor import Factor
+from .groups import GroupSums
 from .pattern import colour, crowded_columns
-from .sparse import SparseFactor, SparseLayout
 
-# Empirical: a component up to this size is factored densely, however sparse.
-LARGEST_SPARSE_BLOCK = 48
 DAMPINGS = 10.0 ** np.arange(-3, 7)  # Tried in turn, relative to the diagonal.
-DENSE_SHARE = 0.25  # Empirical: so is a larger one with this share of its entries filled.
 PRODUCT_ERROR = 1e-5  # Rounding guard, loose enough for products that come from differences.
-SPARSE_FLOP = 10  # Nominal costs of the sparse factor, in dense operations: for each operation,
-SPARSE_COLUMN = 1000  # for each column,
-SPARSE_CALL = 1e6  # and for each matrix.
+CHEAP_FACTOR_SECONDS = 1e-3  # Below this, no other order of elimination is looked for.  # budget
 
 
 class Structure:
-    """Holds a negative Hessian as its entries on a pattern, then one weight a constant block.
+    """Holds a negative Hessian as its entries on a pattern, then one weight a constant block, then
+    a zero that stands for every entry off the pattern.
 
-    ``directions`` are the few vectors whose products reveal those entries. The interior is factored
-    by dense blocks where it splits into small or full ones, and by sparse LDLᵀ otherwise.
+    ``directions`` are the few vectors whose products reveal those entries.
     """
 
-    def __init__(self, pattern: sparse.csr_array, constants: Sequence[tuple[slice, int]]) -> None:
-        self.pattern, self.dim = pattern, pattern.shape[0]
-        on_border = crowded_columns(pattern)
-        self._constants = [(span, row) for span, row in constants]
-        for span, _ in constants:
-            on_border[span] = False
-        self.border, interior = np.flatnonzero(on_border), np.flatnonzero(~on_border)
-        inside = pattern[interior][:, interior]
-        self._plan_products(interior, colour(inside))
+    def __init__(
+        self,
+        pattern: sparse.csr_array,
+        constants: Sequence[ConstantBlock],
+        sizes: Array | None = None,
+    ) -> None:
+        """``sizes`` has that of each coordinate's variable, which hints at the largest factor."""
+        self.pattern, self.dim, self._constants = pattern, pattern.shape[0], constants
+        rows, columns = sparse.tril(pattern).nonzero()
+        self._keys = np.sort(rows.astype(np.int64) * self.dim + columns)
+        self._rows, self._columns = np.divmod(self._keys, self.dim)
+        self._diagonal = np.flatnonzero(self._rows == self._columns)
+        self.n_entries = len(self._keys) + len(constants) + 1
+        is_crowded = crowded_columns(pattern)
+        for block in constants:
+            is_crowded[block.members] = False
+        self._plan_products(is_crowded)
+        self._elimination = plan = self._cheapest_elimination(is_crowded, sizes)
+        self.border, self.blocks = plan.border, plan.blocks
+        self.n_parameters, self.cost = plan.n_parameters, plan.cost
 
-        _, component = connected_components(inside, directed=False)
-        sizes = np.bincount(component)[component]
-        filled = np.bincount(component, np.diff(inside.indptr))[component] / sizes**2
-        in_block = (sizes <= LARGEST_SPARSE_BLOCK) | (filled > DENSE_SHARE)
-        key = np.where(in_block, sizes, self.dim + 1)
-        self._interior = interior[np.lexsort((interior, component, key))]
-        self._order = np.concatenate([self._interior, self.border])
-        # For each size of block, the coordinates of its blocks, of shape (blocks, size).
-        self.blocks: list[Array] = []
-        start = 0
-        for size in np.unique(sizes[in_block]):
-            stop = start + int(np.count_nonzero(key == size))
-            self.blocks.append(self._interior[start:stop].reshape(-1, size))
-            start = stop
-        self._plan_factor(self._interior[start:])
-
-    def _plan_products(self, interior: Array, colours: Array) -> None:
-        probe = np.empty(self.dim, int)
-        probe[interior], probe[self.border] = (
-            colours,
-            colours.max() + 1 + np.arange(len(self.border)),
-        )
+    def _plan_products(self, is_crowded: Array) -> None:
+        probe, rest = np.empty(self.dim, int), np.flatnonzero(~is_crowded)
+        probe[rest] = colour(self.pattern[rest][:, rest])
+        probe[is_crowded] = probe[rest].max() + 1 + np.arange(self.dim - len(rest))
         self._n_colours = probe.max() + 1
         self.directions = np.zeros((self._n_colours + len(self._constants), self.dim))
         self.directions[probe, np.arange(self.dim)] = 1
-        for k, (span, _) in enumerate(self._constants):
-            self.directions[self._n_colours + k, span.start] = 1
-        rows, columns = sparse.tril(self.pattern).nonzero()
-        self._keys = np.sort(rows.astype(np.int64) * self.dim + columns)
-        rows, columns = np.divmod(self._keys, self.dim)
-        # A border row is full, so its entries are read from its own column, by symmetry.
-        flipped = np.isin(rows, self.border)
+        for k, block in enumerate(self._constants):
+            self.directions[self._n_colours + k, block.column] = 1
+        rows, columns = self._rows, self._columns
+        # A crowded row's entries are read from its own column, by symmetry.
         self._sources = np.where(
-            flipped, probe[rows] * self.dim + columns, probe[columns] * self.dim + rows
+            is_crowded[rows], probe[rows] * self.dim + columns, probe[columns] * self.dim + rows
         )
-        self._rows, self._columns = rows, columns
-        self._diagonal = np.flatnonzero(rows == columns)
 
-    def _slots(self, rows: Array, columns: Array) -> Array:
+    def _cheapest_elimination(self, is_crowded: Array, sizes: Array | None) -> Elimination:
+        """The border is the crowded columns, or all that the largest of crossed factors leaves."""
+        members = [block.members for block in self._constants]
+        plan = Elimination(self.pattern, is_crowded, members, self.slots)
+        if plan.cost < CHEAP_FACTOR_SECONDS or members:
+            return plan
+        priorities = [np.zeros(self.dim), *([] if sizes is None else [sizes])]
+        on_border = ~max((independent_blocks(self.pattern, x) for x in priorities), key=np.sum)
+        n_border = int(on_border.sum())
+        couplings = (self.pattern @ on_border.astype(float))[~on_border]
+        flops = min(sparse_border_flops(couplings, n_border), self.dim * n_border**2)
+        if STRUCTURED_FLOP_SECONDS * flops + FACTOR_ENTRY_SECONDS * n_border**2 / 2 > plan.cost:
+            return plan
+        crossed = Elimination(self.pattern, on_border, members, self.slots)
+        return crossed if crossed.cost < plan.cost else plan
+
+    def slots(self, rows: Array, columns: Array) -> Array:
         """Where entries are stored. The last slot, a zero, serves those off the pattern."""
         keys = np.maximum(rows, columns).astype(np.int64) * self.dim + np.minimum(rows, columns)
         slots = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
         return np.where(self._keys[slots] == keys, slots, -1)
 
-    def _plan_factor(self, field: Array) -> None:
-        self._block_slots = [self._slots(b[:, :, None], b[:, None, :]) for b in self.blocks]
-        self._coupling_slots = self._slots(self.border[:, None], self._interior)
-        self._border_slots = self._slots(self.border[:, None], self.border)
-        widths = [block.size for block in self.blocks]
-        self._counts = [block.size * (block.shape[1] + 1) // 2 for block in self.blocks]
-        flops = sum(block.size * block.shape[1] ** 2 for block in self.blocks)
-        self._field: SparseLayout | None = None
-        if field.size:
-            upper = sparse.triu(self.pattern[field][:, field], format="csc")
-            upper.sort_indices()
-            self._field = SparseLayout(upper)
-            columns = np.repeat(field, np.diff(upper.indptr))
-            self._field_slots = self._slots(field[upper.indices], columns)
-            widths.append(field.size)
-            self._counts.append(field.size + self._field.fill)
-            flops += SPARSE_FLOP * self._field.flops + SPARSE_COLUMN * field.size + SPARSE_CALL
-        ends = np.cumsum(widths).tolist()
-        self._spans = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
-        n_border = len(self.border)
-        self.n_parameters = (
-            sum(self._counts) + len(self._constants) + n_border * len(self._interior)
-        )
-        self.n_parameters += n_border * (n_border + 1) // 2
-        # Nominal seconds to factor one matrix.
-        flops += self.dim * n_border**2
-        self.cost = STRUCTURED_FLOP_SECONDS * flops + FACTOR_ENTRY_SECONDS * self.n_parameters
-
     @property
     def has_field(self) -> bool:
-        return self._field is not None or bool(self._constants)
+        return self._elimination.field is not None or bool(self._constants)
 
     def entries(self, products: Array) -> Array:
         """The stored form of -h'', from its products with ``directions``."""
         weights = np.zeros((len(products), len(self._constants) + 1))
-        for k, (span, row) in enumerate(self._constants):
-            weights[:, k] = -products[:, self._n_colours + k, row]
-            sums = self.directions[: self._n_colours, span].sum(axis=1)
-            products[:, : self._n_colours, span] += weights[:, k, None, None] * sums[:, None]
+        colours = slice(self._n_colours)
+        for k, block in enumerate(self._constants):
+            weights[:, k] = -products[:, self._n_colours + k, block.row]
+            sums = self.directions[colours, block.members].sum(axis=1)
+            products[:, colours, block.members] += weights[:, k, None, None] * sums[:, None]
         stored = -products.reshape(len(products), -1).take(self._sources, axis=1)
         return np.concatenate([stored, weights], axis=1)
 
     def explains(self, entries: Array, direction: Array, product: Array) -> bool:
         """Whether one stored matrix gives the true ``product`` of h'' with ``direction``."""
-        stored = entries[: len(self._keys)]
-        lower = sparse.csr_array((stored, (self._rows, self._columns)), shape=self.pattern.shape)
-        matrix = lower + sparse.tril(lower, -1).T
-        predicted, size = matrix @ direction, abs(matrix) @ np.abs(direction)
-        for k, (span, _) in enumerate(self._constants):
-            predicted[span] += entries[len(stored) + k] * direction[span].sum()
-            size[span] += abs(entries[len(stored) + k]) * np.abs(direction[span]).sum()
+        predicted = self.times(entries[None], direction[None])[0]
+        size = self.times(np.abs(entries[None]), np.abs(direction[None]))[0]
         return bool((np.abs(predicted + product) <= PRODUCT_ERROR * size).all())
+
+    @functools.cached_property
+    def _row_sums(self) -> GroupSums:
+        return GroupSums(np.concatenate([self._rows, self._columns]), self.dim)
+
+    def times(self, entries: Array, vectors: Array) -> Array:
+        """``H v`` for each matrix and its vector."""
+        stored = entries[:, : len(self._keys)]
+        terms = np.hstack([stored * vectors[:, self._columns], stored * vectors[:, self._rows]])
+        result = self._row_sums(terms) - self.diagonal(entries) * vectors
+        for k, block in enumerate(self._constants):
+            total = vectors[:, block.members].sum(axis=1)
+            result[:, block.members] += (entries[:, len(self._keys) + k] * total)[:, None]
+        return result
 
     def diagonal(self, entries: Array) -> Array:
         """Without any constant block."""
@@ -147,45 +130,29 @@ class Structure:
         """``vᵀ H v`` for each matrix and its vector."""
         terms = entries[:, : len(self._keys)] * vectors[:, self._rows] * vectors[:, self._columns]
         result = 2 * terms.sum(axis=1) - terms[:, self._diagonal].sum(axis=1)
-        for k, (span, _) in enumerate(self._constants):
-            result += entries[:, len(self._keys) + k] * vectors[:, span].sum(axis=1) ** 2
+        for k, block in enumerate(self._constants):
+            result += entries[:, len(self._keys) + k] * vectors[:, block.members].sum(axis=1) ** 2
         return result
 
-    def _interior_factor(self, parts: list[Factor], weights: Array) -> Factor:
-        factor = parts[0] if len(parts) == 1 else SideBySide(parts, self._spans)
-        for k, (span, _) in enumerate(self._constants):
-            member = (self._interior >= span.start) & (self._interior < span.stop)
-            factor = PlusRankOne(factor, member.astype(float), weights[:, k])
-        return factor
+    def unscaled(self, entries: Array, scales: Array) -> Array:
+        """``S⁻¹ H S⁻¹``, for scales as in ``Scaled``. They must be 1 on a constant block."""
+        if scales.shape[1] < self.dim:
+            return entries
+        entries = entries.copy()
+        entries[:, : len(self._keys)] /= scales[:, self._rows] * scales[:, self._columns]
+        return entries
+
+    @property
+    def in_constant_block(self) -> Array:
+        return np.isin(
+            np.arange(self.dim), [k for b in self._constants for k in b.members.tolist()]
+        )
 
     def factor(self, entries: Array) -> Factor:
-        parts: list[Factor] = [BlockFactor.of(entries.take(s, axis=1)) for s in self._block_slots]
-        if self._field:
-            parts.append(self._field.factor(entries.take(self._field_slots, axis=1)))
-        interior = self._interior_factor(parts, entries[:, len(self._keys) :])
-        coupling = entries.take(self._coupling_slots, axis=1)
-        if not self.border.size:
-            return Bordered(interior, None, coupling, self._order)
-        whitened = interior.root_transposed(coupling)
-        schur = entries.take(self._border_slots, axis=1) - whitened @ whitened.swapaxes(1, 2)
-        return Bordered(interior, dense_factor(schur), -interior.root(whitened), self._order)
+        return self._elimination.factor(entries, entries[:, len(self._keys) :])
 
     def from_parameters(self, parameters: Array) -> Factor:
-        n_border, n_interior = self._coupling_slots.shape
-        counts = [*self._counts, len(self._constants), n_border * n_interior]
-        *packed, log_weights, regression, border = np.split(parameters, np.cumsum(counts), axis=1)
-        parts: list[Factor] = [
-            BlockFactor.from_parameters(numbers, block.shape[1])
-            for numbers, block in zip(packed, self.blocks, strict=False)
-        ]
-        if self._field:
-            parts.append(SparseFactor(self._field, packed[-1]))
-        return Bordered(
-            self._interior_factor(parts, np.exp(log_weights)),
-            BlockFactor.from_parameters(border, n_border) if n_border else None,
-            regression.reshape(len(parameters), n_border, n_interior),
-            self._order,
-        )
+        return self._elimination.from_parameters(parameters)
 
     def ascent(self, entries: Array, gradient: Array) -> Array:
         """Levenberg-Marquardt steps, for matrices that are not positive definite.
@@ -215,10 +182,10 @@ class Structure:
         Beyond ``most`` classes in the interior or on the border, others must share as well.
         """
         places = [np.tile(np.arange(block.shape[1]), len(block)) for block in self.blocks]
-        if self._field:
-            places.append(self._field.order)
+        if self._elimination.field:
+            places.append(self._elimination.field.order)
         if self._constants:
-            places = [np.arange(len(self._interior))]
+            places = [np.arange(len(self._elimination.interior))]
         interior = np.concatenate(places) % most
         count = int(interior.max()) + 1
         return np.concatenate([interior, count + np.arange(len(self.border)) % most]), count

@@ -23,6 +23,9 @@ LOG_MEDIAN_SHARE = 0.35  # and its median is below this share of its largest val
 # estimate of the shape, are empirical.
 NO_VARIANCE_SHAPE = 0.62
 NO_MEAN_SHAPE = 0.8
+# In a Pareto tail, the log distance from the eighth last draw to the last is the shape times the
+# largest of 8 unit exponentials. That is under this once in 250 times.
+LEAST_LAST_GROWTH = 0.7
 FEWEST_FOR_TAILS = 200  # Effective draws. Fewer say too little about a tail.
 FEWEST_FOR_DENSITY = 20  # Draws. With no more, only moments are given.
 CONSTANT_SPREAD = 1e-12  # A rounding guard: a smaller sd, relative to the mean, is none.
@@ -164,12 +167,11 @@ def sampled_finite_moments(table: Quantiles, size: float) -> Array:
     """
     far = int(np.clip(-special.ndtri(min(8 / max(size, 1), 0.05)) / SPACING, 16, 40))
     distance = np.abs(table.x - table.x[:, CENTRE, None])
-    growth = np.fmax(
-        *(distance[:, CENTRE + s * far] / distance[:, CENTRE + s * (far - 10)] for s in (1, -1))
-    )
-    shape = np.log(growth) / np.log(LEVELS[CENTRE - far + 10] / LEVELS[CENTRE - far])
-    # Probabilities and correlations are bounded, however they pile up.
-    shape[np.abs(table.x[:, [0, -1]]).max(axis=1) <= 1] = 0
+    ends = CENTRE + np.array([[-1], [1]]) * [far - 10, far, CENTRE]
+    inner, outer = np.diff(np.log(distance[:, ends]), axis=2).transpose(2, 0, 1)
+    shapes = inner / np.log(LEVELS[CENTRE - far + 10] / LEVELS[CENTRE - far])
+    # A probability or a correlation may pile up, but its last draws then stop at the bound.
+    shape = np.where(outer > LEAST_LAST_GROWTH * shapes, shapes, 0).max(axis=1)
     return (
         3 - (shape > NO_VARIANCE_SHAPE) * 2 - (shape > NO_MEAN_SHAPE)
         if size > FEWEST_FOR_TAILS

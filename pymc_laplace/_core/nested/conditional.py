@@ -7,71 +7,72 @@ from collections.abc import Callable
 import numpy as np
 
 from ..budget import (
-    COPY_SECONDS,
     FRESH_SOLVE_SECONDS,
     INTERPOLATION_BATCH_ELEMENTS,
-    INTERPOLATION_SECONDS,
     LATENT_DRAW_SECONDS,
     NODE_SECONDS,
 )
 from ..chunks import run_each, slices
+from ..linalg.composite import Scaled
 from ..linalg.factor import Factor
-from ..problem.progress import check_time
+from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array
-from ..sampling.sobol import normal_scores
+from ..sampling.sobol import ScoreRows
 from .design import Design
+from .factor_choice import BorrowedFactors, choose_factors
 from .latent_map import LatentMap
-from .outer import ROUGH
 
-POOR_FIT = 0.5  # The squared length, in conditional sds, of an error that is worth a fresh solve.
-STEPS_PER_SOLVE = 2.5  # Nominal Newton steps from an interpolated start.
+# A misfit is the squared error of the mode, in conditional sds, plus the factor's distortion.
+POOR_FIT = 0.5  # One that is worth a fresh solve.
+# If a typical node's is above this, or the density is awkward, fresh solves get a larger budget.
+BAD_FIT, URGENT_SOLVE_SECONDS = 2.0, 6.0  # budget
+NEAR_ENOUGH = 1.0  # The squared distance from the mode, in sds, at which a fresh Hessian will do.
+STEPS_PER_SOLVE = 1.5  # Nominal Newton steps to come that near, from an interpolated start.
+WAVE_SECONDS = 0.3  # Of drawing, between reports of progress.  # budget
 
 
 class Conditional:
     """``x = m + L f(z)``: the inner mode m, the root L and the shapes f all follow the outer point.
 
     They are interpolated between the design's nodes. Where that is poor, m and L are solved afresh.
-    A factor too large to build for every draw is taken from the nearest node.
+    A large factor may be taken from the nearest node instead.
     For f the identity this is the Gaussian approximation of Rue, Martino and Chopin (2009).
     """
 
     def __init__(self, design: Design, request: Request) -> None:
-        self._design, self._request, solutions = design, request, design.solutions
-        self._structure, nodes = design.inner.structure, design.nodes
-        self._modes = nodes.coefficients(solutions.modes)
-        self._shared = len(nodes.nodes) == 1 or self._structure.n_parameters > max(
-            12 * design.inner.dim, 5000
-        )
-        if not self._shared:
-            self._factors = nodes.coefficients(
-                self._structure.factor(solutions.entries).parameters()
-            )
-        self._misfit = self._structure.quadratic_form(
-            solutions.entries, nodes.left_out_errors(solutions.modes)
-        )
+        self._design, self._request, nodes = design, request, design.nodes
+        self._structure, self._factors = design.inner.structure, choose_factors(design)
+        scales = design.density.scales(design.solutions.outer)
+        errors = nodes.left_out_errors(design.solutions.modes * scales) / scales
+        self._misfit, entries = self._factors.misfit.copy(), design.solutions.entries
+        for rows in slices(len(errors), 8 * INTERPOLATION_BATCH_ELEMENTS // entries.shape[1]):
+            self._misfit[rows] += self._structure.quadratic_form(entries[rows], errors[rows])
         if design.is_explored:
-            # A factor borrowed from another node would not follow a ridge.
-            self._misfit[:] = np.inf if self._shared else self._misfit[nodes.neighbours].max(axis=1)
+            self._misfit = self._misfit[nodes.neighbours].max(axis=1)
+        self._is_urgent = design.is_refined or design.node_weights @ (self._misfit > BAD_FIT) > 0.5
+
+    @property
+    def _solve_cost(self) -> float:
+        return STEPS_PER_SOLVE * self._design.inner.cost
+
+    @property
+    def _interpolation_cost(self) -> float:
+        design = self._design
+        parts = design.scaled_modes.cost + design.shape_parameters.cost + self._factors.cost
+        return parts + LATENT_DRAW_SECONDS * design.inner.dim + NODE_SECONDS * len(self._misfit)
 
     @property
     def cost(self) -> float:
         """Nominal seconds for one draw."""
-        numbers = self._design.inner.dim + self._structure.n_parameters
-        shapes = self._design.shape_coefficients.size
-        afresh = np.mean(self._misfit > POOR_FIT) if self._design.is_explored else 0.0
-        return (
-            3 * self._design.inner.cost * afresh
-            + LATENT_DRAW_SECONDS * self._design.inner.dim
-            + NODE_SECONDS * len(self._modes)
-            + COPY_SECONDS * numbers
-            + INTERPOLATION_SECONDS * (numbers * len(self._modes) + shapes)
-        )
+        is_solved = self._design.is_explored or self._is_urgent
+        afresh = self._design.node_weights @ (self._misfit > POOR_FIT) if is_solved else 0.0
+        return self._interpolation_cost + float(afresh) * self._solve_cost
 
     def draw(self, outer: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Whole points, and the conditional log-density of their latent parts."""
         dim = self._design.inner.dim
-        normal = normal_scores(len(outer), dim, rng)
+        normal = ScoreRows(len(outer), dim, rng)
         points, log_density = np.empty((len(outer), dim + outer.shape[1])), np.empty(len(outer))
 
         def place(part: LatentMap) -> None:
@@ -91,60 +92,62 @@ class Conditional:
 
     def _each_map(self, outer: Array, use: Callable[[LatentMap], None], share: float) -> None:
         """``use`` gets maps that cover each row once. It may be called from several threads."""
-        design, inner = self._design, self._design.inner
-        scores = design.copula.pull(outer)[0]
-        nearest, is_pending = design.nodes.nearest(scores), np.ones(len(outer), bool)
+        design, inner, factors = self._design, self._design.inner, self._factors
+        scores, is_pending = design.copula.pull(outer)[0], np.ones(len(outer), bool)
 
         def complete(rows: Array, modes: Array, factor: Factor) -> None:
-            nodes = design.shape_nodes
-            parameters = nodes.basis(nodes.inside(scores[rows])) @ design.shape_coefficients
+            parameters = design.shape_parameters(design.shape_nodes.inside(scores[rows]))
             shapes = design.density.step.shapes(parameters)
             use(LatentMap(inner, rows, outer[rows], modes, factor, shapes))
 
         def solve_afresh(rows: Array) -> None:
-            check_time()
-            guesses = design.nodes.basis(scores[rows]) @ self._modes
-            solutions = inner.solve(outer[rows], guesses, ROUGH, 20)
-            if (solved := np.isfinite(solutions.log_density)).any():
-                rows, solutions = rows[solved], solutions[solved]
-                complete(rows, solutions.modes, self._structure.factor(solutions.entries))
+            guesses = design.scaled_modes(scores[rows]) / design.density.scales(outer[rows])
+            modes, factor = inner.near_modes(outer[rows], guesses, NEAR_ENOUGH)
+            if (solved := np.isfinite(factor.logdet + modes.sum(axis=1))).all():
+                complete(rows, modes, factor)
                 is_pending[rows] = False
+            elif solved.any():
+                solve_afresh(rows[solved])
+
+        def unscale(rows: Array, factor: Factor) -> None:
+            scales = design.density.scales(outer[rows])
+            complete(rows, design.scaled_modes(scores[rows]) / scales, Scaled(factor, scales))
 
         def interpolate(rows: Array) -> None:
-            basis = design.nodes.basis(scores[rows])
-            if self._shared:
-                factor = self._structure.factor(design.solutions.entries[nearest[rows[:1]]])
-            else:
-                factor = self._structure.from_parameters(basis @ self._factors)
-            complete(rows, basis @ self._modes, factor)
+            if not isinstance(factors, BorrowedFactors):
+                return unscale(rows, factors.at(scores[rows]))
+            factor = factors.of_node(factors.lenders(outer[rows[:1]])[0])
+            for part in slices(len(rows), max(2 * INTERPOLATION_BATCH_ELEMENTS // inner.dim, 16)):
+                unscale(rows[part], factor)
 
-        poor = self._poorly_interpolated(scores, nearest, share)
-        for part in slices(len(poor), 8 * self._batch_size) if poor.size else ():
+        width = max(self._structure.n_parameters, len(self._misfit))
+        poor = self._poorly_interpolated(scores, share)
+        size = 4 * INTERPOLATION_BATCH_ELEMENTS // max(width, inner.hessian.width)
+        for part in slices(len(poor), size) if poor.size else ():
+            report_stage("Drawing")
             solve_afresh(poor[part])
-        if (pending := np.flatnonzero(is_pending)).size:
-            batches = [pending[rows] for rows in self._batches(nearest[pending])]
-            run_each(interpolate, batches, 1e9 * self.cost * len(pending))
+        if not (pending := np.flatnonzero(is_pending)).size:
+            return
+        # Long batches spread the cost of reading the interpolant, and of each size of block.
+        size = int(np.clip(8 * INTERPOLATION_BATCH_ELEMENTS // width, 16, 64))
+        size = max(size, INTERPOLATION_BATCH_ELEMENTS // width)
+        batches = [pending[rows] for rows in slices(len(pending), size)]
+        if isinstance(factors, BorrowedFactors):
+            lenders = factors.lenders(outer[pending])
+            batches = [pending[lenders == k] for k in np.unique(lenders)]
+        seconds = self._interpolation_cost * len(pending)
+        for wave in slices(len(batches), max(int(len(batches) * WAVE_SECONDS / seconds), 8)):
+            report_stage("Drawing")
+            run_each(interpolate, batches[wave], 1e9 * seconds)
 
-    def _poorly_interpolated(self, scores: Array, nearest: Array, share: float) -> Array:
+    def _poorly_interpolated(self, scores: Array, share: float) -> Array:
         """The rows to solve afresh, worst first."""
-        design, misfit = self._design, self._misfit[nearest]
-        budget = share * FRESH_SOLVE_SECONDS * self._request.budget_scale
-        affordable = int(budget / (STEPS_PER_SOLVE * design.inner.cost))
+        design, nearest = self._design, self._design.nodes.nearest(scores)
+        misfit, budget = self._misfit[nearest], FRESH_SOLVE_SECONDS
+        # The larger budget is spent only if it covers a good part of the draws.
+        if self._is_urgent and len(scores) * self._solve_cost < 4 * share * URGENT_SOLVE_SECONDS:
+            budget = URGENT_SOLVE_SECONDS
+        affordable = int(share * budget * self._request.budget_scale / self._solve_cost)
         if design.is_explored:
             misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(scores)
         return np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
-
-    @property
-    def _batch_size(self) -> int:
-        width = max(self._structure.n_parameters, len(self._modes))
-        size = max(INTERPOLATION_BATCH_ELEMENTS // width, 16)
-        if self._shared:
-            return max(size, min(8 * INTERPOLATION_BATCH_ELEMENTS // self._design.inner.dim, 256))
-        return size
-
-    def _batches(self, nearest: Array) -> list[Array]:
-        """Rows to interpolate together. Those that share a factor have the same nearest node."""
-        groups = [np.arange(len(nearest))]
-        if self._shared:
-            groups = [np.flatnonzero(nearest == k) for k in np.unique(nearest)]
-        return [group[rows] for group in groups for rows in slices(len(group), self._batch_size)]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from ..budget import INTERPOLATION_BATCH_ELEMENTS, KERNEL_NANOSECONDS, MOST_OUTER_POINTS
@@ -15,7 +17,7 @@ from ..sampling.sobol import normal_scores
 from ..weights import effective_size, normalised
 from .inner import Solutions
 from .inner_step import NodeTerms
-from .interpolation import Interpolator
+from .interpolation import Interpolant, Interpolator
 from .outer import OuterDensity
 
 LOWEST_RESIDUAL = -8.0  # Nats below the median. A node there has 0.03% of a typical one's weight.
@@ -27,6 +29,13 @@ SYSTEMATIC, CANCELLING, MISSED_SHAPE = 0.004, 0.3, 0.08
 LARGEST_LEFT_OUT = 3.0  # Nats, so that one stray node does not decide r.
 # Of the tolerance. Failed solves that hold more of the outer mass than this fail the route.
 FAILED_MASS_SHARE = 0.5
+# Nodes are added until the error is a third of the aim, which adds 5% to a root sum of squares.
+SETTLED_PARTS = 3
+
+
+def interpolation_error(rms: float, size: float) -> float:
+    """Small errors at nodes mostly cancel. Large ones are a missed shape, and do not."""
+    return float(rms * (SYSTEMATIC + CANCELLING / np.sqrt(size) + MISSED_SHAPE * rms))
 
 
 class Design:
@@ -41,7 +50,7 @@ class Design:
     solves and O(n³), then O(n) a point.
     """
 
-    is_explored = False
+    is_explored = is_refined = False
     largest_sample = MOST_OUTER_POINTS
 
     def __init__(
@@ -61,10 +70,7 @@ class Design:
         self.nodes = Interpolator(scores)
         self.terms = density.step.at_nodes(self.solutions, density.known.modes[0], request, earlier)
         epsilon = self.terms.epsilon
-        self.shape_nodes = (
-            self.nodes if len(epsilon) == len(scores) else Interpolator(scores[: len(epsilon)])
-        )
-        self.shape_coefficients = self.shape_nodes.coefficients(self.terms.shape_parameters)
+        self.shape_nodes = self.nodes.leading(len(epsilon))
         self._epsilon = self.shape_nodes.coefficients(epsilon)
         self._epsilon_range = (epsilon.min(), epsilon.max())
         residual = self.solutions.log_density + self.terms.gain + log_volume - log_normal(scores)
@@ -107,11 +113,19 @@ class Design:
         """The unnormalised outer log-density at points, given with their scores."""
         return self.log_ratio(scores) + log_normal(scores) - self.copula.push(scores)[1]
 
+    @functools.cached_property
+    def scaled_modes(self) -> Interpolant:
+        scales = self.density.scales(self.solutions.outer)
+        return Interpolant(self.nodes, self.solutions.modes * scales)
+
+    @functools.cached_property
+    def shape_parameters(self) -> Interpolant:
+        return Interpolant(self.shape_nodes, self.terms.shape_parameters)
+
     def guesses(self, scores: Array) -> Array:
         """Starting points for inner solves."""
-        coefficients = self.nodes.coefficients(self.solutions.modes)
-        parts = (self.nodes.inside(scores[rows]) for rows in slices(len(scores), 2048))
-        return np.concatenate([self.nodes.basis(part) @ coefficients for part in parts])
+        scores = self.nodes.inside(scores)
+        return self.scaled_modes(scores) / self.density.scales(self.copula.push(scores)[0])
 
     def propose(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Outer points that cover the outer density, their scores and their log-density."""
@@ -136,21 +150,24 @@ class Design:
         return self.nodes.left_out_errors(self._residual)
 
     def _error_from(self, left_out: Array) -> float:
-        """Small errors at nodes mostly cancel. Large ones are a missed shape, and do not."""
         rms = np.sqrt(self.node_weights @ left_out**2)
-        cancelling = CANCELLING / np.sqrt(effective_size(self.node_weights))
-        return float(rms * (SYSTEMATIC + cancelling + MISSED_SHAPE * rms))
+        return interpolation_error(rms, effective_size(self.node_weights))
+
+    def failed_shares(self, failed: Array) -> Array:
+        """The share of the outer mass that each of these nodes stands for, by the copula."""
+        scores = self.copula.pull(failed)[0]
+        tilt = log_normal(scores) - log_normal(scores, self.spread(self.density.dim))
+        return np.exp(tilt) / len(self.attempted.outer)
 
     def failed_solves(self, request: Request) -> list[Finding]:
-        """Weighs the nodes that are in the support and were not solved, by the copula's mass."""
+        """Weighs the nodes that are in the support and were not solved."""
         failed = self.attempted.outer[np.isnan(self.attempted.log_density)]
         failed = failed[np.array([self.density.is_possible(point) for point in failed], bool)]
         if not len(failed):
             return []
-        scores = self.copula.pull(failed)[0]
-        tilt = np.exp(log_normal(scores) - log_normal(scores, self.spread(self.density.dim)))
-        share = tilt.sum() / len(self.attempted.outer)
-        nearest = self.inner.failure(failed[tilt.argmax()], self.density.known.modes[0])
+        shares = self.failed_shares(failed)
+        share = shares.sum()
+        nearest = self.inner.failure(failed[shares.argmax()], self.density.known.modes[0])
         record = route_failure if share > FAILED_MASS_SHARE * request.tolerance else note
         facts = {**nearest.facts, "count": len(failed), "share": share}
         return [record(Kind.INNER_SOLVES_FAILED, nearest.labels, **facts)]

@@ -7,32 +7,39 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..budget import COPY_SECONDS, MOST_HESSIAN_ENTRIES, NEWTON_BATCH_ELEMENTS
+from ..budget import MOST_HESSIAN_ENTRIES, NEWTON_BATCH_ELEMENTS, ROOT_ENTRY_SECONDS
 from ..chunks import slices
 from ..linalg.factor import Factor
-from ..linalg.pattern import constant_blocks, find_pattern, without_constant_blocks
 from ..linalg.structure import Structure
-from ..modes.newton import NewtonProblem, maximise
+from ..modes.newton import VALUE_ROUNDING, NewtonProblem, maximise
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Finding, Kind, route_failure
 from ..problem.posterior import JointDensity
-from ..problem.target import LOG_2PI, Array, Target
+from ..problem.progress import report_stage
+from ..problem.target import LOG_2PI, Array, moved
+from .hessian import Hessian, find_hessian
+
+STAGE = "Integrating out the latent variables"
+# Steps that reuse a factor are taken where a new one costs this many of them, and up to so many.
+COSTLY_FACTOR, MOST_REUSES = 3, 5
+SAME_ENTRY = 1e-11  # Rounding guard: the relative change in a Hessian that counts as none.
+NORMAL_PROBES = (1.0, 30.0)  # In conditional sds: where a normal block's Hessian is confirmed.
 
 
 class InnerProblem(NewtonProblem):
-    def __init__(self, target: Target, structure: Structure) -> None:
-        super().__init__(target)
-        self.structure = structure
+    def __init__(self, hessian: Hessian) -> None:
+        super().__init__(hessian.target)
+        self._hessian = hessian
 
     def expand(self, points: Array, members: Array) -> tuple[Array, Array, Array]:
-        value, gradient, products = self.target.products(points, self.structure.directions[None])
-        return value, gradient, self.structure.entries(products)
+        report_stage(STAGE)
+        return self._hessian(points)
 
     def factor(self, curvature: Array) -> Factor:
-        return self.structure.factor(curvature)
+        return self._hessian.structure.factor(curvature)
 
     def ascent(self, curvature: Array, gradient: Array) -> Array:
-        return self.structure.ascent(curvature, gradient)
+        return self._hessian.structure.ascent(curvature, gradient)
 
 
 @dataclass(frozen=True)
@@ -72,62 +79,54 @@ class Inner:
             for span in posterior.spans
             if span.stop > span.start and span.start in latent
         ]
-        self.structure = self._structure_near(
-            np.concatenate([start[latent], start[self.outer]]), None
+        self.hessian = self._hessian_near(np.concatenate([start[latent], start[self.outer]]), None)
+        self.is_normal = False  # Given the outer point. ``confirm_structure`` finds out.
+
+    @property
+    def structure(self) -> Structure:
+        return self.hessian.structure
+
+    def _hessian_near(self, point: Array, known: sparse.csr_array | None) -> Hessian:
+        if hessian := find_hessian(self.target, point, self.spans, known):
+            return hessian
+        largest = self.latent[max(self.spans, key=lambda span: span.stop - span.start).start]
+        labels, limit = [self.posterior.labels[largest]], MOST_HESSIAN_ENTRIES
+        raise NoAnswerError(
+            route_failure(Kind.DENSE_LATENT_BLOCK, labels, dim=self.dim, limit=limit)
         )
-
-    def _structure_near(self, point: Array, known: sparse.csr_array | None) -> Structure:
-        """At a generic point, since entries can vanish by accident at the start or the mode."""
-        rng = np.random.default_rng(0)
-        jitter = rng.uniform(0.5, 1, len(point)) * rng.choice([-1, 1], len(point))
-        floor = self.target.value(point[None])[0]
-        for scale in (0.1, 1e-3, 1e-6, 1e-9, 0):
-            if self.target.value(nearby := (point + scale * jitter)[None])[0] > floor - 100 * (
-                abs(floor) + 1
-            ):
-                break
-
-        def multiply(directions: Array) -> Array:
-            return self.target.products(nearby, directions[None])[2][0]
-
-        sizes = np.concatenate([np.full(s.stop - s.start, s.stop - s.start) for s in self.spans])
-        constants = constant_blocks(multiply, self.dim, self.spans) if self.dim > 100 else []
-        remainder = without_constant_blocks(multiply, self.dim, constants)
-        pattern = find_pattern(remainder, sizes, rng, MOST_HESSIAN_ENTRIES)
-        if pattern is None:
-            largest = self.latent[sizes.argmax()]
-            raise NoAnswerError(
-                route_failure(
-                    Kind.DENSE_LATENT_BLOCK,
-                    [self.posterior.labels[largest]],
-                    dim=self.dim,
-                    limit=MOST_HESSIAN_ENTRIES,
-                )
-            )
-        return Structure(pattern if known is None else pattern + known, constants)
 
     def confirm_structure(self, solution: Solutions) -> bool:
         """Checks the pattern by a random product, and widens it if that fails."""
-        direction = np.random.default_rng(1).normal(size=self.dim)
         point = solution.points[:1]
-        products = self.target.products(
-            point, np.vstack([self.structure.directions, direction])[None]
-        )[2]
-        product = products[0, -1].copy()
-        if self.structure.explains(self.structure.entries(products[:, :-1])[0], direction, product):
-            return True
-        self.structure = self._structure_near(point[0], self.structure.pattern)
-        return False
+        if not self.hessian.is_right_at(point):
+            self.hessian = self._hessian_near(point[0], self.structure.pattern)
+            return False
+        noise = np.outer(NORMAL_PROBES, np.random.default_rng(2).normal(size=self.dim))
+        offsets = self.structure.factor(solution.entries[:1]).root(noise[None])[0]
+        change = self.hessian(moved(point, offsets))[2] - solution.entries[:1]
+        self.is_normal = bool((np.abs(change) <= SAME_ENTRY * np.abs(solution.entries[:1])).all())
+        return True
 
     @property
     def cost(self) -> float:
         """Nominal seconds for one Newton step."""
-        directions = len(self.structure.directions)
-        return (
-            self.target.cost.hessian(directions)
-            + self.structure.cost
-            + COPY_SECONDS * directions * self.dim
-        )
+        return self.hessian.cost + self.structure.cost
+
+    @property
+    def _reuse_cost(self) -> float:
+        """The same with an earlier factor."""
+        return self.target.cost.gradient + 2 * ROOT_ENTRY_SECONDS * self.structure.n_parameters
+
+    @property
+    def _reuses_factors(self) -> bool:
+        return self.is_normal or self.cost > COSTLY_FACTOR * self._reuse_cost
+
+    @property
+    def solve_cost(self) -> float:
+        """Nominal seconds for a solve from a nearby start."""
+        if self.is_normal:
+            return self.cost + self._reuse_cost
+        return 2 * self.cost + 3 * self._reuse_cost if self._reuses_factors else 3 * self.cost
 
     def assemble(self, latent: Array, outer: Array) -> Array:
         """Points in the posterior's own order."""
@@ -142,27 +141,74 @@ class Inner:
         coordinates, ``log p(θ, y) ≈ h(m, θ) + (n log 2π - log |H|) / 2``. It is exact if the latent
         block is conditionally normal, and needs one dominant mode. Each Newton step takes ``cost``.
         """
-        problem = InnerProblem(self.target, self.structure)
 
         def run(rows: slice) -> Solutions:
-            maxima = maximise(
-                problem, np.hstack([guesses[rows], outer[rows]]), tolerance, max_steps
-            )
-            log_density = maxima.peak + 0.5 * (self.dim * LOG_2PI - maxima.logdet)
-            modes = maxima.points[:, : self.dim] + np.where(
-                maxima.converged[:, None], maxima.steps, 0
-            )
-            return Solutions(
-                outer[rows],
-                modes,
-                maxima.curvature,
-                np.where(maxima.converged, log_density, np.nan),
-            )
+            points = np.hstack([guesses[rows], outer[rows]])
+            if not self._reuses_factors:
+                return self._by_newton(points, tolerance, max_steps)
+            found = self._by_one_factor(points, tolerance)
+            if (left := np.isnan(found.log_density)).any():
+                rest = self._by_newton(found[left].points, tolerance, max_steps)
+                found.modes[left], found.entries[left] = rest.modes, rest.entries
+                found.log_density[left] = rest.log_density
+            return found
 
-        width = len(self.structure.directions) * self.dim + self.structure.n_parameters
-        return Solutions.joined(
-            [run(rows) for rows in slices(len(outer), NEWTON_BATCH_ELEMENTS // width)]
-        )
+        size = NEWTON_BATCH_ELEMENTS // (self.hessian.width + self.structure.n_parameters)
+        return Solutions.joined([run(rows) for rows in slices(len(outer), size)])
+
+    def near_modes(self, outer: Array, guesses: Array, tolerance: float) -> tuple[Array, Factor]:
+        """Rough modes, and the factors at points within ``tolerance`` of them. NaN on failure."""
+        _, gradient, entries = self.hessian(np.hstack([guesses, outer]))
+        factor = self.structure.factor(entries)
+        steps = factor.solve(gradient[:, None])[:, 0]
+        modes, decrement = guesses + steps, (gradient * steps).sum(axis=1)
+        if (far := ~(decrement < (np.inf if self.is_normal else tolerance))).any():
+            found = self._by_newton(np.hstack([guesses, outer])[far], tolerance, 20)
+            modes[far] = np.where(np.isnan(found.log_density)[:, None], np.nan, found.modes)
+            entries[far] = found.entries
+            factor = self.structure.factor(entries)
+        return modes, factor
+
+    def _laplace(self, peak: Array, logdet: Array) -> Array:
+        return peak + 0.5 * (self.dim * LOG_2PI - logdet)
+
+    def _by_newton(self, points: Array, tolerance: float, max_steps: int) -> Solutions:
+        maxima = maximise(InnerProblem(self.hessian), points, tolerance, max_steps)
+        steps = np.where(maxima.converged[:, None], maxima.steps, 0)
+        log_density = np.where(maxima.converged, self._laplace(maxima.peak, maxima.logdet), np.nan)
+        modes, outer = maxima.points[:, : self.dim] + steps, points[:, self.dim :]
+        return Solutions(outer, modes, maxima.curvature, log_density)
+
+    def _by_one_factor(self, points: Array, tolerance: float) -> Solutions:
+        """Newton steps that all use the first point's Hessian, for as long as they gain.
+
+        That solves a normal block. Otherwise the modes are only better starts, with a NaN density,
+        unless the first point was near enough for its Hessian to stand.
+        """
+        report_stage(STAGE)
+        value, gradient, entries = self.hessian(points)
+        factor = self.structure.factor(entries)
+        steps = factor.solve(gradient[:, None])[:, 0]
+        decrement = (gradient * steps).sum(axis=1)
+        stands, going = self.is_normal | (decrement < tolerance), decrement >= tolerance
+        for _ in range(MOST_REUSES):
+            if not going.any():
+                break
+            trial = moved(points[going], steps[going])
+            new_value = np.full(len(points), np.nan)
+            new_value[going], gradient[going] = self.target.gradient(trial)
+            new_steps = factor.solve(gradient[:, None])[:, 0]
+            new_decrement = (gradient * new_steps).sum(axis=1)
+            gains = (new_value >= value - VALUE_ROUNDING * np.abs(value)) & (
+                new_decrement < decrement
+            )
+            points[gains], value[gains] = trial[gains[going]], new_value[gains]
+            steps[gains], decrement[gains] = new_steps[gains], new_decrement[gains]
+            going = gains & (decrement >= tolerance)
+        solved = stands & (decrement < tolerance)
+        log_density = np.where(solved, self._laplace(value + decrement / 2, factor.logdet), np.nan)
+        modes = points[:, : self.dim] + np.where(solved[:, None], steps, 0)
+        return Solutions(points[:, self.dim :], modes, entries, log_density)
 
     def failure(self, outer: Array, guess: Array) -> Finding:
         """That the solve at ``outer`` found no conditional mode."""

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Protocol
 from ..problem.request import Request
 from ..problem.target import Array
 from .inner import Solutions
+from .predicted_error import PredictedError
 from .shapes import Shapes
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ class NodeTerms(ABC):
     shape_parameters: Array
 
     @abstractmethod
-    def predicted_error(self, design: Design) -> tuple[float, float]:
+    def predicted_error(self, design: Design) -> PredictedError:
         """What the step may cost a distribution function, and the log evidence."""
 
 

@@ -6,11 +6,13 @@ import functools
 
 import numpy as np
 
-from ..budget import INTERPOLATION_BATCH_ELEMENTS
+from ..budget import INTERPOLATION_BATCH_ELEMENTS, INTERPOLATION_SECONDS
 from ..chunks import slices
 from ..problem.target import Array
 
 NEIGHBOURS = 3
+FEWEST_COMPRESSED = 2000  # Quantities. With fewer, compression costs more than it saves.
+DROPPED_VARIATION = 1e-8  # The share of the variance between nodes that compression may lose.
 
 
 class Interpolator:
@@ -24,13 +26,26 @@ class Interpolator:
     """
 
     def __init__(self, nodes: Array) -> None:
+        self._set_nodes(nodes)
+        self._set_system(self.basis(nodes))
+
+    def _set_nodes(self, nodes: Array) -> None:
         self.nodes, (count, dim) = nodes, nodes.shape
         self._degree = 2 if count >= (dim + 1) * (dim + 2) else 1 if count > dim + 1 else 0
         self._low, self._high = nodes.min(axis=0), nodes.max(axis=0)
-        rows = self.basis(nodes)
-        system = np.zeros((rows.shape[1],) * 2)
+
+    def _set_system(self, rows: Array) -> None:
+        count, system = len(rows), np.zeros((rows.shape[1],) * 2)
         system[:count], system[count:, :count] = rows, rows[:, count:].T
-        self._inverse = np.linalg.inv(system)[:, :count]
+        self._system = system
+
+    @functools.cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self._system)[:, : len(self.nodes)]
+
+    def solve(self, values: Array) -> Array:
+        """As ``coefficients``, but quicker for a single quantity."""
+        return np.linalg.solve(self._system, np.pad(values, (0, len(self._system) - len(values))))
 
     def _squares(self, points: Array) -> Array:
         squares = points @ (-2 * self.nodes.T)
@@ -38,17 +53,24 @@ class Interpolator:
         squares += np.square(self.nodes).sum(axis=1)
         return np.abs(squares, out=squares)
 
-    def basis(self, points: Array) -> Array:
-        squares, trend = self._squares(points), [np.ones((len(points), 1)), points]
+    def _trend(self, points: Array) -> Array:
+        terms = [np.ones((len(points), 1)), points]
         if self._degree == 2:
             rows, columns = np.triu_indices(points.shape[1])
-            trend.append(points[:, rows] * points[:, columns])
+            terms.append(points[:, rows] * points[:, columns])
+        return np.hstack(terms[: self._degree + 1])
+
+    def basis(self, points: Array) -> Array:
+        squares = self._squares(points)
         squares *= np.sqrt(squares)
-        return np.hstack([squares, *trend[: self._degree + 1]])
+        return np.hstack([squares, self._trend(points)])
 
     def coefficients(self, values: Array) -> Array:
         """``basis(points) @ coefficients(values)`` interpolates."""
         return self._inverse @ values
+
+    def leading(self, count: int) -> Interpolator:
+        return self if count >= len(self.nodes) else Interpolator(self.nodes[:count])
 
     def inside(self, points: Array) -> Array:
         """The nearest points of the nodes' box, for quantities that must not be extrapolated."""
@@ -77,3 +99,26 @@ class Interpolator:
         if count == 1:
             return np.zeros_like(values)
         return (self.coefficients(values)[:count].T / np.diag(self._inverse)).T
+
+
+class Interpolant:
+    """Interpolates the columns of ``values``. Thousands of them mostly move together, so that a few
+    principal components serve for all, and cost far less than a term for each node."""
+
+    def __init__(self, nodes: Interpolator, values: Array) -> None:
+        self._nodes, self._components = nodes, None
+        if values.shape[1] >= FEWEST_COMPRESSED and len(values) > 1 and np.isfinite(values.sum()):
+            scaled = values - values.mean(axis=0)
+            scaled /= np.maximum(np.abs(scaled).max(axis=0), 1e-9 * np.abs(values[0]) + 1e-300)
+            variances, axes = np.linalg.eigh(scaled @ scaled.T)
+            kept = np.cumsum(variances) > DROPPED_VARIATION * variances.sum()
+            if kept.mean() < 0.8:
+                axes = np.linalg.qr(np.column_stack([np.ones(len(values)), axes[:, kept]]))[0]
+                self._components, values = axes.T @ values, axes
+        self._coefficients = nodes.coefficients(values)
+        largest = self._coefficients if self._components is None else self._components
+        self.cost = INTERPOLATION_SECONDS * largest.size  # Nominal seconds a point.
+
+    def __call__(self, points: Array) -> Array:
+        values = self._nodes.basis(points) @ self._coefficients
+        return values if self._components is None else values @ self._components

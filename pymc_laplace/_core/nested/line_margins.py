@@ -126,11 +126,12 @@ def _line_quantiles(below: _HalfLine, above: _HalfLine) -> tuple[Array, Array]:
     return from_log_density(PchipInterpolator(signed, along)(grid), -0.5 * grid**2)[:2]
 
 
-def shallowest_arm(density: OuterDensity, mode: Mode, margins: Quantiles) -> float:
+def shallowest_arm(density: OuterDensity, mode: Mode, margins: Quantiles, most: float) -> float:
     """The least drop in density to either side of where each margin's line has all but died.
 
     It is about ``ARM_SCORE² / 2`` unless a ridge bends away from a line, and carries mass on.
     The line would then have left the ridge, so one that is plainly normal needs no probe.
+    If it would take over ``most`` probes, an arm is taken for granted, and the drop is 0.
     """
     sd, probes = np.linalg.norm(mode.root, axis=1), []
     ends = margins.at(np.outer([-ARM_SCORE, ARM_SCORE], np.ones(density.dim)))[0]
@@ -140,5 +141,7 @@ def shallowest_arm(density: OuterDensity, mode: Mode, margins: Quantiles) -> flo
             probes += [unit * reach + sideways for reach in reaches]
     if not probes:
         return np.inf
+    if sum(map(len, probes)) > most:
+        return 0.0
     values = density.solve_transformed(mode.point + np.vstack(probes) @ mode.root.T, CRUDE, 15)[1]
     return float(mode.value - np.nan_to_num(values, nan=-np.inf).max())

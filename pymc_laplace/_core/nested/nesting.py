@@ -25,7 +25,7 @@ from .line_margins import line_margins
 from .other_modes import latent_modes, mirror_modes
 from .outer import EXACT, LONGEST_STEP, OuterDensity, Purpose
 from .placement import build_design
-from .predicted_error import typical_size
+from .predicted_error import PredictedError, typical_size
 from .quadrature import Quadrature, group_dimension
 from .series import affordable_classes, corrections_at
 
@@ -98,7 +98,7 @@ class Nesting:
         return target, find_mode(NewtonProblem(target, LONGEST_STEP), start, density.labels, 1e-9)
 
     @functools.cached_property
-    def inner_errors(self) -> tuple[float, float]:
+    def inner_errors(self) -> PredictedError:
         """What the inner step may cost a distribution function, and the log evidence."""
         return self.design.terms.predicted_error(self.design)
 

@@ -1,4 +1,4 @@
-"""The outer density and its modes."""
+"""The outer density and its mode."""
 
 from __future__ import annotations
 
@@ -7,35 +7,34 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..budget import OUTER_RESTART_SECONDS
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
-from ..modes.survey import other_modes
 from ..problem.differences import Differenced, Rescaling
 from ..problem.errors import NoAnswerError, NoModeError
 from ..problem.findings import Kind, route_failure
-from ..problem.progress import report_stage
 from ..problem.target import Array, Cost, Target
+from .approach import approach
 from .cholesky_transform import CholeskyTransform
 from .inner import Inner, Solutions
 from .inner_step import InnerStep
+from .scaling import Scaling
 from .series import Series
 
 # Tolerances of inner solves.
 EXACT = 1e-13  # Differences of the outer density need the inner mode to nearly full precision.
-RESTART = 1e-10  # For the wider differences of a search for other modes.
 ROUGH = 1e-5  # For a value that is used as it is.
 CRUDE = 1e-2  # For a value that is only compared with a threshold of several nats.
-RESTART_STEP = 0.03  # In conditional sds at the first mode.
 LONGEST_STEP = 2.0  # Of Newton's method, so that the last inner mode remains a usable start.
 MODE_TOLERANCE = 1e-3  # The mode only centres the design, so it need not be precise.
+# From this many coordinates and this cost of a Hessian, quasi-Newton steps come first.
+FEWEST_APPROACHED, COSTLY_HESSIAN_SECONDS = 3, 0.02  # budget
+FIRST_STEP = 1e-3  # Of their differences, until the curvature is known.
 
 
 class Purpose(enum.Enum):
     """What derivatives of the outer density are for."""
 
     SEARCH = enum.auto()  # The steps follow the curvature as the search moves.
-    RESTARTS = enum.auto()  # They are fixed by the curvature at the mode already found.
     PROFILES = enum.auto()  # They are fixed by the curvature at the given point.
 
 
@@ -53,7 +52,6 @@ class OuterDensity:
         rows = [row for row in inner.posterior.cholesky_rows if np.isin(row, inner.outer).all()]
         self.transform = CholeskyTransform([np.searchsorted(inner.outer, row) for row in rows])
         self._metric = np.eye(self.dim)
-        self._start = self.transform.from_model(start[None, inner.outer])[0][0]
         for _ in range(3):
             self.known = inner.solve(
                 start[None, inner.outer], start[None, inner.latent], EXACT, 200
@@ -65,21 +63,27 @@ class OuterDensity:
                 break
         if np.isnan(self.known.log_density[0]):
             raise NoModeError(inner.failure(start[inner.outer], start[inner.latent]))
+        self._scaling = Scaling.find(inner, self.known)
+
+    def scales(self, outer: Array) -> Array:
+        """Of the latent coordinates. Times these, modes change slowly with the outer point."""
+        return self._scaling(outer) if self._scaling else np.ones((len(outer), 1))
 
     @property
     def cost(self) -> float:
-        """Nominal seconds for one value, at three Newton steps a solve."""
-        return 3 * self.inner.cost + self.step.cost
+        """Nominal seconds for one value."""
+        return self.inner.solve_cost + self.step.cost
 
     def solve(
         self, outer: Array, tolerance: float, guesses: Array | None = None, max_steps: int = 40
     ) -> Solutions:
-        report_stage("Integrating out the latent variables")
         if guesses is None:
             new, old = (
                 self.transform.from_model(x)[0] @ self._metric.T for x in (outer, self.known.outer)
             )
-            guesses = self.known.modes[np.square(new[:, None] - old).sum(axis=2).argmin(axis=1)]
+            nearest = (new @ old.T - np.square(old).sum(axis=1) / 2).argmax(axis=1)
+            change = self.scales(self.known.outer[nearest]) / self.scales(outer)
+            guesses = self.known.modes[nearest] * change
         return self.inner.solve(outer, guesses, tolerance, max_steps)
 
     def values(self, solutions: Solutions, *, coarse: bool = False) -> Array:
@@ -107,10 +111,6 @@ class OuterDensity:
         call = self.inner.target.cost.call
         if purpose is Purpose.SEARCH:
             return Rescaling.scaled_at(log_density, point, self.dim, Cost(self.cost, call=3 * call))
-        if purpose is Purpose.RESTARTS:
-            steps = RESTART_STEP / np.linalg.norm(self._metric, axis=0)
-            # With the fixed cost of a batch spread over its points, few restarts are made.
-            return Differenced(log_density, steps, Cost(self.cost + call, call=np.inf))
         return Differenced.scaled_at(log_density, point, self.dim, Cost(self.cost))
 
     def find_mode(self) -> tuple[Mode, Solutions]:
@@ -123,6 +123,9 @@ class OuterDensity:
             return values
 
         mode = Mode(point, float(searched(point[None])[0]), np.zeros((0, 0)), 0.0)
+        if self.dim >= FEWEST_APPROACHED and self.dim**2 * self.cost > COSTLY_HESSIAN_SECONDS:
+            steps = np.full(self.dim, FIRST_STEP)
+            point = approach(searched, point, steps, LONGEST_STEP, MODE_TOLERANCE / 4)
         if self.dim:
             target = self.as_target(searched, point, Purpose.SEARCH)
             try:
@@ -140,21 +143,8 @@ class OuterDensity:
             if not self.inner.confirm_structure(self.known):
                 raise NoAnswerError(route_failure(Kind.CHANGING_SPARSITY))
             return self.find_mode()
-        self.known = centre
+        self.known, self._scaling = centre, Scaling.find(self.inner, centre)
         return mode, centre
-
-    def other_modes(self, mode: Mode) -> list[Mode]:
-        """What restarts find, if inner solves are cheap enough to make any."""
-        if not self.dim or 30 * (self.dim + 2) ** 2 * self.cost > OUTER_RESTART_SECONDS:
-            return []
-        target = self.as_target(
-            lambda transformed: self.solve_transformed(transformed, RESTART, 12)[1],
-            mode.point,
-            Purpose.RESTARTS,
-        )
-        problem = NewtonProblem(target, LONGEST_STEP)
-        found = other_modes(problem, mode, self._start, [slice(0, self.dim)])
-        return [other for other, _ in found]
 
     def is_possible(self, outer: Array) -> bool:
         """A solve that fails because the point is outside the support is no failure."""

@@ -6,8 +6,6 @@ import numpy as np
 
 from ..budget import DESIGN_ELEMENTS, DESIGN_SECONDS, EXPLORATION_SECONDS, MOST_DESIGN_NODES
 from ..chunks import slices
-from ..linalg.dense import cholesky
-from ..marginals.from_sample import smooth_quantiles
 from ..marginals.quantiles import Quantiles
 from ..modes.search import Mode
 from ..problem.findings import Finding, Kind, note, route_failure
@@ -18,24 +16,25 @@ from ..sampling.sobol import normal_scores
 from ..sampling.student_mixture import StudentMixture, adapt, tempered
 from ..weights import effective_size, normalised
 from .cholesky_transform import TransformedCopula
-from .design import Design
+from .design import SETTLED_PARTS, Design
 from .inner import Solutions
 from .line_margins import shallowest_arm
+from .mode_groups import nearby_outer_modes
 from .outer import ROUGH, OuterDensity
+from .refinement import refine, refitted
 
 FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can be afforded.
+# With so many affordable, exploring is cheaper than fitting a surrogate round by round.
+AMPLE_SOLVES = 100_000
+COSTLY_ARMS_SECONDS = 0.3  # Beyond this, and the nodes' own cost, refining comes cheaper.  # budget
+FIRST_REFINED = 28  # Nodes a coordinate that refining starts from: twice the terms of a trend.
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
-FAILING_ARM = SHALLOW_ARM - 1  # One that is e times as high fails the route, unless it is explored.
 # Effective shares of the copula as a proposal for the outer density (calibrated).
 ENOUGH_SHARES = (0.6, 0.45, 0.3, 0)  # To accept the first copula, and each refitted one.
 AWKWARD_SHARE = 0.4  # Under this the density is explored.
-FAILING_SHARE = 0.25  # Under this the route fails, unless it is explored.
-# Errors of interpolation, in units of the request's aim.
-# Nodes are added until it is a third, which adds 5% to a root sum of squares.
-SETTLED_PARTS = 3
+# An error of interpolation, in units of the aim.
 AWKWARD_ERROR = 1.5  # Above this the density is explored (calibrated).
-LEAST_MODE_MASS = 1e-3  # Relative to the first mode. Less moves no probability by more than that.
 FLATTENING = 0.8  # A power of the weights, so that a refitted copula errs on the wide side.
 
 
@@ -89,17 +88,6 @@ def _affordable_solves(density: OuterDensity, request: Request) -> int:
     return int(EXPLORATION_SECONDS * request.budget_scale / density.cost)
 
 
-def _refitted(copula: TransformedCopula, points: Array, weights: Array) -> TransformedCopula:
-    """The Gaussian copula of a weighted sample. A margin that cannot be smoothed is kept."""
-    transformed = copula.transform.from_model(points)[0]
-    margins = smooth_quantiles(transformed.T, weights, open_tails=True)
-    lumpy = np.flatnonzero(np.isnan(margins.x[:, 0]))
-    margins = margins.replacing(lumpy, copula.margins[lumpy])
-    scores = Copula(margins, np.eye(len(margins))).margin_scores(transformed)[0]
-    root = cholesky(np.atleast_2d(np.cov(scores.T, aweights=weights)))
-    return TransformedCopula(margins, root, copula.transform)
-
-
 def _explore(
     design: Design, copula: TransformedCopula, modes: list[Mode], request: Request
 ) -> Design:
@@ -131,7 +119,7 @@ def _explore(
     # Only in a few dimensions can nodes lie close enough to spare solves.
     plenty = 128 * density.dim * (density.dim <= 4)
     nodes = solutions[typical][: max(plenty, 2 * (density.dim + 1) * (density.dim + 2))]
-    copula = _refitted(copula, solutions.outer, weights)
+    copula = refitted(copula, solutions.outer, weights)
     return ExploredDesign(copula, nodes, density, mixture, request)
 
 
@@ -145,6 +133,7 @@ def _node_counts(density: OuterDensity, request: Request, can_explore: bool) -> 
     """How many nodes to start with, a power of two as Sobol points need, and the most to reach."""
     dim = density.dim
     fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))
+    fewest = min(fewest, MOST_DESIGN_NODES)
     affordable = DESIGN_SECONDS * request.budget_scale / density.cost
     storable = DESIGN_ELEMENTS / density.inner.structure.n_parameters
     most = min(affordable, storable, MOST_DESIGN_NODES)
@@ -172,7 +161,7 @@ def _first_design(
         if share > enough:
             break
         density.remember(design.solutions)
-        copula = _refitted(copula, points, tempered(FLATTENING * log_weights, 400)[0])
+        copula = refitted(copula, points, tempered(FLATTENING * log_weights, 400)[0])
     return design, copula, scores, share
 
 
@@ -183,32 +172,51 @@ def _extended(design: Design, copula: Copula, scores: Array, request: Request) -
     return Design(design.density, copula, solutions, request, design.terms)
 
 
+def _refined(
+    density: OuterDensity, copula: TransformedCopula, first: Solutions, mode: Mode, request: Request
+) -> Design:
+    storable = DESIGN_ELEMENTS // density.inner.structure.n_entries
+    most = min(_affordable_solves(density, request), storable, MOST_DESIGN_NODES // 2)
+    return refine(density, copula, first, mode.value, most, request)
+
+
 def build_design(
     density: OuterDensity, mode: Mode, margins: Quantiles, request: Request
 ) -> tuple[Design, list[Finding]]:
-    """Fits a copula, doubles the nodes until interpolation settles, and explores if that fails."""
-    rng = np.random.default_rng(0)
+    """Fits a copula, and doubles the nodes until interpolation settles. Failing that, it explores
+    where inner solves are cheap, and otherwise refines a surrogate."""
+    rng, affordable = np.random.default_rng(0), _affordable_solves(density, request)
     copula = TransformedCopula(margins, mode.root, density.transform)
-    arm = shallowest_arm(density, mode, copula.margins)
-    can_explore = _affordable_solves(density, request) >= FEWEST_EXPLORED
+    others = nearby_outer_modes(density)
+    can_explore, is_cheap = affordable >= FEWEST_EXPLORED, affordable >= AMPLE_SOLVES
     count, most = _node_counts(density, request, can_explore)
-    design, copula, scores, share = _first_design(density, copula, count, request, rng)
+    most_probes = max(count, COSTLY_ARMS_SECONDS / density.cost)
+    arm = shallowest_arm(density, mode, copula.margins, most_probes)
+    if arm < SHALLOW_ARM and not is_cheap:
+        count = min(count, FIRST_REFINED * density.dim)
+        scores = Design.spread(density.dim) * normal_scores(count, density.dim, rng)
+        first = density.solve(copula.push(scores)[0], ROUGH)
+        design = _refined(density, copula, first, mode, request)
+        is_awkward = True
+    else:
+        design, copula, scores, share = _first_design(density, copula, count, request, rng)
+        while (
+            arm >= SHALLOW_ARM and design.error > request.aim / SETTLED_PARTS and 2 * count <= most
+        ):
+            design, count = _extended(design, copula, scores[count : 2 * count], request), 2 * count
+            share = min(share, _share(design, rng)[0])
+        is_awkward = (
+            share < AWKWARD_SHARE or arm < SHALLOW_ARM or design.error > AWKWARD_ERROR * request.aim
+        )
+        if is_awkward and not is_cheap:
+            design = _refined(density, copula, design.solutions, mode, request)
 
-    will_explore = can_explore and arm < SHALLOW_ARM
-    while not will_explore and design.error > request.aim / SETTLED_PARTS and 2 * count <= most:
-        design, count = _extended(design, copula, scores[count : 2 * count], request), 2 * count
-        share = min(share, _share(design, rng)[0])
-
-    least_mass = mode.log_mass + np.log(LEAST_MODE_MASS)
-    others = [other for other in density.other_modes(mode) if other.log_mass > least_mass]
-    is_awkward = (
-        share < AWKWARD_SHARE or arm < SHALLOW_ARM or design.error > AWKWARD_ERROR * request.aim
-    )
+    is_unsettled = is_cheap or design.error > AWKWARD_ERROR * request.aim
     findings = []
-    if others or (can_explore and is_awkward):
+    if others or (can_explore and is_awkward and is_unsettled):
         design = _explore(design, copula, others, request)
         if others:
             findings.append(note(Kind.OUTER_MODES, density.labels, count=len(others) + 1))
-    elif share < FAILING_SHARE or arm < FAILING_ARM:
+    elif design.is_refined and design.error > request.tolerance:
         findings.append(route_failure(Kind.OUTER_RIDGE, density.labels))
     return design, findings + design.failed_solves(request)

@@ -18,8 +18,8 @@ from ..problem.request import Request
 from ..problem.target import Array
 from .inner import Inner, Solutions
 from .inner_step import NodeTerms
-from .predicted_error import quadrature_errors
-from .shapes import KNOTS, Shapes, Spline, spline_parameters
+from .predicted_error import PredictedError, quadrature_errors
+from .shapes import Shapes, Spline, spline_from_masses
 
 if TYPE_CHECKING:
     from .design import Design
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 NODES = {1: ((15, 7), (21, 11), (31, 21)), 2: ((11, 7), (15, 11)), 3: ((9, 7),)}
 AGREEMENT = 0.02  # In nats, over all groups, between a coarse rule and the finest.
 STRETCH = 0.045  # Tuned. The rule's ``a`` is this times the root of the number of nodes.
-LEAST_TAIL = 1e-14  # A rounding guard, which keeps normal scores finite.
 
 
 @functools.cache
@@ -59,7 +58,7 @@ class QuadratureTerms(NodeTerms):
     # At each node, the largest total variation between a group and the product of its margins.
     dependence: Array
 
-    def predicted_error(self, design: Design) -> tuple[float, float]:
+    def predicted_error(self, design: Design) -> PredictedError:
         return quadrature_errors(design, self.dependence)
 
 
@@ -144,20 +143,8 @@ class Quadrature:
 
     def _shape_parameters(self, along: Array, count: int) -> Array:
         """``along`` holds the masses of each axis, as (axes, points, nodes, groups)."""
-        along, nodes = along[self._axis, :, :, self._owner].swapaxes(0, 1), _rule(count)[0]
-        mean = along @ nodes
-        sd = np.sqrt((along * np.square(nodes - mean[..., None])).sum(axis=2))
-        return spline_parameters(self._quantiles(along, count), mean, sd)
-
-    def _quantiles(self, along: Array, count: int) -> Array:
-        """Cumulative masses stand at the points that would make them exact for a normal."""
-        half = special.ndtri_exp(np.logaddexp.accumulate(_rule(count)[1])[: count // 2])
-        edges = np.concatenate([half, -half[::-1]])
-        scores = special.ndtri(np.cumsum(along, axis=2)[..., :-1].clip(LEAST_TAIL, 1 - LEAST_TAIL))
-        below = (scores[..., None, :] < KNOTS[:, None]).sum(axis=3).clip(1, count - 2) - 1
-        left, right = (np.take_along_axis(scores, below + k, axis=2) for k in (0, 1))
-        fraction = ((KNOTS - left) / np.maximum(right - left, 1e-3)).clip(-2, 3)
-        return edges[below] + fraction * np.diff(edges)[below]
+        along = along[self._axis, :, :, self._owner].swapaxes(0, 1)
+        return spline_from_masses(along, *_rule(count))
 
     def _batches(self, solutions: Solutions, count: int) -> Iterator[tuple[Array, Array]]:
         """What to add to each Laplace log-density, and each group's normalised masses."""

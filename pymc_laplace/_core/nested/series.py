@@ -15,21 +15,23 @@ from ..budget import (
     ROOT_ENTRY_SECONDS,
 )
 from ..chunks import slices
-from ..formulas.shun_mccullagh import Corrections, second_order
+from ..formulas.shun_mccullagh import Corrections, second_order, with_finer_traces
 from ..problem.errors import NoAnswerError
 from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array, moved
 from ..sampling.sobol import normal_scores
-from .inner import Inner, Solutions
+from .inner import STAGE, Inner, Solutions
 from .inner_step import NodeTerms
-from .predicted_error import series_errors
+from .predicted_error import PredictedError, series_errors
 from .shapes import Shapes, Skewed, skew_parameters
 
 if TYPE_CHECKING:
     from .design import Design
 
 ALL_CLASSES = 10**9
+FINER_CLASSES = 5  # Times as many for the shifts, which adds about a third to the cost.
+SHARE_OF_DESIGN = 0.5  # Of the cost of its inner solves, which the corrections may add.  # budget
 MOST_RECENTRED_CLASSES = 16  # Matching second moments needs more points than classes; 32 are used.
 LARGEST_RECENTRING = 0.5  # In conditional sds. A larger step is no refinement: the series is poor.
 RECENTRING_CAUTION = 3  # The step counts this many times as the shift's last term (calibrated).
@@ -39,8 +41,18 @@ RECENTRING_CAUTION = 3  # The step counts this many times as the shift's last te
 class SeriesTerms(NodeTerms):
     corrections: Corrections
 
-    def predicted_error(self, design: Design) -> tuple[float, float]:
+    def predicted_error(self, design: Design) -> PredictedError:
         return series_errors(design, self.corrections)
+
+
+class Unchanged:
+    """The shape of a normal distribution."""
+
+    def at(self, scores: Array) -> tuple[Array, Array]:
+        return scores, np.ones(scores.shape)
+
+    def bends(self, scores: Array) -> Array:
+        return np.zeros(scores.shape)
 
 
 class Series:
@@ -66,7 +78,7 @@ class Series:
         return float(corrections_at(self._inner, solution, classes).epsilon[0])
 
     def shapes(self, parameters: Array) -> Shapes:
-        return Skewed(parameters)
+        return Unchanged() if self._inner.is_normal else Skewed(parameters)
 
     def at_nodes(
         self, solutions: Solutions, guess: Array, request: Request, earlier: NodeTerms | None
@@ -74,7 +86,7 @@ class Series:
         if isinstance(earlier, SeriesTerms):
             return dataclasses.replace(earlier, gain=self.gain(solutions))
         corrections = self._at_leading_nodes(solutions, request)
-        parameters = skew_parameters(corrections)
+        parameters = skew_parameters(corrections)[:, : 0 if self._inner.is_normal else None]
         totals = corrections.epsilon + parameters.sum(axis=1)
         if not np.isfinite(totals).all():
             failed = solutions.outer[np.isnan(totals).argmax()]
@@ -84,11 +96,13 @@ class Series:
     def _at_leading_nodes(self, solutions: Solutions, request: Request) -> Corrections:
         """From enough nodes for a linear trend to ample for a quadratic, as the budget allows."""
         inner, budget = self._inner, CORRECTION_SECONDS * request.budget_scale
+        budget = max(budget, SHARE_OF_DESIGN * len(solutions.modes) * inner.solve_cost)
         dim = len(inner.outer)
         fewest, plenty = 4 + 2 * dim, min(6 * dim + (dim + 1) * (dim + 2), 256)
+        if inner.is_normal:
+            return corrections_at(inner, solutions[:1], ALL_CLASSES)
         classes = affordable_classes(inner, budget / fewest)
         count = int(np.clip(budget / correction_cost(inner, classes), fewest, max(plenty, fewest)))
-        report_stage("Integrating out the latent variables")
         leading = solutions[:count]
         return _recentred(inner, leading, corrections_at(inner, leading, classes))
 
@@ -106,11 +120,18 @@ def correction_cost(inner: Inner, most_classes: int) -> float:
 
 def corrections_at(inner: Inner, solutions: Solutions, most_classes: int) -> Corrections:
     """ε₀ and the moments of the whitened coordinates, at each conditional mode."""
+    if inner.is_normal:
+        zeros = np.broadcast_to(0.0, solutions.modes.shape)
+        return Corrections(np.zeros(len(zeros)), *[zeros] * 6)
     classes, n_interior = inner.structure.probe_classes(most_classes)
+    finer = inner.structure.probe_classes(FINER_CLASSES * most_classes)[0]
 
     def run(rows: slice) -> tuple[Array, ...]:
+        report_stage(STAGE)
         factor = inner.structure.factor(solutions.entries[rows])
         found = second_order(inner.target, solutions.points[rows], factor, classes, n_interior)
+        if finer.max() > classes.max():
+            found = with_finer_traces(found, inner.target, solutions.points[rows], factor, finer)
         return tuple(vars(found).values())
 
     size = CORRECTION_BATCH_ELEMENTS // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
@@ -126,7 +147,7 @@ def _recentred(inner: Inner, solutions: Solutions, corrections: Corrections) -> 
     """
     classes, n_interior = inner.structure.probe_classes(ALL_CLASSES)
     on_border, count = classes >= n_interior, classes.max() + 1
-    if not on_border.any() or count > MOST_RECENTRED_CLASSES:
+    if inner.is_normal or not on_border.any() or count > MOST_RECENTRED_CLASSES:
         return corrections
     half = normal_scores(16 if count < 8 else 32, count, np.random.default_rng(0))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T

@@ -5,13 +5,15 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from ..budget import CACHED_ELEMENTS
+from ..chunks import slices
 from ..marginals.quantiles import Quantiles
 from ..problem.target import Array
 
 BINS = 64  # Resolves a distribution function to 1.6%, and a bin number fits in a byte.
 CUTS = np.arange(1, BINS) / BINS
 LOOKUP_CELLS = 512  # Eight cells a bin. It affects speed only.
-FEWEST_FOR_LOOKUP = 1000  # With fewer values, building the table costs more than it saves.
+FEWEST_FOR_LOOKUP = 200  # With fewer values, building the table costs more than it saves.
 SMALL_SAMPLE = 2000  # With fewer points, a tail bin expects about 30 or fewer.
 
 
@@ -25,17 +27,35 @@ def binned(values: Array, edges: Array) -> Array:
 
     Where an even grid separates the edges, a look-up and one comparison replace the search.
     """
-    bins, cells = np.empty(values.shape, np.uint8), np.arange(LOOKUP_CELLS + 1)
-    for row, x, cuts in zip(bins, values, edges, strict=True):
-        width = (cuts[-1] - cuts[0]) / LOOKUP_CELLS
-        if len(x) < FEWEST_FOR_LOOKUP or not np.diff(cuts).min() > 2 * width > 0:
-            row[:] = cuts.searchsorted(x)
-            continue
-        below = cuts.searchsorted(cuts[0] + width * (cells - 0.5))
-        cell = np.fmin(np.maximum((x - cuts[0]) / width, 0), LOOKUP_CELLS).astype(np.intp)
-        row[:] = below.take(cell)
-        row += x > np.append(cuts, np.inf)[below].take(cell)
+    bins = np.empty(values.shape, np.uint8)
+    widths = (edges[:, -1] - edges[:, 0]) / LOOKUP_CELLS
+    is_even = (np.diff(edges, axis=1).min(axis=1) > 2 * widths) & (widths > 0)
+    is_even &= values.shape[1] >= FEWEST_FOR_LOOKUP
+    for k in np.flatnonzero(~is_even):
+        bins[k] = edges[k].searchsorted(values[k])
+    even = np.flatnonzero(is_even)
+    for part in slices(len(even), CACHED_ELEMENTS // max(values.shape[1], 1)) if even.size else ():
+        rows = even[part]
+        bins[rows] = _looked_up(values[rows], edges[rows], widths[rows, None])
     return bins
+
+
+def _looked_up(values: Array, edges: Array, widths: Array) -> Array:
+    """No two edges share a cell, so a value is compared with the first from its cell on."""
+    starts = (LOOKUP_CELLS + 2) * np.arange(len(values))[:, None]
+
+    def cells(x: Array) -> Array:
+        scaled = x - edges[:, :1]
+        scaled /= widths
+        np.fmin(np.maximum(scaled, 0, out=scaled), LOOKUP_CELLS, out=scaled)
+        return scaled.astype(np.intp) + starts
+
+    below = np.zeros((len(values), LOOKUP_CELLS + 2), np.uint8)
+    below.put(cells(edges) + 1, 1)
+    np.cumsum(below, axis=1, out=below)
+    first = np.take_along_axis(np.pad(edges, ((0, 0), (0, 1)), constant_values=np.inf), below, 1)
+    own = cells(values)
+    return below.take(own) + (values > first.take(own))
 
 
 def binned_ranks(points: Array) -> Array:
@@ -45,6 +65,8 @@ def binned_ranks(points: Array) -> Array:
 
 def cumulative(bins: Array, weights: Array) -> Array:
     """(scalars, BINS - 1): the weight at or below each edge."""
+    if not weights.any():
+        return np.zeros((len(bins), BINS - 1))
     sums = np.array([np.bincount(row, weights, BINS) for row in bins]).reshape(-1, BINS)
     return sums.cumsum(axis=1)[:, :-1]
 

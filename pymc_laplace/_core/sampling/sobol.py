@@ -31,21 +31,33 @@ def unpaired_stride(dim: int) -> int:
     return 1 if dim <= LARGEST_SOBOL else 2
 
 
-def normal_scores(count: int, dim: int, rng: np.random.Generator) -> Array:
+class ScoreRows:
     """Standard normal scores ``Φ⁻¹(u)``, from Sobol points up to ``LARGEST_SOBOL`` dimensions.
 
     In many dimensions it is a Latin hypercube (McKay, Beckman and Conover 1979) in antithetic
-    pairs, which balances each margin and is cheaper.
+    pairs, which balances each margin and is cheaper. Its rows are then built only when asked for.
+    Each odd row is the opposite of an even one.
     """
-    if dim <= LARGEST_SOBOL:
-        return special.ndtri(uniforms(count, dim, rng))
-    half = (count + 1) // 2
-    strata = special.ndtri((np.arange(half) + 0.5) / half)
-    # Each column is a cyclic shift of one of a few random orders.
-    orders = np.stack([np.tile(rng.permutation(strata), 2) for _ in range(-(-8 * dim // half))])
-    starts = rng.choice(len(orders) * half, dim, replace=False)
-    windows = np.lib.stride_tricks.sliding_window_view(orders, half, axis=1)
-    columns = windows[starts // half, starts % half].T
-    scores = np.empty((2 * half, dim))
-    scores[0::2], scores[1::2] = columns, -columns
-    return scores[:count]
+
+    def __init__(self, count: int, dim: int, rng: np.random.Generator) -> None:
+        self._sobol = special.ndtri(uniforms(count, dim, rng)) if dim <= LARGEST_SOBOL else None
+        if self._sobol is None:
+            half = (count + 1) // 2
+            strata = special.ndtri((np.arange(half) + 0.5) / half)
+            # Each column is a cyclic shift of one of a few random orders.
+            n_orders = -(-8 * dim // half)
+            self._orders = np.hstack([np.tile(rng.permutation(strata), 2) for _ in range(n_orders)])
+            starts = rng.choice(n_orders * half, dim, replace=False)
+            self._starts = starts + starts // half * half
+
+    def __getitem__(self, rows: Array) -> Array:
+        if self._sobol is not None:
+            return self._sobol[rows]
+        scores = self._orders.take(self._starts + rows[:, None] // 2)
+        scores *= 1 - 2 * (rows[:, None] % 2)
+        return scores
+
+
+def normal_scores(count: int, dim: int, rng: np.random.Generator) -> Array:
+    """All of ``ScoreRows`` at once."""
+    return ScoreRows(count, dim, rng)[np.arange(count)]

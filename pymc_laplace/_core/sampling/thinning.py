@@ -29,7 +29,12 @@ def _inclusion(weights: Array, count: int) -> Array:
 
 
 def balanced_choice(
-    bins: Array, targets: Array, weights: Array | None, count: int, rng: np.random.Generator
+    bins: Array,
+    targets: Array,
+    weights: Array | None,
+    count: int,
+    rng: np.random.Generator,
+    emphasis: Array | float = 1.0,
 ) -> Array:
     """Indices of ``count`` points, in random order.
 
@@ -37,7 +42,7 @@ def balanced_choice(
     points are then swapped for others of nearly equal weight wherever that brings the distribution
     functions of ``bins`` (scalars, points) nearer to ``targets``.
 
-    The swaps descend on ``Σ |F - target|³`` over all scalars and edges; ``potential`` is
+    The swaps descend on ``Σ emphasis |F - target|³`` over all scalars and edges; ``potential`` is
     proportional to its derivative in the count of each bin. The draws are therefore not
     independent. A round costs O(points + count scalars).
     """
@@ -69,14 +74,14 @@ def balanced_choice(
         near = np.searchsorted(outside, inside) + rng.integers(-4, 4, len(inside))
         near, first = np.unique(near.clip(0, len(outside) - 1), return_index=True)
         leaving, entering = order[inside[first]], order[outside[near]]
-        potential[:, :-1] = (excess * np.abs(excess))[:, ::-1].cumsum(axis=1)[:, ::-1]
+        potential[:, :-1] = (emphasis * excess * np.abs(excess))[:, ::-1].cumsum(axis=1)[:, ::-1]
         removed, added = potential.take(cells[leaving]), potential.take(cells[entering])
         gain = removed.sum(axis=1) - added.sum(axis=1)
         if weights is not None:
             gain[weights[leaving] > WEIGHT_RATIO * weights[entering]] = 0
         best = np.argsort(-gain)[: min(swaps, np.count_nonzero(gain > 0))]
         trial = excess + distribution(entering[best]) - distribution(leaving[best])
-        if (np.abs(trial) ** 3).sum() < (np.abs(excess) ** 3).sum():
+        if (emphasis * (np.abs(trial) ** 3 - np.abs(excess) ** 3)).sum() < 0:
             chosen[leaving[best]], chosen[entering[best]], excess = False, True, trial
         else:
             swaps = max(swaps // 3, 1)

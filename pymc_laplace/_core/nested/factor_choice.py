@@ -1,0 +1,115 @@
+"""Where a draw's factor comes from: interpolation between the nodes, or the nearest node."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..budget import COPY_SECONDS, INTERPOLATION_BATCH_ELEMENTS, INTERPOLATION_SECONDS
+from ..chunks import slices
+from ..linalg.factor import Factor
+from ..linalg.structure import Structure
+from ..problem.progress import report_stage
+from ..problem.target import Array
+from .design import Design
+from .interpolation import Interpolant
+
+SMALL_FACTOR = 5000  # Parameters. Up to here interpolation costs too little to avoid.  # budget
+MOST_INTERPOLATED = 12_000_000  # The parameters of all nodes that are interpolated.  # budget
+MOST_INTERPOLATING_NODES = (
+    400  # For a large factor, where each adds to every draw's cost.  # budget
+)
+MOST_INTERPOLATION_SECONDS = 5e-4  # For one draw's factor.  # budget
+# The distortion up to which a borrowed factor will do. Errors of either sign cancel over the draws
+# to first order, and leave a variance wrong by under a quarter of this in the worst direction.
+SLIGHT_DISTORTION = 0.1
+TRIED_NODES, POWER_STEPS = 6, 5  # Enough to tell a distortion to within a factor of about two.
+
+
+def distortion(structure: Structure, entries: Array, factor: Factor) -> Array:
+    """The square of the largest relative error of any variance, where ``factor`` stands in for
+    ``entries``. That error is the extreme eigenvalue of ``Lᵀ H L - I``, here by power iteration."""
+    vectors = np.random.default_rng(0).normal(size=(len(entries), structure.dim))
+    for _ in range(POWER_STEPS):
+        vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+        pulled = structure.times(entries, factor.root(vectors[:, None])[:, 0])
+        vectors = factor.root_transposed(pulled[:, None])[:, 0] - vectors
+    return np.nan_to_num(np.square(vectors).sum(axis=1), nan=np.inf)
+
+
+def _unscaled_entries(design: Design, nodes: Array | slice) -> Array:
+    """The Hessians at some nodes, in the coordinates whose factors are borrowed or interpolated."""
+    solutions = design.solutions
+    scales = design.density.scales(solutions.outer[nodes])
+    return design.inner.structure.unscaled(solutions.entries[nodes], scales)
+
+
+class BorrowedFactors:
+    """Each draw takes the factor of the node nearest to it. Many draws then share one."""
+
+    cost = 0.0
+
+    def __init__(self, design: Design) -> None:
+        self._design, self._structure = design, design.inner.structure
+        self._nodes = self._place(design.solutions.outer)
+        self.misfit = np.zeros(len(self._nodes))
+        if len(self._nodes) > 1:
+            levels = (np.arange(TRIED_NODES) + 0.5) / TRIED_NODES
+            tried = np.searchsorted(np.cumsum(design.node_weights), levels)
+            squares = np.square(self._nodes[tried, None] - self._nodes).sum(axis=2)
+            pairs = zip(tried, np.argsort(squares, axis=1)[:, 1], strict=True)
+            self.misfit[:] = np.median([self._distortion(*pair) for pair in pairs])
+
+    def _distortion(self, node: int, lender: int) -> Array:
+        entries = _unscaled_entries(self._design, np.array([node]))
+        return distortion(self._structure, entries, self.of_node(lender))
+
+    def _place(self, outer: Array) -> Array:
+        """Not whitened: a factor changes with a scale's logarithm, however well that is known."""
+        return self._design.density.transform.from_model(outer)[0]
+
+    def lenders(self, outer: Array) -> Array:
+        points, halves = self._place(outer), np.square(self._nodes).sum(axis=1) / 2
+        parts = slices(len(points), INTERPOLATION_BATCH_ELEMENTS // len(self._nodes))
+        return np.concatenate([(points[r] @ self._nodes.T - halves).argmax(axis=1) for r in parts])
+
+    def of_node(self, node: int) -> Factor:
+        report_stage("Drawing")
+        return self._structure.factor(_unscaled_entries(self._design, np.array([node])))
+
+
+class InterpolatedFactors:
+    """Each draw gets a factor of its own, from parameters interpolated between leading nodes."""
+
+    def __init__(self, design: Design, count: int) -> None:
+        self._structure = structure = design.inner.structure
+        nodes = design.nodes.leading(count)
+        parts = slices(count, 16 * INTERPOLATION_BATCH_ELEMENTS // structure.n_parameters)
+        parameters = np.empty((count, structure.n_parameters))
+        for rows in parts:
+            report_stage("Drawing")
+            parameters[rows] = structure.factor(_unscaled_entries(design, rows)).parameters()
+        self._parameters, self.misfit = Interpolant(nodes, parameters), np.zeros(count)
+        self.cost = self._parameters.cost + COPY_SECONDS * structure.n_parameters
+        if structure.n_parameters > SMALL_FACTOR:
+            parameters -= nodes.left_out_errors(parameters)
+            for rows in parts:
+                guessed = structure.from_parameters(parameters[rows])
+                self.misfit[rows] = distortion(structure, _unscaled_entries(design, rows), guessed)
+        self.misfit = self.misfit[nodes.nearest(design.nodes.nodes)]
+
+    def at(self, scores: Array) -> Factor:
+        return self._structure.from_parameters(self._parameters(scores))
+
+
+def choose_factors(design: Design) -> BorrowedFactors | InterpolatedFactors:
+    """Borrowed if that is nearly right, or if interpolation would cost too much."""
+    size, count = design.inner.structure.n_parameters, len(design.nodes.nodes)
+    if size <= SMALL_FACTOR and count > 1:
+        return InterpolatedFactors(design, count)
+    borrowed, dim = BorrowedFactors(design), design.density.dim
+    count = min(count, MOST_INTERPOLATED // size, MOST_INTERPOLATING_NODES)
+    terms = min(count, (dim + 2) ** 2)  # About as many as compression leaves.
+    is_costly = size * (COPY_SECONDS + INTERPOLATION_SECONDS * terms) > MOST_INTERPOLATION_SECONDS
+    if borrowed.misfit[0] < SLIGHT_DISTORTION or is_costly or count < (dim + 1) * (dim + 2):
+        return borrowed
+    return InterpolatedFactors(design, count)
