@@ -27,6 +27,7 @@ from ..weights import effective_size
 
 # At the default tolerance. The standard error of a median's level is then 0.0055, half the aim.
 USUAL_POINTS = 8192
+COSTLY_POINT_SECONDS = 5e-5  # The usual points then take longer than a small fit.  # budget
 FEWEST_POINTS = 2048  # However large the model.
 # A smoothed marginal this far from its own points, beyond their noise, has smeared a gap between
 # modes. The gap is looked for only while the noise is low enough to locate it.
@@ -43,10 +44,13 @@ def largest_sample(posterior: Posterior, request: Request) -> int:
     return max(min(SAMPLE_ELEMENTS // width, MOST_SAMPLE_POINTS), request.draws, FEWEST_POINTS)
 
 
-def sample_size(posterior: Posterior, request: Request) -> int:
-    """Twice the draws, to choose from, and enough that sampling noise stays below the aim."""
+def sample_size(posterior: Posterior, request: Request, cost: float = 0.0) -> int:
+    """Twice the draws, to choose from, and enough that sampling noise stays below the aim.
+
+    Half that for a large model, or where a point has a high nominal ``cost``.
+    """
     wanted = max(USUAL_POINTS * request.budget_scale, 2 * request.draws)
-    if posterior.target.dim > MOST_BALANCED_SCALARS:
+    if posterior.target.dim > MOST_BALANCED_SCALARS or cost > COSTLY_POINT_SECONDS:
         wanted /= 2
     return min(int(2 ** np.ceil(np.log2(wanted))), largest_sample(posterior, request))
 
