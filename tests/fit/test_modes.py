@@ -203,3 +203,12 @@ def test_prior_quantiles_follow_transforms_and_know_an_improper_prior():
     found = [special.expit(u), stats.norm.cdf(narrow, 0, 1e-3), stats.norm.cdf(wide, 5e4, 200)]
     assert np.transpose(found) == pytest.approx(levels[:, :3], abs=0.02)
     assert np.isnan(flat).all()
+
+
+def test_a_solver_that_fails_does_not_deny_that_there_is_a_mode():
+    with pm.Model() as model:
+        x = pm.Normal("x", 3, 1, initval=0.0)
+        # Only the start is possible near it, so no step can be taken and no width seen.
+        pm.Potential("gap", pt.switch((abs(x) < 50) & pt.neq(x, 0), -np.inf, 0))
+    with pytest.raises(pml.LaplaceError, match="may well have one"):
+        fit(model, method="rstar")

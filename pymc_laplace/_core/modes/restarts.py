@@ -129,6 +129,8 @@ def new_modes(problem: NewtonProblem, known: Sequence[Mode], starts: Array) -> l
 
     Restarts advance in stages. Those that climb to a known mode or stay far below are dropped.
     """
+    if not len(starts):
+        return []
     target, found = problem.target, list[Mode]()
     points, highest = _made_hopeful(target, known[0], starts), known[0].value
     for stage, steps in enumerate(STAGES, 1):

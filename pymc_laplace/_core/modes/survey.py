@@ -23,6 +23,9 @@ from .search import Mode, find_mode
 
 MOST_RESTARTS = 24  # Six of each of the four kinds of dispersed start.
 MOST_ROUNDS, MOST_MODES = 10, 100  # The search ends there, and admits what it may lack.  # budget
+# Where a batch costs this much whatever its size, as an ODE's does, Newton takes only the highest
+# starts, and of those only the ones that no known mode explains.
+COSTLY_CALL_SECONDS = 0.005  # budget
 NEGLIGIBLE_MODE = 1e-3  # Omitting a mode of this relative mass moves no probability by more.
 MODE_TOLERANCE = 1e-14  # The decrement at the main mode: 1e-7 sd.
 
@@ -111,6 +114,10 @@ def _with_mass(known: Sequence[Mode]) -> list[Mode]:
     return [mode for mode in known if mode.log_mass > known[0].log_mass + np.log(NEGLIGIBLE_MODE)]
 
 
+def _highest(target: Target, points: Array, most: int) -> Array:
+    return points[np.argsort(-target.value(points))[:most]] if len(points) else points
+
+
 def _starts(
     posterior: JointDensity, target: Target, known: Sequence[Mode], base: Mode, seed: int
 ) -> Array:
@@ -121,14 +128,13 @@ def _starts(
     sd, most = np.linalg.norm(base.root, axis=1), max(count, FEWEST_SCREENED)
     screen = Screen(posterior, target, base.point, sd, dense_stepper(base.root))
     screened = screen.starts(2 * most + len(known), LARGEST_SCREENED, seed)
-    starts = [
-        dispersed(base, posterior.start, posterior.spans, count, seed),
-        unexplained(target, known, screened)[:most],
-    ]
+    wide = dispersed(base, posterior.start, posterior.spans, count, seed)
+    if target.cost.call > COSTLY_CALL_SECONDS:
+        wide = unexplained(target, known, _highest(target, wide, FEWEST_SCREENED))
+    starts = [wide, unexplained(target, known, screened)[:most]]
     if len(heavy) > 1:
         images = np.vstack([relabelled(mode.point, posterior.spans) for mode in heavy])
-        images = unexplained(target, known, images)
-        starts.append(images[np.argsort(-target.value(images))[:count]] if len(images) else images)
+        starts.append(_highest(target, unexplained(target, known, images), count))
     return np.vstack(starts)
 
 
