@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from typing import TYPE_CHECKING
 
-from .._results.drawing import PLAIN, pyplot
+from .._results.drawing import PLAIN, plain_dates, pyplot
 from .._results.verdict import Verdict
 
 if TYPE_CHECKING:
@@ -39,4 +39,5 @@ def headed_figure(
 
 def shortened(label: str, most: int) -> str:
     """Labels of one variable differ at the end, so it is the middle that goes."""
+    label = plain_dates(label)
     return label if len(label) <= most else f"{label[: most // 3]}…{label[most // 3 - most + 1 :]}"

@@ -53,6 +53,7 @@ def plot_diagnostics(
     places = np.arange(len(shown))
     colours = np.where(errors[shown] > tolerance, RED, BLUE)
     axes.barh(places, errors[shown].clip(max=limit), height=0.6, color=colours)
+    axes.scatter(errors[shown].clip(max=limit), places, 12, colours, clip_on=False, zorder=3)
     axes.set_yticks(places, names, size=8.5, **PLAIN)
     axes.set_ylim(len(shown), -1)
     legend = dict(entry.split(": ") for entry in strings(stored.attrs["route_legend"]))

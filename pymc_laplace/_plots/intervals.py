@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import os
 import textwrap
 from typing import TYPE_CHECKING
 
@@ -18,8 +18,7 @@ from .canvas import BLUE, GREY, INK, RED, shortened
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MIDNIGHT = re.compile(r"T00:00:00(\.0+)?")
-MOST_TICKS = 8
+MOST_TICKS, TICK_LETTERS = 8, 13
 PANEL_POINTS = 560  # About the panel's width, which the lines share.
 
 
@@ -40,8 +39,14 @@ def draw_intervals(axes: Axes, part: Selection, other: Array | None, tolerance: 
     axes.plot(places, middle[order, 0], "o", color=INK, markersize=max(pitch / 2, 1), mew=0)
     ticks = np.unique(np.linspace(0, count - 1, MOST_TICKS).round().astype(int))
     labels = [text[len(variable.name) + 1 : -1] for text in variable.labels(rows[ticks])]
-    labels = [MIDNIGHT.sub("", text) for text in labels]
-    axes.set_xticks(ticks, [textwrap.fill(shortened(x, 26), 14) for x in labels], **PLAIN)
+    shared = os.path.commonprefix(labels).rfind(" ") + 1  # These words tell none from another.
+    if is_sorted and max(map(len, labels)) > TICK_LETTERS and shared:
+        labels = [f"…{text[shared:]}" for text in labels]
+    axes.set_xticks(
+        ticks,
+        [textwrap.fill(shortened(x, 2 * TICK_LETTERS - 2), TICK_LETTERS) for x in labels],
+        **PLAIN,
+    )
     title = f"{shortened(variable.name, 40)}: medians, 50% and 94% intervals of {count:,}"
     title += ", sorted" * is_sorted + f" ({doubtful.sum()} unreliable)" * bool(doubtful.any())
     axes.set_title(title, size=9.5, color=RED if doubtful.any() else INK, pad=3, **PLAIN)

@@ -14,6 +14,7 @@ from .._arguments import choice
 from .._core.problem.target import Array
 from .._results.drawing import PLAIN, draw_density, shown_range, trimmed
 from .._results.intervals import is_whole
+from .._results.marginal import Marginal
 from .._results.reference import Reference
 from .._results.stored import Selection, Stored, Variable, each_scalar
 from .canvas import BLUE, GREY, INK, RED, headed_figure, shortened
@@ -27,6 +28,8 @@ KINDS = ("auto", "density", "intervals")
 MOST_PANELS = 200
 MOST_DENSITIES = 36  # Of one variable. More panels than this are too small to read.
 MOST_BARS = 60
+# With its 90% point this many times its median, a positive density is a spike at zero.
+SKEWED_RATIO = 10
 STRIP = 2.7  # Inches for the intervals of one variable.
 
 
@@ -42,7 +45,8 @@ def plot_marginals(
 
     A scalar whose estimated error exceeds the tolerance is red, and says so. One without a density
     shows its draws, as bars if it is discrete. A variable of more than 36 scalars gets one wide
-    panel, with the median and intervals of each.
+    panel, with the median and intervals of each. A positive scalar that spans orders of magnitude is
+    drawn as its ``log10``.
 
     Parameters
     ----------
@@ -98,9 +102,10 @@ def plot_marginals(
         axes, chains = figure.add_subplot(grid[k]), behind(variable)
         error = variable.diagnostics["cdf_error"][row]
         colour = RED if error > stored.verdict.tolerance else BLUE
-        _draw(axes, variable, row, None if chains is None else chains[..., row].ravel(), colour)
+        other_draws = None if chains is None else chains[..., row].ravel()
+        scale = _draw(axes, variable, row, other_draws, colour)
         room = int(110 * width / columns / size)
-        title = textwrap.fill(shortened(variable.labels([row])[0], 2 * room - 4), room)
+        title = textwrap.fill(shortened(scale + variable.labels([row])[0], 2 * room - 4), room)
         axes.set_title(title, size=size, color=RED if colour == RED else INK, y=1, pad=3, **PLAIN)
         if colour == RED:
             warning = f"unreliable:\nerror {error:.2g}"
@@ -123,12 +128,34 @@ def _fewer(selections: list[Selection]) -> list[Selection]:
     return [kept[k] for k in sorted(kept)]
 
 
-def _draw(axes: Axes, variable: Variable, row: int, other: Array | None, colour: str) -> None:
+class _Logged:
+    """The distribution of ``log10 x``, as far as drawing needs it."""
+
+    def __init__(self, marginal: Marginal) -> None:
+        self._marginal = marginal
+
+    def pdf(self, x: Array) -> Array:
+        return self._marginal.pdf(10**x) * 10**x * np.log(10)
+
+    def ppf(self, q: Array) -> Array:
+        return np.log10(self._marginal.ppf(q))
+
+    def hdi(self, prob: float = 0.94) -> Array:
+        """Equal-tailed, since it only sets the range."""
+        return np.log10(self._marginal.interval(prob))
+
+
+def _draw(axes: Axes, variable: Variable, row: int, other: Array | None, colour: str) -> str:
+    """Returns the words that go before the label, if the scale is not the scalar's own."""
     other = None if other is None or not np.isfinite(other).any() else other[np.isfinite(other)]
     if not variable.has_density[row]:
         _draw_sample(axes, variable.draws[row], other, colour)
-        return
-    marginal = variable.marginal(row)
+        return ""
+    marginal: Any = variable.marginal(row)
+    least, median, high = marginal.ppf([1e-4, 0.5, 0.9])
+    is_positive = least > 0 and (other is None or other.min() > 0)
+    if is_logged := bool(is_positive and high > SKEWED_RATIO * median):
+        marginal, other = _Logged(marginal), None if other is None else np.log10(other)
     (low, high), tallest = shown_range(marginal), 0.0
     if other is not None:
         least, most = trimmed(*np.quantile(other, [[0.005, 0.995], [0.1, 0.9]]))
@@ -138,8 +165,11 @@ def _draw(axes: Axes, variable: Variable, row: int, other: Array | None, colour:
         axes.stairs(density, edges, fill=True, color=GREY, label="reference")
         tallest = density.max()
     style = {"color": colour, "linewidth": 1.5}
-    peak = draw_density(axes, marginal, (low, high), shaded=other is None, style=style)
+    peak = draw_density(
+        axes, marginal, (low, high), shaded=other is None and not is_logged, style=style
+    )
     axes.set(xlim=(low, high), ylim=(0, 1.1 * max(peak, tallest)))
+    return "log10 " * is_logged
 
 
 def _draw_sample(axes: Axes, draws: Array, other: Array | None, colour: str) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,6 +22,11 @@ def pyplot() -> Any:
     except ImportError as error:
         raise ImportError("Plots need Matplotlib: `pip install matplotlib`.") from error
     return pyplot
+
+
+def plain_dates(label: str) -> str:
+    """A row label spells a day out to the nanosecond, as ArviZ's does."""
+    return re.sub(r"(\d{4}-\d\d-\d\d)T00:00:00(\.0+)?(?![.\d])", r"\1", label)
 
 
 def trimmed(whole: Any, bulk: Any) -> tuple[float, float]:
@@ -55,15 +61,15 @@ def plot_density(marginal: Any, axes: Any, style: Mapping[str, Any]) -> Any:
         axes.spines[["right", "top"]].set_visible(False)
     elif not hasattr(axes, "fill_between"):
         raise TypeError(f"ax must be Matplotlib axes, not {type(axes).__name__}.")
-    is_shared = axes.has_data()
+    is_shared, name = axes.has_data(), plain_dates(marginal.name)
     top = axes.get_ylim()[1] if is_shared else 0
     # A legend has no switch for markup, so there the dollars are escaped.
-    style = {"label": marginal.name.replace("$", r"\$"), **style}
+    style = {"label": name.replace("$", r"\$"), **style}
     peak = draw_density(axes, marginal, shown_range(marginal), shaded=True, style=style)
     axes.set_ylim(0, max(top, 1.1 * peak))
     if not is_shared:
-        axes.set_xlabel(marginal.name, **PLAIN)
+        axes.set_xlabel(name, **PLAIN)
         axes.set_ylabel("density")
-    elif axes.get_xlabel() != marginal.name and not axes.xaxis.label.get_parse_math():
+    elif axes.get_xlabel() != name and not axes.xaxis.label.get_parse_math():
         axes.set_xlabel("")  # It is the name of an earlier marginal, and the legend has both.
     return axes

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+LOCATED = ["mean", "sd", "lower", "upper"]
+
 
 def strings(attr: Any) -> list[str]:
     """From netCDF, a list of one string returns as a string, and an empty one as a float array."""
@@ -68,6 +70,16 @@ def _in_full() -> Any:
     )
 
 
+def _to_suit(row: Any) -> list[str]:
+    """A mean, an sd and two ends, to four digits of the distance between the ends."""
+    width = row[3] - row[2]
+    if not 0 < width < np.inf:
+        return [f"{x:.6g}".replace("nan", "NaN") for x in row]
+    decimals = 3 - int(np.floor(np.log10(width)))
+    style = f".{max(decimals, 0)}f" if -6 < decimals < 9 else ".4g"
+    return [f"{np.round(x, decimals) + 0.0:{style}}".replace("nan", "NaN") for x in row]
+
+
 class Table(pd.DataFrame):
     """A DataFrame that shows the verdict below itself.
 
@@ -98,14 +110,26 @@ class Table(pd.DataFrame):
             return ""
         return f"Largest {columns[0]} of all rows: {errors.max():.2g}, for {errors.idxmax()}"
 
+    def _shown(self) -> pd.DataFrame:
+        """One tiny or huge number makes pandas print a whole column in powers of ten, to digits
+        that may not tell an interval's ends apart. Each row then gets digits to suit its width."""
+        table = pd.DataFrame(self)
+        if list(self.columns[:4]) != LOCATED or not (self.dtypes.iloc[:4] == "float64").all():
+            return table
+        values = table.to_numpy()[:, :4].astype(float)
+        if not ((values != 0) & ((abs(values) < 1e-6) | (abs(values) >= 1e6))).any():
+            return table
+        texts = np.array([_to_suit(row) for row in values])
+        return table.assign(**dict(zip(LOCATED, texts.T, strict=True)))
+
     def __repr__(self) -> str:
         with _in_full():
-            table, verdict = super().__repr__(), self._verdict()
+            table, verdict = repr(self._shown()), self._verdict()
         table = "\n".join(filter(None, [table, self._hidden_worst()]))
         return f"{table}\n\n{verdict}" if verdict else table
 
     def _repr_html_(self) -> str | None:
         with _in_full():
-            table, verdict = super()._repr_html_(), self._verdict()
+            table, verdict = self._shown()._repr_html_(), self._verdict()
         worst = f"<p>{html.escape(text)}</p>" if (text := self._hidden_worst()) else ""
         return table and html_block(table + worst + (verdict.html() if verdict else ""))

@@ -71,6 +71,15 @@ def test_marginals_plot_themselves_and_share_axes(fitted, unreliable):
     assert len(axes.lines) == 2 and axes.get_xlabel() == ""
 
 
+def test_a_scalar_that_spans_orders_of_magnitude_is_drawn_as_its_logarithm():
+    with pm.Model():
+        pm.LogNormal("x", 0, 3)
+        (axes,) = pml.plot_marginals(pml.fit(100, random_seed=1)).axes
+    x, y = axes.lines[0].get_data()
+    assert axes.get_title() == "log10 x"
+    assert_allclose(y, stats.norm(0, 3 / np.log(10)).pdf(x), atol=1e-3)
+
+
 def test_a_refusal_leaves_no_figure_open(fitted):
     with pytest.raises(ValueError, match="shape"):
         pml.plot_marginals(fitted, reference={"by_year": np.zeros((4, 10, 3))})

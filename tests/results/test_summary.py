@@ -4,6 +4,7 @@ import time
 import arviz as az
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import optimize, stats
 
@@ -129,3 +130,15 @@ def test_results_that_cannot_be_read(fitted):
     newer = group(fitted, "diagnostics").assign_attrs(format_version=2)
     with pytest.raises(ValueError, match=r"format_version 2.*Upgrade"):
         pml.marginal(regrouped(fitted, diagnostics=newer), "mu")
+
+
+def test_printed_rows_tell_their_ends_apart_and_long_tables_name_their_worst(large):
+    label = "a label that is much longer than pandas cares to print, and differs at the end: "
+    with pm.Model(coords={"k": [label + "one", label + "two"]}):
+        pm.Normal("x", [1e7, 0], [0.01, 1], dims="k")
+        table = pml.summary(pml.fit(100, random_seed=1))
+    first, second = (line.split()[-6:-1] for line in repr(table).splitlines()[1:3])
+    assert first == ["one]", "10000000.00000", "0.01000", "9999999.98119", "10000000.01881"]
+    assert second == ["two]", "0.000", "1.000", "-1.881", "1.881"]
+    table = pml.summary(large)
+    assert repr(table).count(f"for {table['cdf_error'].idxmax()}") == 1
