@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import textwrap
 from typing import TYPE_CHECKING
 
@@ -39,7 +38,9 @@ def draw_intervals(axes: Axes, part: Selection, other: Array | None, tolerance: 
     axes.plot(places, middle[order, 0], "o", color=INK, markersize=max(pitch / 2, 1), mew=0)
     ticks = np.unique(np.linspace(0, count - 1, MOST_TICKS).round().astype(int))
     labels = [text[len(variable.name) + 1 : -1] for text in variable.labels(rows[ticks])]
-    shared = os.path.commonprefix(labels).rfind(" ") + 1  # These words tell none from another.
+    # The words that all of them begin with tell none from another.
+    shared = max(k for k in range(len(labels[0]) + 1) if len({x[:k] for x in labels}) == 1)
+    shared = labels[0].rfind(" ", 0, shared) + 1
     if is_sorted and max(map(len, labels)) > TICK_LETTERS and shared:
         labels = [f"…{text[shared:]}" for text in labels]
     axes.set_xticks(

@@ -45,8 +45,8 @@ def plot_marginals(
 
     A scalar whose estimated error exceeds the tolerance is red, and says so. One without a density
     shows its draws, as bars if it is discrete. A variable of more than 36 scalars gets one wide
-    panel, with the median and intervals of each. A positive scalar that spans orders of magnitude is
-    drawn as its ``log10``.
+    panel, with the median and intervals of each. A positive scalar that spans orders of magnitude
+    is drawn as its ``log10``.
 
     Parameters
     ----------

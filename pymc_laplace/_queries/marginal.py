@@ -8,11 +8,10 @@ from scipy import special
 from .._core.budget import DEEP_PROFILE_SECONDS
 from .._core.formulas.deep_profile import step_cost
 from .._core.marginals.curve import Curve
-from .._core.marginals.quantiles import SCORES
 from .._core.marginals.table import Margins, Route
 from .._core.nested.latent_marginal import mix_lines
 from .._core.problem.errors import LaplaceError, NoAnswerError
-from .._core.problem.findings import Finding, note, posterior_failure, route_failure
+from .._core.problem.findings import Finding, failures, note, posterior_failure, route_failure
 from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array
 from .._results.marginal import Marginal
@@ -58,7 +57,9 @@ def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
     if cache.reference(quantity).by_chains:
         return Answer(sampled, findings)
     try:
-        if cache.is_latent(quantity):
+        if cache.is_nested and not findings and failures(cache.nesting().findings):
+            curve = None  # The fit has repaired what the nesting lacks, such as a second mode.
+        elif cache.is_latent(quantity):
             curve = _mixture(cache, quantity)
         elif (
             PROFILE_STEPS * step_cost(cache.expansion_point().target)
@@ -131,8 +132,7 @@ def marginal(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Margi
         findings.append(
             finding.because(cause_of_error(method, best.value.worst <= cache.tolerance))
         )
-    is_deep = len(curve.x) > len(SCORES)
-    finite_moments = 3 if is_deep else cache.reference(quantity).margins.finite_moments[0]
+    finite_moments = 3 if curve.is_deep else cache.reference(quantity).margins.finite_moments[0]
     return Answer(as_marginal(quantity.label, curve, finite_moments), findings)
 
 

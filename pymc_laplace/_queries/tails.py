@@ -144,13 +144,17 @@ def _measure_values(sampler: TailSampler, values: Array, areas: Areas, *, upper:
 
 
 def _is_plain(cache: QueryCache, quantity: Quantity, cloud: Cloud) -> bool:
-    """Whether it is monotone in one coordinate that is not latent, so has no second branch."""
+    """Whether it has a profile, and is monotone in one coordinate, so has no second branch."""
+    if not (
+        cache.reference(quantity).margins.known[0] and best_curve(cache, quantity).value.is_deep
+    ):
+        return False
     probes = cloud.probes(PROBES)
     source = quantity.sole_coordinate(probes)
     is_one_to_one = source is not None and is_monotone(
         probes[:, source], quantity.values(probes)[:, 0]
     )
-    return is_one_to_one and (cache.reference(quantity).by_chains or not cache.is_latent(quantity))
+    return is_one_to_one and not cache.is_latent(quantity)
 
 
 def _counts(drawn: Array, values: Array, *, upper: bool) -> Array:

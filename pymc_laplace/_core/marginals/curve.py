@@ -82,6 +82,11 @@ class Curve:
         return float(np.fmin(self.error.max(), 1))
 
     @property
+    def is_deep(self) -> bool:
+        """Whether it was followed into its tails, and is not just a fit's table of quantiles."""
+        return len(self.x) > len(SCORES)
+
+    @property
     def pdf(self) -> Array:
         return np.exp(-0.5 * (self.scores**2 + LOG_2PI)) / self.slope
 
