@@ -140,6 +140,7 @@ PAIR_DRAWS_BELOW_DIMENSION = 300  # A covariance gets more draws where they are 
 MOST_TILTED_DRAWS = 1024  # For the correction to each predictive density.
 FEWEST_CHAINS, MOST_CHAINS = 32, 64  # Fewer could not judge their own mixing.
 MOST_CHAIN_POINTS = 2**13  # Kept for each unit of `budget_scale`, and as many again.
+MOST_PRIOR_STARTS = 48  # Coordinates that cold chains draw from their priors, at 241 values each.
 MOST_WATCHED_SCALARS = 200  # They decide when chains stop. All are judged afterwards.
 MOST_METRIC_COORDINATES = 700  # Up to here, the chains' metric may stretch any direction.
 MOST_CHECKED_POINTS = 2**15

@@ -19,6 +19,7 @@ from tests.strict import assert_array_equal
 @pytest.fixture
 def chains_alone(monkeypatch):
     monkeypatch.setattr(fit_routes, "ROUTES", ())
+    monkeypatch.setattr(fit_routes, "mixture_of_modes", lambda *arguments: None)
 
 
 @pytest.fixture(scope="module")

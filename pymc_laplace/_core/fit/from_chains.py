@@ -4,7 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..budget import CHAINS_SECONDS, SUMMARY_BATCH_ELEMENTS, URGENCY
+from ..budget import (
+    CHAINS_SECONDS,
+    MOST_PRIOR_STARTS,
+    SUMMARY_BATCH_ELEMENTS,
+    TYPICAL_CHAIN_GRADIENTS,
+    URGENCY,
+)
 from ..chains.joint import JointKernel, leapfrog_seconds
 from ..chains.kernel import Kernel
 from ..chains.mixing import UNMIXED_PER_CHAIN, Mixing
@@ -12,6 +18,7 @@ from ..chains.sampler import MASS_PER_DIVERGENCE, Run, chain_count, run_chains
 from ..chunks import slices
 from ..marginals.from_sample import margins_of
 from ..marginals.table import Margins, Route
+from ..modes.screening import prior_draws
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Kind, failures, note, route_failure
 from ..problem.posterior import Posterior
@@ -34,6 +41,11 @@ CHAIN_FAILURES = (Kind.CHAINS_NOT_MIXED, Kind.CHAINS_DIVERGED)
 
 def chains_seconds(request: Request) -> float:
     return CHAINS_SECONDS * URGENCY * request.budget_scale
+
+
+def typical_chains_seconds(target: Target) -> float:
+    count = chain_count(target)
+    return TYPICAL_CHAIN_GRADIENTS * leapfrog_seconds(target, count) / count
 
 
 def can_afford_chains(target: Target, request: Request) -> bool:
@@ -104,9 +116,7 @@ def _assessed(
     return Assessed(sample, error.clip(max=1), unmeasured, unmeasured, statistics, True, findings)
 
 
-def usable_starts(
-    target: Target, candidates: Array, count: int, rng: np.random.Generator
-) -> Array | None:
+def usable_starts(target: Target, candidates: Array, count: int) -> Array | None:
     """``count`` of the candidates at which the gradient is finite; None if there are none."""
     value, gradient = target.gradient(candidates)
     if not (usable := np.flatnonzero(np.isfinite(value + gradient.sum(axis=1)))).size:
@@ -123,7 +133,27 @@ def _dispersed_starts(posterior: Posterior, rng: np.random.Generator) -> Array |
         if not (outside := ~np.isfinite(value + gradient.sum(axis=1))).any():
             break
         offsets[outside] /= 2
-    return usable_starts(target, posterior.start + offsets, count, rng)
+    starts = usable_starts(target, posterior.start + offsets, count)
+    return None if starts is None else _with_prior_draws(posterior, starts, rng)
+
+
+def _with_prior_draws(posterior: Posterior, starts: Array, rng: np.random.Generator) -> Array:
+    """Every other start takes its small variables from their priors, unless that is absurd."""
+    spans = sorted(posterior.spans, key=lambda span: span.stop - span.start)
+    ends = np.cumsum([span.stop - span.start for span in spans])
+    chosen = [
+        np.arange(s.start, s.stop) for s in spans[: ends.searchsorted(MOST_PRIOR_STARTS, "right")]
+    ]
+    if not chosen:
+        return starts
+    coordinates, drawn = np.sort(np.concatenate(chosen)), starts[::2].copy()
+    levels = rng.uniform(0.05, 0.95, (len(drawn), len(coordinates)))
+    drawn[:, coordinates] = prior_draws(posterior, posterior.start, coordinates, levels)
+    value, gradient = posterior.target.gradient(drawn)
+    plausible = value >= np.quantile(posterior.target.value(starts), 0.1)
+    plausible &= np.isfinite(value + gradient.sum(axis=1))
+    starts[::2][plausible] = drawn[plausible]
+    return starts
 
 
 def cold_chains(

@@ -48,9 +48,9 @@ class NestedApproximation:
         self, posterior: Posterior, nesting: Nesting, request: Request, rng: np.random.Generator
     ) -> None:
         self.posterior, self.nesting, self.request, self._rng = posterior, nesting, request, rng
-        count = sample_size(posterior, request)
-        self.outer = OuterDistribution(nesting, request, count, rng)
         self.conditional = Conditional(nesting.design, request)
+        count = sample_size(posterior, request, self.conditional.cost)
+        self.outer = OuterDistribution(nesting, request, count, rng)
         self._outer_points, self._log_outer = self.outer.sample(count, rng)
 
     def draw(self, rng: np.random.Generator) -> Sample:
@@ -73,7 +73,7 @@ class NestedApproximation:
             rows, used = slice(used, used + count), used + count
             return Proposal(points[rows], log_density[rows], log_density[rows])
 
-        return Proposer(propose, len(points), self.nesting.inner_errors[0])
+        return Proposer(propose, len(points), self.nesting.inner_errors.margins)
 
     def assess(self, sample: Sample, check: Check) -> Assessed:
         assessed = Assessed.by_check(sample, check)
@@ -105,7 +105,7 @@ class NestedApproximation:
             log_surrogate = self.outer.log_surrogate(self._outer_points)
         proposal = Proposal(sample.points, log_outer, log_outer)
         of_outer = Assessed.by_check(sample, compare(sample.bins, log_surrogate, proposal)).error
-        predicted = np.hypot(self.nesting.inner_errors[2], self.nesting.design.error)
+        predicted = np.hypot(self.nesting.inner_errors.outer, self.nesting.design.error)
         error = np.hypot(drift.error(check.multiplier), predicted)
         if check.weights.size > FEWEST_EFFECTIVE:
             caution = DEGENERATE_CAUTION - (DEGENERATE_CAUTION - 1) * check.weights.share
@@ -122,9 +122,11 @@ class NestedApproximation:
             findings.append(route_failure(Kind.OUTER_UNRESOLVED, labels, count=len(labels)))
         estimate = assessed.estimate(draws, findings)
         interpolation = EVIDENCE_PER_CDF_ERROR * nesting.design.error
-        error = float(np.linalg.norm([nesting.inner_errors[1], interpolation, self.outer.error]))
+        error = float(
+            np.linalg.norm([nesting.inner_errors.evidence, interpolation, self.outer.error])
+        )
         if not assessed.is_sound or error < estimate.log_evidence_error:
             estimate.log_evidence, estimate.log_evidence_error = self.outer.evidence.log_mean, error
         estimate.latent, estimate.inner_step = nesting.inner.latent, nesting.inner_step
-        estimate.inner_error, estimate.epsilon = nesting.inner_errors[0], nesting.mean_epsilon
+        estimate.inner_error, estimate.epsilon = nesting.inner_errors.margins, nesting.mean_epsilon
         return estimate

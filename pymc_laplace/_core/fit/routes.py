@@ -12,11 +12,9 @@ import numpy as np
 from ..budget import (
     EARLY_CHAINS_SECONDS,
     GRADIENTS_PER_OUTER_ENTRY,
-    MOST_CHAINS,
     MOST_UNNESTED_COORDINATES,
     TYPICAL_CHAIN_GRADIENTS,
 )
-from ..chains.joint import leapfrog_seconds
 from ..formulas.margins import admit_bulk_moments
 from ..nested.nesting import Nesting
 from ..problem.errors import NoAnswerError, NoModeError
@@ -30,7 +28,8 @@ from .analysis import Analysis
 from .approximation import Approximation
 from .direct import DirectApproximation
 from .estimate import Estimate
-from .from_chains import CHAIN_FAILURES, chains_seconds, cold_chains
+from .from_chains import CHAIN_FAILURES, chains_seconds, cold_chains, typical_chains_seconds
+from .multimodal import mixture_of_modes
 from .nested import NestedApproximation
 
 
@@ -163,8 +162,7 @@ def _nesting_costs_more(analysis: Analysis, request: Request) -> bool:
     if not (plan.automatic and plan.latent.size):
         return False
     nesting = GRADIENTS_PER_OUTER_ENTRY * (target.dim - len(plan.latent)) ** 2
-    seconds = TYPICAL_CHAIN_GRADIENTS * leapfrog_seconds(target, MOST_CHAINS) / MOST_CHAINS
-    is_quick = seconds < EARLY_CHAINS_SECONDS * request.budget_scale
+    is_quick = typical_chains_seconds(target) < EARLY_CHAINS_SECONDS * request.budget_scale
     return is_quick and nesting > LAPLACE_PREFERENCE * TYPICAL_CHAIN_GRADIENTS
 
 
@@ -184,6 +182,9 @@ def _try_routes(
             return
         # That was no fault of the routes below, so it sets no bar for them.
         search.best, search.refusals = None, []
+    if mixture := mixture_of_modes(analysis, posterior, request, rng):
+        search.best = mixture
+        return
     for route in ROUTES if request.adaptive else ROUTES[:1]:
         if not search.best or _is_worth_trying(route, search.best, request):
             search.offer(functools.partial(attempt, route))

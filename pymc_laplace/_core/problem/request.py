@@ -9,6 +9,8 @@ from ..budget import budget_scale
 # "auto" aims this far below the tolerance, since an estimate of the error is itself good only to
 # a factor of about two, and 4,000 draws add noise of their own.
 SAFETY_FACTOR = 3
+# Above this share of the tolerance, an estimate that passes is still worth a costly repair.
+NEARLY_UNRELIABLE = 0.8
 # How far the joint distribution of the draws may be from the posterior, in total variation, before
 # a cheap repair is tried although every margin is right.
 JOINT_TOLERANCE = 0.1

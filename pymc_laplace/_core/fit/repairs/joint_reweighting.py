@@ -12,7 +12,7 @@ import numpy as np
 
 from ...budget import MOST_BALANCED_SCALARS, NESTED_REPAIR_SECONDS, REWEIGHTING_SECONDS, URGENCY
 from ...problem.progress import report_stage
-from ...problem.request import JOINT_TOLERANCE
+from ...problem.request import JOINT_TOLERANCE, NEARLY_UNRELIABLE
 from ..approximation import Approximation
 from ..assessed import Assessed
 from ..check import Check
@@ -61,7 +61,7 @@ class JointReweighting:
         conditional = self.approximation.conditional
         cost = conditional.cost + posterior.target.cost.value
         cost += REWEIGHTING_SECONDS * len(posterior.scalar_labels)
-        urgency = URGENCY if self.before.worst > request.tolerance / 2 else 1
+        urgency = URGENCY if self.before.worst > NEARLY_UNRELIABLE * request.tolerance else 1
         affordable = NESTED_REPAIR_SECONDS * request.budget_scale * urgency / cost
         wanted = wanted_points(request, self.share, MARGIN)
         count = int(min(wanted, affordable, largest_sample(posterior, request)))

@@ -11,22 +11,26 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...budget import URGENCY
+from ...budget import CHAINS_SECONDS, URGENCY
 from ...chains.blocked import BlockedKernel
 from ...chains.joint import JointKernel
 from ...chains.kernel import Kernel
 from ...chains.sampler import chain_count
 from ...problem.errors import NoAnswerError
 from ...problem.findings import failures
+from ...problem.request import NEARLY_UNRELIABLE
 from ..approximation import Approximation
 from ..assessed import Assessed
 from ..check import Check
 from ..direct import DirectApproximation
-from ..from_chains import can_afford_chains, chains_seconds, sample_by_chains, usable_starts
+from ..from_chains import (
+    can_afford_chains,
+    chains_seconds,
+    sample_by_chains,
+    typical_chains_seconds,
+    usable_starts,
+)
 from ..nested import NestedApproximation
-
-# Chains end with an error of about half the tolerance, so they gain little below this share of it.
-WORTHWHILE_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -43,9 +47,13 @@ class MarkovChains:
         )
         if not (is_unimodal or isinstance(approximation, NestedApproximation)):
             return None
-        request = approximation.request
-        is_needed = before.worst > WORTHWHILE_SHARE * request.tolerance
-        if not (is_needed and can_afford_chains(approximation.posterior.target, request)):
+        request, target = approximation.request, approximation.posterior.target
+        if before.worst > request.tolerance:
+            is_worthwhile = can_afford_chains(target, request)
+        else:
+            is_cheap = typical_chains_seconds(target) < CHAINS_SECONDS * request.budget_scale
+            is_worthwhile = is_cheap and before.worst > NEARLY_UNRELIABLE * request.tolerance
+        if not is_worthwhile:
             return None
         return cls(approximation, before)  # type: ignore[arg-type]
 
@@ -61,7 +69,7 @@ class MarkovChains:
         if isinstance(approximation, NestedApproximation):
             design, outer = approximation.nesting.design, approximation.nesting.inner.outer
             yield BlockedKernel(design, approximation.conditional, points[:count, outer], rng)
-        if (starts := usable_starts(target, points, count, rng)) is not None:
+        if (starts := usable_starts(target, points, count)) is not None:
             yield JointKernel(target, starts)
 
     def run(self, rng: np.random.Generator) -> Assessed | None:
