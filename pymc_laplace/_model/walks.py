@@ -238,13 +238,16 @@ def _placed(array: Any, places: Array, values: Any, shape: tuple[int, ...]) -> A
     return pt.set_subtensor(_picked(array, places), values).reshape(shape)
 
 
-def _candidates(written: Bound, latent: Collection[str]) -> list[str]:
-    """Long, unconstrained and latent. A prior with a kink is better left along the axes."""
+def _candidates(written: Bound) -> list[str]:
+    """Long, unconstrained, and in a recurrence. A prior with a kink is better left on the axes."""
     model, terms = written.model, written.graphs.log_densities
+    nodes = toposort(list(terms.values()))
+    recurrent = [node.outputs[0] for node in nodes if op_name(node) in RECURRENT_OPS]
+    used = frozenset().union(*sources_of(recurrent, written.graphs.inputs))
     return [
         rv.name
         for rv in model.free_RVs
-        if rv.name in latent
+        if rv.name in used
         and rv.type.dtype == "float64"
         and written.layout[rv.name].size >= SHORTEST_WALK
         and model.rvs_to_transforms.get(rv) is None
@@ -255,14 +258,12 @@ def _candidates(written: Bound, latent: Collection[str]) -> list[str]:
 def with_walks_centred(written: Bound, chosen: Sequence[str] | None) -> Bound:
     """``written`` itself if it has no such walk. ``chosen`` names the user's latent variables."""
     graphs, layout = written.graphs, written.layout
-    nodes = toposort(list(graphs.log_densities.values()))
-    if layout.size < SHORTEST_WALK or RECURRENT_OPS.isdisjoint(map(op_name, nodes)):
+    if layout.size < SHORTEST_WALK or not (candidates := _candidates(written)):
         return written
     if chosen is None:
         chosen = graphs.hierarchy.split({block.name: block.size for block in layout}).inner
     latent = {*chosen, *(rv.name for rv in written.model.free_RVs if is_discrete(rv))}
-    if not (candidates := _candidates(written, latent)):
-        return written
+    candidates = [name for name in candidates if name in latent]
     with symbolic_work():
         fitted, plain = set(graphs.term_names) - set(forward_names(graphs)), Unlabelled(written)
         bound = unchanged = _changed(written, plain, plain.inputs, {}, written.start)

@@ -25,6 +25,13 @@ def change_point(a, s):
     return {"z": range(4)}, 4
 
 
+def change_point_with_many_states(a, s):
+    """Each row has two cases. A rate of zero rules out the first states."""
+    at = pm.DiscreteUniform("z", -3, 6)
+    pm.Poisson("y", pt.switch(at >= ROWS, pt.exp(a[0] * X), s * (ROWS > 1)), observed=[1, 2, 0, 4])
+    return {"z": range(-3, 7)}, 10
+
+
 def ordered_change_points(a, s):
     first = pm.DiscreteUniform("z", 0, 3)
     second = pm.DiscreteUniform("w", first + 1, 3)
@@ -79,9 +86,9 @@ def missing_predictors(a, s):
 
 
 def change_point_and_outliers(a, s):
-    at, outlier = pm.DiscreteUniform("z", 0, 2), pm.Bernoulli("w", 0.2, shape=4)
+    at, outlier = pm.DiscreteUniform("z", -1, 4), pm.Bernoulli("w", 0.2, shape=4)
     pm.Normal("y", pt.switch(at >= ROWS, a[0], a[1]), s * (1 + 4 * outlier), observed=Y)
-    return {"z": range(3), "w": range(2)}, 6
+    return {"z": range(-1, 5), "w": range(2)}, 12
 
 
 def sites_and_visits(a, s):
@@ -150,7 +157,8 @@ def labelled_dims(a, s):
 
 
 CASES = [
-    change_point, ordered_change_points, labels, labels_of_groups, labels_of_vectors, one_hot,
+    change_point, change_point_with_many_states, ordered_change_points,
+    labels, labels_of_groups, labels_of_vectors, one_hot,
     occupancy, invalid_in_one_row, missing_predictors, change_point_and_outliers, sites_and_visits,
     counts_within_bounds, summed_potential, coupled_but_few, neighbours, bounds_of_a_parameter,
     inside_a_mixture, inside_a_scan, labelled_dims,

@@ -76,8 +76,9 @@ def without_shared_checks(
         name, output = op_name(node), node.outputs[0]
         if name in SHAPE_ONLY:
             return [pt.constant(lowered[output].static, dtype=output.type.dtype)]
-        if name == "Second":
-            return [pt.broadcast_to(inputs[1], lowered[output].shape)]
+        if name == "Second" or (name == "Alloc" and depends.get(output)):
+            value, shape = inputs[name == "Second"], lowered[output].shape
+            return [value if value.type.shape == shape else pt.second(pt.zeros(shape), value)]
         if not isinstance(node.op, CheckAndRaise) or not any(map(depends.get, node.inputs[1:])):
             return None
         every = [part for x in inputs[1:] for part in _conjuncts(x)]

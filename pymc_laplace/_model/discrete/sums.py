@@ -24,7 +24,7 @@ from ..functions import Outputs
 from ..graphs import Graph
 from ..layout import Layout
 from ..tracing import Lowered
-from .batching import as_data, over_slots
+from .batching import Batched, as_data, over_slots
 from .coupling import NONE
 from .states import fewest_slots
 from .support import Support
@@ -53,6 +53,29 @@ def _group_totals(array: Any, groups: Array, count: int, slots: int) -> Any:
     if each and np.array_equal(groups, np.tile(np.arange(count), each)):
         return array.reshape((slots, each, count)).sum(axis=1)
     return pt.inc_subtensor(pt.zeros((slots, count))[:, as_data(groups)], array)
+
+
+def _total_by_product(array: Any, cases: Array, used: Array) -> Any:
+    """(slots, 1): the total of the ``used`` elements, as a product with a matrix of 0s and 1s.
+
+    Zero times infinity is NaN, so what is not finite is counted apart.
+    """
+    count = int(cases.max()) + 1
+    matrix = as_data(((cases[:, None] == np.arange(count)[:, None]) & used).astype(float))
+    matrix, flat = matrix.reshape((len(cases), count * len(used))), array.ravel()
+    is_finite, undefined = pt.abs(flat) < np.inf, len(used) + 1.0
+    flags = matrix @ pt.switch(is_finite, 0.0, pt.switch(flat < 0, 1.0, undefined))
+    total = matrix @ pt.switch(is_finite, flat, 0.0)
+    return pt.switch(flags > 0, pt.switch(flags < undefined, -np.inf, np.nan), total)[:, None]
+
+
+def _slot_totals(batched: Batched, groups: Array, count: int, slots: int) -> Any:
+    array, cases = batched.array, batched.cases
+    if cases is not None and count == 1:
+        return _total_by_product(array, cases, groups != NONE)
+    if cases is not None:
+        array = array.ravel()[as_data(cases.astype(int) * len(groups) + np.arange(len(groups)))]
+    return _group_totals(array, groups, count, slots)
 
 
 def _only_own_states(table: Any, states: Array) -> Any:
@@ -138,15 +161,17 @@ class Sum:
             raise NoAnswerError(posterior_failure(DiscreteKind.UNDEFINED_STATE, self.names))
         return table.astype(expression.type.dtype)
 
-    def _table(self, parts: Sequence[Part], batched: Sequence[Any]) -> tuple[Any, list[Any]]:
+    def _table(self, parts: Sequence[Part], batched: Sequence[Batched]) -> tuple[Any, list[Any]]:
         """Also the log-densities of the elements that depend on no discrete variable."""
         totals: list[Any] = []
         violations: list[Any] = []
         constants = []
-        for part, array, groups in zip(parts, batched, self.grouping.term_groups, strict=True):
-            array = (pt.eq(array, 0) if part.is_condition else array).astype("float64")
+        for part, own, groups in zip(parts, batched, self.grouping.term_groups, strict=True):
+            array = (pt.eq(own.array, 0) if part.is_condition else own.array).astype("float64")
             if (groups != NONE).any():
-                total = _group_totals(array, groups, self.shape[2], len(self.values))
+                total = _slot_totals(
+                    Batched(array, own.cases), groups, self.shape[2], len(self.values)
+                )
                 (violations if part.is_condition else totals).append(total)
             if (groups == NONE).any():
                 fixed = array[0][as_data(np.flatnonzero(groups == NONE))]

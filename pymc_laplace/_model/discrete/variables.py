@@ -117,8 +117,13 @@ class DiscreteVariables:
     def _parts(self, name: str, term: Any, discrete: dict[str, Any]) -> list[Part]:
         sources = {variable: key for key, variable in discrete.items()}
         (term,), conditions = without_shared_checks(inlined([term]), sources, self.lowered)
-        parts = [Part(name, array) for array in additive_parts(term)]
-        return parts + [Part(name, array, True) for array in conditions]
+        arrays, apart = additive_parts(term), []
+        for condition in conditions:
+            if len(arrays) == 1 and self.lowered[condition].shape == self.lowered[arrays[0]].shape:
+                arrays = [pt.switch(condition, arrays[0], -np.inf)]
+            else:
+                apart.append(Part(name, condition, is_condition=True))
+        return [*(Part(name, array) for array in arrays), *apart]
 
     def _continuous(self, terms: dict[str, Any]) -> Bound:
         joint = self.joint
