@@ -91,7 +91,7 @@ MAP_SECONDS = 3e-4  # The calls that build one batch of latent maps.
 DEAR_GRADIENT_SECONDS = 1e-4  # Above this a gradient, there are fewer chains.
 # Gradients that chains take to answer, and a nested fit's equal of them for each entry of its outer
 # Hessian. Both are typical of the models in benchmarks/hard.py.
-TYPICAL_CHAIN_GRADIENTS, GRADIENTS_PER_OUTER_ENTRY = 250_000, 1000
+TYPICAL_CHAIN_GRADIENTS, GRADIENTS_PER_OUTER_ENTRY = 250_000, 600
 # Per latent coordinate: a probe of ε₀, a point on a line, a quadrature node, and a skewed draw.
 LATENT_PROBE_SECONDS = 1e-8
 LATENT_LINE_SECONDS = 2e-8

@@ -91,7 +91,7 @@ def test_chains_in_a_funnel_are_right_or_say_so(chains_alone, monkeypatch):
 
 
 def test_many_outer_coordinates_go_to_chains_first():
-    y = np.random.default_rng(1).normal(size=(22, 6))
+    y = np.random.default_rng(1).normal(size=(27, 6))
     with pm.Model() as model:
         scales = pt.stack([pm.HalfNormal(f"s{k}") for k in range(len(y))])
         effects = pm.Normal("z", shape=(len(y), 3)) * scales[:, None]
