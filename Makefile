@@ -19,7 +19,7 @@ define install
 	@touch $@
 endef
 
-.PHONY: demo test test-pymc5 test-pymc6 lint docs notebooks wheel bench clean
+.PHONY: demo test test-pymc5 test-pymc6 smoke smoke-lowest smoke-pymc6.2 lint docs notebooks wheel bench libraries clean
 
 demo: $(VENV)/.with-plot
 	$(VENV)/bin/python examples/bioassay.py
@@ -29,6 +29,13 @@ test:
 
 test-pymc5 test-pymc6: test-%: .venv-%/.tests
 	.venv-$*/bin/python -m pytest -q -o cache_dir=.pytest_cache/$* $(PYTEST_ARGS)
+
+# A few whole fits on the lowest declared versions, and on a PyMC between the two stacks.
+smoke:
+	@MAKE="$(MAKE)" scripts/side-by-side smoke-lowest smoke-pymc6.2
+
+smoke-lowest smoke-pymc6.2: smoke-%: .venv-%/.smoke
+	.venv-$*/bin/python -m pytest -q -o cache_dir=.pytest_cache/$* tests/smoke $(PYTEST_ARGS)
 
 lint: .venv-pymc5/.lint
 	.venv-pymc5/bin/ruff check .
@@ -44,6 +51,7 @@ notebooks: $(VENV)/.with-notebooks
 	$(VENV)/bin/python scripts/run_notebooks.py $(if $(SAVE),--save)
 
 # Installs a built wheel with only its declared dependencies, and runs it outside the checkout.
+# Then runs the README's example on that, and on an install from the last commit.
 wheel:
 	@set -e; folder=$$(mktemp -d); trap 'rm -rf "$$folder"' EXIT; \
 	"$(PYTHON)" -m venv "$$folder/venv"; \
@@ -51,14 +59,22 @@ wheel:
 	$$pip wheel --no-deps --wheel-dir "$$folder" .; \
 	$$pip install --no-compile "$$folder"/*.whl; \
 	cp examples/bioassay.py "$$folder"; \
-	cd "$$folder"; venv/bin/python -I bioassay.py
+	cd "$$folder"; venv/bin/python -I bioassay.py; \
+	$$pip install --no-compile matplotlib; \
+	venv/bin/python -I "$(CURDIR)/examples/readme.py" "$(CURDIR)/README.md"; \
+	$$pip install --force-reinstall --no-deps "git+file://$(CURDIR)"; \
+	venv/bin/python -I "$(CURDIR)/examples/readme.py" "$(CURDIR)/README.md"
 
 bench: $(VENV)/.with-plot .venv-peers/.peers
 	$(VENV)/bin/python -m benchmarks.speed --peer-python .venv-peers/bin/python \
 		$(if $(CORPUS),--corpus "$(CORPUS)") $(BENCH_ARGS)
 
+# Runs pymc-marketing and CausalPy through `instead_of_sample`, against NUTS. Not in CI.
+libraries: .venv-libraries/.libraries
+	.venv-libraries/bin/python -m benchmarks.libraries $(BENCH_ARGS)
+
 clean:
-	rm -rf build .venv .venv-pymc5 .venv-pymc6 .venv-peers
+	rm -rf build .venv .venv-pymc5 .venv-pymc6 .venv-lowest .venv-pymc6.2 .venv-peers .venv-libraries
 
 $(VENV)/.with-%: pyproject.toml
 	$(call install,$(PYTHON),-e ".[$*]")
@@ -71,6 +87,16 @@ $(VENV)/.with-%: pyproject.toml
 
 .venv-pymc6/.tests: pyproject.toml
 	$(call install,$(PYTHON_6),-e ".[test$(comma)bambi]" "pymc==6.*")
+
+# Compiling every module takes longer than the smoke tests, which import few of them.
+.venv-lowest/.smoke: pyproject.toml
+	$(call install,$(PYTHON_5),--no-compile -e . pytest $$($(@D)/bin/python scripts/lowest_versions.py))
+
+.venv-pymc6.2/.smoke: pyproject.toml
+	$(call install,$(PYTHON_6),--no-compile -e . pytest "pymc==6.2.*")
+
+.venv-libraries/.libraries: pyproject.toml
+	$(call install,$(PYTHON),-e ".[plot]" pymc-marketing causalpy)
 
 # The peers are no dependency of the package, and get an environment of their own.
 .venv-peers/.peers:

@@ -42,7 +42,7 @@ class Session:
             self._graphs, self._bound = ModelGraphs(self.model, self.options.initvals), None
         if self._bound is None or not self._bound[0].is_current():
             self._bound = None
-            binding = Binding(self._graphs, self.options.backend)
+            binding = Binding(self._graphs, self.options.backend, self.options.latent)
             binding.refuse_bad_start()
             self.caveats = point_masses(self.model)
             self._bound = binding, Analysis(binding.density(), binding.plan(self.options.latent))
@@ -57,7 +57,6 @@ class Session:
         while True:
             binding, analysis = self.bind()
             assembler = Assembler(binding, options, started)
-            analysis.refuse_oversized(analysis.plan.latent)
             assembler.refuse_too_many_draws()
             estimate = fit_posterior(analysis, assembler.posterior, assembler.request, rng)
             with time_limit(None):

@@ -49,8 +49,8 @@ TEMPLATES: dict[Enum, Template] = {
         "of the gradient, which is slower."
     ),
     ModelKind.RULE_DISAGREES: (
-        "The batched rule for the Op {names} disagreed with PyTensor, so PyTensor's own code ran in "
-        "its place, which is slower. Please report this."
+        "The batched rule for the Op {names} disagreed with PyTensor, so PyTensor's own code ran "
+        "in its place, which is slower. Please report this."
     ),
     ModelKind.GRADIENT_DISAGREES: _about_ops(
         "PyTensor's gradient{ops} is not the slope of the log-density, so differences were used "
@@ -82,11 +82,6 @@ TEMPLATES: dict[Enum, Template] = {
     ModelKind.EMPTY_VARIABLES: (
         "Every free variable of the model is empty: there is nothing to infer."
     ),
-    ModelKind.DISCRETE_VARIABLES: (
-        "Laplace's method needs continuous parameters, but {names} is discrete. Marginalise it out "
-        "(with `pm.Mixture`, or `pymc_extras.marginalize`), drop the rows if it stands for missing "
-        "counts, or use `pm.sample`."
-    ),
     ModelKind.RANDOM_DENSITY: (
         "The log-density of {names} is random: it changes at every evaluation, as it does with "
         "`pm.Minibatch` or `pm.Simulator`. Pass the full data instead."
@@ -105,7 +100,7 @@ TEMPLATES: dict[Enum, Template] = {
     ),
     ModelKind.TOO_MANY_DRAWS: (
         "{count:,} draws would take {needed:.3g} GB of memory, mostly for {names} ({size:,} values "
-        "a draw); the limit is {limit:.3g} GB, a quarter of the memory available. Leave it out with "
-        "`var_names`, or ask for fewer `draws`."
+        "a draw); the limit is {limit:.3g} GB, a quarter of the memory available. Leave it out "
+        "with `var_names`, or ask for fewer `draws`."
     ),
 }

@@ -64,20 +64,41 @@ def _constant(variable: Any) -> float | None:
     return float(variable.data.flat[0]) if isinstance(variable, Constant) else None
 
 
+def _log_density(distribution: Any, value: np.ndarray) -> float:
+    graph = Graph([pm.logp(distribution, value)], [], stabilise=False)
+    return float(graph.interpreter(tuple(graph.outputs))([])[0])
+
+
 @functools.cache
 def _lkj_sign_is_wrong() -> bool:
     """PyMC 5.28 to 6.3 add the log of that mass where they should subtract it.
 
     At the identity of order two, with η = 1 and unit exponential scales, the density is e⁻² / 2.
     """
-    with symbolic_work():
-        prior = _LKJCholeskyCov.dist(n=2, eta=1.0, sd_dist=pm.Exponential.dist(1.0, shape=2))
-        graph = Graph([pm.logp(prior, np.array([1.0, 0.0, 1.0]))], [], stabilise=False)
-        return bool(graph.interpreter(tuple(graph.outputs))([])[0] > -2)
+    prior = _LKJCholeskyCov.dist(n=2, eta=1.0, sd_dist=pm.Exponential.dist(1.0, shape=2))
+    return _log_density(prior, np.array([1.0, 0.0, 1.0])) > -2
+
+
+@functools.cache
+def _lkj_factor_lacks_jacobian() -> bool:
+    """Early PyMC 6 gives a correlation's Cholesky factor L the density of the matrix itself.
+
+    Of order three and with η = 1, the density of L is proportional to its middle diagonal entry.
+    """
+    prior, factor = pm.LKJCorr.dist(n=3, eta=1.0), np.array([[1, 0, 0], [0.8, 0.6, 0], [0, 0, 1]])
+    if prior.ndim < 2:
+        return False
+    change = _log_density(prior, factor) - _log_density(prior, np.eye(3))
+    return not math.isclose(change, math.log(0.6), rel_tol=1e-6)
 
 
 def _lkj_constant(rv: Any, size: int) -> float | None:
     """With the wrong sign, the prior has the square of that mass, for each matrix."""
+    with symbolic_work():
+        if _kind(rv) == "LKJCorrRV" and _lkj_factor_lacks_jacobian():
+            return None
+        if not _lkj_sign_is_wrong():
+            return 0.0
     n, eta = map(_constant, rv.owner.op.dist_params(rv.owner)[:2])
     if n is None or eta is None:
         return None
@@ -151,9 +172,7 @@ def evidence_caveats(binding: Binding) -> tuple[float, list[Finding]]:
             known = _transform_constant(
                 binding, rv, model.rvs_to_transforms.get(variable), block.shape
             )
-            sign = (
-                _lkj_constant(rv, block.size) if _kind(rv) in LKJ and _lkj_sign_is_wrong() else 0.0
-            )
+            sign = _lkj_constant(rv, block.size) if _kind(rv) in LKJ else 0.0
             found[ModelKind.RESTRICTED_SUPPORT] += [name] * (known is None)
             found[ModelKind.UNNORMALISED_DENSITY] += [name] * (sign is None)
             constant += (known or 0.0) + (sign or 0.0)

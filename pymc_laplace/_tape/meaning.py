@@ -57,17 +57,21 @@ def refuse_stretching(node: Any, inputs: Sequence[Value], result: Shape) -> None
         if value.shape == result or 1 not in value.shape or len(declared) != len(value.shape):
             continue
         wanted = result[len(result) - len(declared) :] if isinstance(op, Alloc) else result
-        if any(n == 1 != m and k != 1 for n, m, k in zip(value.shape, wanted, declared, strict=False)):
+        if any(
+            n == 1 != m and k != 1 for n, m, k in zip(value.shape, wanted, declared, strict=False)
+        ):
             raise ValueError(
                 f"An array of shape {value.shape}{_origin(variable)} meets one of shape {result}, "
                 "and PyTensor does not broadcast an axis whose length may change. After "
                 "`pm.set_data`, give all the data the same number of rows. If it is meant to "
-                "broadcast, declare that with `pm.Data(..., shape=...)`."
+                "broadcast, say so with `pt.specify_broadcastable`."
             )
 
 
 def _origin(variable: Any) -> str:
-    names = [x.name for x in ancestors([variable]) if x.name and None in getattr(x.type, "shape", ())]
+    names = [
+        x.name for x in ancestors([variable]) if x.name and None in getattr(x.type, "shape", ())
+    ]
     return f", computed from {', '.join(dict.fromkeys(names))}," if names else ""
 
 

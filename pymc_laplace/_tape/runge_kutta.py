@@ -23,6 +23,7 @@ Rates = Callable[[Array, Array, Array], Array]
 # Relative, for the states and for their derivatives. PyMC's own solver has 1.5e-8 for the states.
 STATE_TOLERANCE, DERIVATIVE_TOLERANCE = 1e-8, 1e-6
 SMALL = 1e-3  # Below this size, the tolerance is absolute.
+FASTEST = 1e30  # Relative change over the whole span. Beyond it LSODA can only fail, and print.
 JACOBIAN_STEP = 1e-7  # Relative. LSODA's Jacobian only steers its iteration.
 MOST_STIFF_STEPS = 2000  # Between two output times.  # budget
 STIFF_GROUP = 64  # Problems that share LSODA's steps.  # budget
@@ -105,7 +106,10 @@ def solve(rates: Rates, times: Array, starts: Array, constants: Array, n_states:
     )
     solution = Solution(np.full((len(starts), len(times) - 1, starts.shape[1]), np.nan))
     t = np.full(len(starts), times[0])
-    rows = np.flatnonzero(np.isfinite(rates(t, starts, constants) + starts).all(axis=1))
+    speeds = np.abs(rates(t, starts, constants)) / (SMALL + np.abs(starts))
+    rows = np.flatnonzero(
+        ((times[-1] - times[0]) * speeds < FASTEST).all(axis=1) & np.isfinite(starts).all(axis=1)
+    )
     t, y, fixed, reached = t[rows], starts[rows], constants[rows], np.zeros(len(rows), int)
     h, count = np.full(len(rows), times[-1] - times[0]), 0
     stiff: list[int] = []

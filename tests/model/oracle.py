@@ -61,6 +61,11 @@ def is_exact(target, point):
     return target._counts["hessian_product"] > before
 
 
+def disagreements(evaluator):
+    """What the guard has mended, which would otherwise hide a wrong rule from these tests."""
+    return [finding for finding in evaluator.findings if finding.kind.name.endswith("DISAGREES")]
+
+
 class Case:
     """``build`` of arrays with the given shapes, left as written, and a scalar made from it."""
 
@@ -76,7 +81,10 @@ class Case:
 
     def values(self, points):
         graph = Graph(self.outputs, self.inputs, stabilise=False)
-        return Outputs(graph, [v.get_value() for v in graph.shared], self.examples).flat(points)
+        outputs = Outputs(graph, [v.get_value() for v in graph.shared], self.examples)
+        values = outputs.flat(points)
+        assert not disagreements(outputs)
+        return values
 
     def target(self):
         graph = Graph([self.scalar], self.inputs, stabilise=False)
@@ -95,6 +103,7 @@ class Case:
         expected = reference(self.inputs, wanted, self.examples, points)
         value, gradient = target.gradient(points)
         assert_close(self.values(points), expected[:, 1 + target.dim :], 1e-11)
+        assert not disagreements(target)
         assert_close(value, expected[:, 0], 1e-10)
         assert_close(gradient, expected[:, 1 : 1 + target.dim], 1e-10)
         check_products(target, points)
@@ -116,6 +125,7 @@ def check_model(model):
     expected = reference(variables, [model.logp()], binding.examples, points, "FAST_COMPILE")
     value, gradient = target.gradient(points)
     assert np.isfinite(value).all()
+    assert not disagreements(target)
     assert_close(value, expected[:, 0], 1e-9)
     assert_close(gradient, slopes(target.value, points, np.eye(target.dim)[None]), 1e-6)
     check_products(target, points)

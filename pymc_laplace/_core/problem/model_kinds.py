@@ -27,7 +27,6 @@ class ModelKind(Enum):
     DENSE_COVARIANCE = auto()
     NO_FREE_VARIABLES = auto()
     EMPTY_VARIABLES = auto()
-    DISCRETE_VARIABLES = auto()
     RANDOM_DENSITY = auto()
     START_OUTSIDE_SUPPORT = auto()
     START_NOT_FINITE = auto()
