@@ -22,9 +22,9 @@ WALK_SCALES = 20  # The scale is rounded to so many values for the draws of a wa
 
 @dataclass(frozen=True)
 class GaussianEffects:
-    """``y = Σ scaleₖ (rootₖ zₖ)[indexₖ] + noise``, with each z standard normal.
+    """``y = mean + Σ scaleₖ (rootₖ zₖ)[indexₖ] + noise``, with each z standard normal.
 
-    The parameters are the scales and then the sd of the noise. The terms' covariances must
+    The parameters are the mean, the scales and the sd of the noise. The terms' covariances must
     commute, as in a balanced design, so that one rotation makes the rows independent. ``theta`` is
     the first term.
     """
@@ -41,15 +41,15 @@ class GaussianEffects:
         return rotation, [rotation.T @ design for design in designs]
 
     def _variances(self, hyper: Sequence[Any]) -> np.ndarray:
-        terms = zip(hyper, self._rotated[1], strict=False)
+        terms = zip(hyper[1:], self._rotated[1], strict=False)
         return hyper[-1] ** 2 + sum(s**2 * np.square(z).sum(axis=1) for s, z in terms)
 
     def simulate(self, hyper: Sequence[float], rng: np.random.Generator) -> np.ndarray:
-        return self._rotated[0] @ rng.normal(0, np.sqrt(self._variances(hyper)))
+        return hyper[0] + self._rotated[0] @ rng.normal(0, np.sqrt(self._variances(hyper)))
 
     def build(self, hyper: Sequence[Any], y: np.ndarray) -> Any:
         terms = []
-        for k, (root, scale) in enumerate(zip(self.roots, hyper, strict=False)):
+        for k, (root, scale) in enumerate(zip(self.roots, hyper[1:], strict=False)):
             name, size = f"effect{k}", len(root)
             if np.array_equal(root, np.eye(size)):
                 effect = pm.Normal(name, 0, scale if self.centred else 1, shape=size)
@@ -59,24 +59,31 @@ class GaussianEffects:
                 effect = pt.dot(root, pm.Normal(name, shape=size))
             terms.append(effect if self.centred else scale * effect)
         mean = sum(term[index] for term, index in zip(terms, self.indices, strict=True))
-        pm.Normal("y", mean, hyper[-1], observed=y)
+        pm.Normal("y", hyper[0] + mean, hyper[-1], observed=y)
         return terms[0]
 
     def log_likelihood(self, hyper: Sequence[Any], y: np.ndarray, fineness: float) -> np.ndarray:
         variances = self._variances(hyper)
         return (
-            -(np.log(2 * np.pi * variances) + (y @ self._rotated[0]) ** 2 / variances).sum(-1) / 2
+            -(
+                np.log(2 * np.pi * variances) + ((y - hyper[0]) @ self._rotated[0]) ** 2 / variances
+            ).sum(-1)
+            / 2
         )
 
     def draw(
         self, hyper: Sequence[Any], y: np.ndarray, fineness: float, rng: np.random.Generator
     ) -> Draws:
         """A prior draw, moved by the regression on what it leaves of the data (Matheron's rule)."""
-        (rotation, (loadings, *_)), scale = self._rotated, hyper[0]
+        (rotation, (loadings, *_)), scale = self._rotated, hyper[1]
         variances = self._variances(hyper)
         z = rng.normal(size=(len(scale), loadings.shape[1]))
-        rest = np.sqrt(self._variances([0, *hyper[1:]])) * rng.normal(size=variances.shape)
-        z += scale * ((y @ rotation - scale * z @ loadings.T - rest) / variances) @ loadings
+        rest = np.sqrt(self._variances([0, 0, *hyper[2:]])) * rng.normal(size=variances.shape)
+        z += (
+            scale
+            * (((y - hyper[0]) @ rotation - scale * z @ loadings.T - rest) / variances)
+            @ loadings
+        )
         return summaries(scale * z @ self.roots[0].T)
 
 

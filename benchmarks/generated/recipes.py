@@ -260,7 +260,16 @@ def gaussian_effects(m: Reader) -> None:
         index = rows % 3 if form == "crossed" else rows // 6
         roots, indices = [*roots, np.eye(index.max() + 1)], [*indices, index]
         scales.append(positive(m, "b", 0.7))
-    m.effects(GaussianEffects(roots, indices, centred), *scales, positive(m, "spread", 0.6))
+    m.effects(GaussianEffects(roots, indices, centred), 0.0, *scales, positive(m, "spread", 0.6))
+
+
+def signal_in_groups(m: Reader) -> None:
+    predictors = (unknown_sign, frequency, peak, change_point)
+    predictor = m.pick({p.__name__: p for p in predictors}, "predictor")(m)[0]
+    n, centred = m.choose((6, 12), "n"), m.choose((False, True), "centred")
+    groups = GaussianEffects([np.eye(n)], [np.arange(3 * n) % n], centred)
+    signal, noise = predictor(np.linspace(-1.5, 1.5, 3 * n)), m.choose((0.3, 0.8), "noise")
+    m.effects(groups, signal, positive(m, "spread", 0.7), noise)
 
 
 def walk(m: Reader) -> None:
@@ -271,13 +280,13 @@ def walk(m: Reader) -> None:
 
 # Each kind's share of a hundred models, and its recipe.
 KINDS: dict[str, tuple[int, Callable[[Reader], None]]] = {
-    "regular": (26, partial(regression, (constant, line, line))),
+    "regular": (24, partial(regression, (constant, line, line))),
     "curved ridges": (10, partial(regression, (saturation, decay, banana))),
     "funnels": (6, partial(regression, (funnel, horseshoe))),
     "kinks": (7, partial(regression, (hinge, lasso))),
     "boundaries": (3, boundary),
     "several modes": (
-        13,
+        11,
         partial(regression, (unknown_sign, frequency, peak, change_point), rugged=True),
     ),
     "mixtures": (4, mixture),
@@ -287,6 +296,7 @@ KINDS: dict[str, tuple[int, Callable[[Reader], None]]] = {
     "other effects": (4, partial(gridded_groups, EFFECTS)),
     "Gaussian fields": (6, gaussian_effects),
     "walks": (2, walk),
+    "several modes in groups": (4, signal_in_groups),
 }
 
 

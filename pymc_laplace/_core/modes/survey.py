@@ -75,7 +75,8 @@ def several_modes(
     if 2 * len(relabellings) >= len(others):
         kind, others = ModeKind.LABEL_SWITCHING, relabellings
     apart = np.abs(others[0] - first) / sd
-    names = tuple(labels[k] for k in np.argsort(-apart) if apart[k] > NAMED_SHARE * apart.max())
+    least = 2 * SWAPPED_SDS if kind is ModeKind.LABEL_SWITCHING else NAMED_SHARE * apart.max()
+    names = tuple(labels[k] for k in np.argsort(-apart) if apart[k] > least)
     return Finding(kind, severity, names, {"count": len(points), "share": shares[0]})
 
 
