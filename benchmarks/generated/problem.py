@@ -17,7 +17,7 @@ from benchmarks.generated.distributions import Family, Spec
 
 # Cells an axis, by dimension: while adapting, and for the answer.
 CELLS = {1: (100, 400), 2: (36, 110), 3: (20, 48)}
-# An axis with many narrow modes has this many times the cells, and the others have half.
+# An axis with many narrow modes has this many times the cells, and a single other one has half.
 RUGGED = 8
 COARSER = 0.7  # The check has this share of the cells, on a grid that adapts by itself.
 # For functions of parameters, and for effects. Their CDFs carry noise of about 0.002 and 0.005.
@@ -137,7 +137,7 @@ class Problem:
             values = {name: p[..., None] for name, p in zip(names, points, strict=True)}
             return self._read(_Density(self._seed, data.y, values, fineness)).total
 
-        others = 0.5 if data.rugged else 1
+        others = 0.5 if data.rugged and len(names) < 3 else 1
         factors = fineness * np.array([RUGGED if n in data.rugged else others for n in names])
         rough, cells = ((count * factors).astype(int).tolist() for count in CELLS[len(names)])
         grid = quadrature.integrate(log_density, list(data.axes.values()), rough, cells)

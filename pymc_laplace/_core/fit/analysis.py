@@ -61,7 +61,7 @@ class Analysis:
                     nesting = nest_at(density, main.mode, main.centre, effects, request)
                 else:
                     nesting = nest(modes.posterior_of(group), latent, effects, request)
-            nesting.findings = [judged(self.density, finding) for finding in nesting.findings]
+            nesting.findings = modes.revised([judged(self.density, f) for f in nesting.findings])
             return nesting
 
         key = ("series", latent.tobytes(), effects.tobytes(), group, request.tolerance)

@@ -167,10 +167,3 @@ def survey_modes(posterior: JointDensity) -> Modes:
             known[0], suspects=first.suspects or tuple(posterior.labels)
         )
     return dataclasses.replace(modes, unseen=float(modes.shares[is_new].sum()))
-
-
-def other_modes(
-    problem: NewtonProblem, mode: Mode, start: Array, spans: Sequence[slice]
-) -> list[tuple[Mode, int]]:
-    """One round of dispersed restarts."""
-    return [(m, 1) for m in new_modes(problem, [mode], dispersed(mode, start, spans, 2, 0))]
