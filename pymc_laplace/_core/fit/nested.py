@@ -100,11 +100,13 @@ class NestedApproximation:
         """Weights over many effects degenerate even when every margin is good. Then drift measures
         the error given the outer point, and theory predicts that of the outer distribution. A gap
         that stands out from the weights' noise counts too, and none that they rule out."""
-        log_outer = log_surrogate = self._log_outer
-        if not self.request.adaptive:
+        if self.request.adaptive:  # The outer points then follow the design's own density.
+            outer_check = dataclasses.replace(check, gap=0 * check.gap, noise=0 * check.noise)
+        else:
+            proposal = Proposal(sample.points, self._log_outer, self._log_outer)
             log_surrogate = self.outer.log_surrogate(self._outer_points)
-        proposal = Proposal(sample.points, log_outer, log_outer)
-        of_outer = Assessed.by_check(sample, compare(sample.bins, log_surrogate, proposal)).error
+            outer_check = compare(sample.bins, log_surrogate, proposal)
+        of_outer = Assessed.by_check(sample, outer_check).error
         predicted = np.hypot(self.nesting.inner_errors.outer, self.nesting.design.error)
         error = np.hypot(drift.error(check.multiplier), predicted)
         if check.weights.size > FEWEST_EFFECTIVE:
