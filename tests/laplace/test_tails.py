@@ -43,6 +43,8 @@ BRANCHES = {
     "product": (lambda z, w: w[0] * w[1], "sf", 10, product_above(10)),
     "sphere": (lambda z, w: (w**2).sum(), "sf", 50, stats.chi2.sf(50, 12)),
     "ball": (lambda z, w: (w**2).sum(), "cdf", 1, stats.chi2.cdf(1, 12)),
+    "jump": (lambda z, w: w[0] + 9 * (w[1] > 4.5), "sf", 5.5, norm.sf(5.5) + norm.sf(4.5)),
+    "many slivers": (lambda z, w: pt.sin(5 * w[0]), "sf", 0.9999, np.arccos(0.9999) / np.pi),
     "flat part": (lambda z, w: pt.maximum(w[0], 0), "sf", 5, norm.sf(5)),
 }
 
@@ -72,6 +74,14 @@ def test_a_sum_of_heavy_tails_has_a_branch_for_each():
     term = lambda a: stats.t.pdf(a, 3) * stats.t.sf(60 - a, 3)  # noqa: E731
     exact = integrate.quad(term, -2000, 2000, points=[-10, 0, 10, 50, 60, 70], limit=200)[0]
     assert found == pytest.approx(exact, rel=0.2)
+
+
+def test_narrow_modes_along_a_line_are_not_stepped_over():
+    weights, centres, widths = np.array([[0.4, 0.4, 0.2], [-2.0, 1.0, 4.0], [0.06, 0.06, 0.6]])
+    with pm.Model():
+        x, y = pm.NormalMixture("x", weights, centres, widths), pm.Normal("y", 0, 0.1)
+        found = pml.Laplace(random_seed=1).sf(x + y, 5.5)
+    assert found == pytest.approx(weights @ norm.sf(5.5, centres, np.hypot(widths, 0.1)), rel=0.15)
 
 
 class Rates:

@@ -8,6 +8,7 @@ event has several branches each gets a direction, and a partition of unity share
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -33,6 +34,7 @@ STANDARD_ERRORS = 3  # A line's share is skewed, so two would be exceeded too of
 AIM = 0.1  # The relative error at which sampling stops.
 ACCURACY, PILOT_ACCURACY = 0.03, 0.3  # Of the quadrature's estimate of its error, which is high.
 FIRST_LINES, FEWEST_LINES = 128, 16  # For one event, and for each of many.
+CHECKED_LINES, FINER_KNOTS = 40, (90, 540)
 SAME_COSINE = 0.995  # Directions as close as this are tried once.
 NEAREST_PROBES = 16  # Of those in the event, this many give directions of their own.
 NEGLIGIBLE = 1e-4  # A branch with this share of the best one's probability gets no direction.
@@ -67,6 +69,7 @@ class Cloud:
     draws: Array
     error: float
     covariance: Callable[[Array], Array]
+    even_knots: int = 0  # As ``line_shares`` takes them.
 
     @functools.cached_property
     def centre(self) -> Array:
@@ -78,7 +81,7 @@ class Cloud:
 
     def line_seconds(self, scalar_seconds: float) -> float:
         point = self.target.cost.value + scalar_seconds + LATENT_LINE_SECONDS * self.target.dim / 4
-        return KNOTS_PER_LINE * (point + KNOT_SECONDS)
+        return (KNOTS_PER_LINE + self.even_knots) * (point + KNOT_SECONDS)
 
     def shares(
         self,
@@ -98,7 +101,7 @@ class Cloud:
                 values[part] = excess(points, lines[part])
             return heights, values
 
-        return line_shares(along, count, accuracy)
+        return line_shares(along, count, accuracy, self.even_knots)
 
     def straight(
         self,
@@ -117,6 +120,18 @@ class Cloud:
             return points, 0.0
 
         return self.shares(place, excess, len(which[0]), accuracy)
+
+    def refined(self, shares: Callable[[Cloud], Array]) -> tuple[Cloud, float]:
+        """With knots fine enough that finer ones leave the ``shares`` of a few lines as they are,
+        and the relative change that those still make."""
+        coarse, before = self, shares(self)
+        for count in FINER_KNOTS:
+            after = shares(fine := dataclasses.replace(self, even_knots=count))
+            change = np.abs(after - before).sum() / max(after.sum(), before.sum(), 1e-300)
+            if not change > AIM / 2 or count == FINER_KNOTS[-1]:
+                break
+            coarse, before = fine, after
+        return coarse, float(change)
 
     def mean_of(self, shares: Array, errors: Array) -> Measured:
         """The draws' own error acts as a shift, which moves a mean by at most that many sds."""
@@ -143,6 +158,31 @@ def _distinct(units: Array, counts: Array) -> tuple[Array, Array]:
         totals.append(counts[left[same]].sum())
         left = left[~same]
     return units[kept], np.array(totals)
+
+
+def _behind_jumps(
+    values: Callable[[Array], Array], probes: Array, used: Array, centre: Array
+) -> Array:
+    """Coordinates that move a scalar although it has no slope in them, as through a ``switch``.
+
+    Where putting all such at the centre changes its value, bisection finds one that is to blame.
+    """
+    found, rest = np.zeros(len(used), bool), np.flatnonzero(~used)
+
+    def changes(points: Array, counts: Array) -> Array:
+        moved = points.copy()
+        moved[:, rest] = np.where(
+            np.arange(len(rest)) < counts[:, None], centre[rest], points[:, rest]
+        )
+        return ~np.isclose(values(moved), values(points), 1e-9, 0, equal_nan=True)
+
+    if rest.size and (points := probes[changes(probes, np.full(len(probes), len(rest)))]).size:
+        low, high = np.zeros(len(points), int), np.full(len(points), len(rest))
+        while (high - low > 1).any():
+            changed = changes(points, middle := (low + high) // 2)
+            low, high = np.where(changed, low, middle), np.where(changed, middle, high)
+        found[rest[low]] = True
+    return found
 
 
 @dataclass(frozen=True)
@@ -173,12 +213,14 @@ class TailSampler:
         budget: float,
     ) -> None:
         self._cloud, self._values, self._gradients = cloud, values, gradients
-        self._most = int(np.clip(budget / cloud.line_seconds(seconds), FIRST_LINES, MOST_LINES))
+        self._seconds, self._budget = seconds, budget
+        self._most = self._affordable(cloud)
         probes = cloud.probes(
             min(MOST_PROBES, max(4 * TAPE_BATCH_ELEMENTS // cloud.target.dim, 64))
         )
         slopes, self._probed = _unit(gradients(probes)), values(probes)
-        self._used = slopes.any(axis=0)
+        self._used = np.asarray(slopes.any(axis=0))
+        self._used |= _behind_jumps(values, probes, self._used, cloud.centre)
         if self._used.sum() <= MOST_ACTIVE:
             basis = 1.0 * (np.flatnonzero(self._used)[:, None] == np.arange(cloud.target.dim))
         else:
@@ -203,6 +245,11 @@ class TailSampler:
         cosines = (units @ others[0])[units.any(axis=1)]
         self.has_one_branch = bool(cosines.size and (cosines > SAME_COSINE).all())
         self.has_one_branch &= is_monotone(self._probe_scores @ others[0], self._probed)
+
+    def _affordable(self, cloud: Cloud) -> int:
+        return int(
+            np.clip(self._budget / cloud.line_seconds(self._seconds), FIRST_LINES, MOST_LINES)
+        )
 
     def _whitened(self, points: Array) -> Array:
         return (points - self._cloud.centre) @ self._scores.T
@@ -249,23 +296,25 @@ class TailSampler:
         unseen = weights[np.equal(seen, 1)].sum() + untried * (len(kept) > 1)
         return _Branches(units[kept], distances[kept], weights, float(min(unseen, 1)))
 
-    def _on_lines(self, branches: _Branches, excess: Callable[..., Array], rows: Array) -> Array:
+    def _on_lines(
+        self, branches: _Branches, excess: Callable[..., Array], cloud: Cloud, rows: Array
+    ) -> Array:
         """A row of shares, and one of their errors, for lines through these draws."""
         levels = (np.arange(len(rows)) + 0.5) / len(rows)
         own = np.searchsorted(branches.weights.cumsum(), levels)
         draws, steps = self._cloud.draws, branches.units @ self._steps
-        found = self._cloud.straight(draws, steps, (rows, own), excess)
+        found = cloud.straight(draws, steps, (rows, own), excess)
         scores, units = self._whitened(draws[rows]), branches.units[own]
         parts = [branches.partition(scores + t[:, None] * units, own) for t in found.places.T]
         return np.array([found.share, found.error]) * np.mean(parts, axis=0) / branches.weights[own]
 
-    def _on_rays(self, excess: Callable[..., Array], rows: Array) -> Array:
+    def _on_rays(self, excess: Callable[..., Array], cloud: Cloud, rows: Array) -> Array:
         """The same along rays from the centre, which suit an event that lies all round it.
 
         Scaling n coordinates by ``exp(s)`` has the Jacobian ``exp(n s)``, and s an sd near
         ``1 / √(2n)``.
         """
-        cloud, size = self._cloud, int(self._used.sum())
+        size = int(self._used.sum())
         offsets = (cloud.draws[rows] - cloud.centre) * self._used
 
         def place(lines: Array, positions: Array) -> tuple[Array, Array]:
@@ -275,13 +324,14 @@ class TailSampler:
         found = cloud.shares(place, excess, len(rows))
         return np.array([found.share, found.error])
 
-    def _sampled(self, through: Callable[[Array], Array], first: int) -> Measured:
+    def _sampled(self, through: Callable[[Cloud, Array], Array], first: int) -> Measured:
         """With more and more lines, while the budget could still bring the error within reach."""
-        most, found = min(self._most, len(self._cloud.draws)), np.zeros((2, 0))
+        cloud, change = self._cloud.refined(lambda c: through(c, np.arange(CHECKED_LINES))[0])
+        most, found = min(self._affordable(cloud), len(cloud.draws)), np.zeros((2, 0))
         count = min(first, most)
         while True:
-            found = np.hstack([found, through(np.arange(found.shape[1], count))])
-            measured = self._cloud.mean_of(*found)
+            found = np.hstack([found, through(cloud, np.arange(found.shape[1], count))])
+            measured = cloud.mean_of(found[0], np.maximum(found[1], change * found[0]))
             if count == most or not AIM < measured.relative < 2 * AIM * np.sqrt(most / count):
                 return measured
             count = min(4 * count, most)
@@ -354,7 +404,11 @@ def measure_many(
     steps = cloud.covariance(slopes)
     steps = np.nan_to_num(steps / np.sqrt((steps * slopes).sum(axis=1, keepdims=True)))
     found, measured = [np.zeros((2, 0))] * len(slopes), [Measured(np.nan, np.inf)] * len(slopes)
-    more = np.full(len(slopes), FEWEST_LINES)
+    more, before = np.full(len(slopes), FEWEST_LINES), cloud.line_seconds(0)
+    checked = np.arange(CHECKED_LINES), np.arange(CHECKED_LINES) % len(slopes)
+    own = functools.partial(_of_events, excess, checked[1])
+    cloud, change = cloud.refined(lambda c: c.straight(c.draws, steps, checked, own).share)
+    lines_allowed *= before / cloud.line_seconds(0)
     while True:
         order = np.argsort(more, kind="stable")
         more[order[more[order].cumsum() > lines_allowed]] = 0
@@ -369,8 +423,9 @@ def measure_many(
         which = rows % len(cloud.draws), events
         own = functools.partial(_of_events, excess, events)
         new = cloud.straight(cloud.draws, steps, which, own, 3 * ACCURACY)
+        errors = np.maximum(new.error, change * new.share)
         for k in np.flatnonzero(more):
-            found[k] = np.hstack([found[k], [new.share[events == k], new.error[events == k]]])
+            found[k] = np.hstack([found[k], [new.share[events == k], errors[events == k]]])
             measured[k], count = cloud.mean_of(*found[k]), found[k].shape[1]
             wanted = count * (measured[k].relative / relative) ** 2
             is_open = count < wanted < len(cloud.draws) / 2

@@ -21,10 +21,12 @@ AlongLines = Callable[[Array, Array], tuple[Array, Array]]
 
 _HALF = np.array([1.3, 2.8, 4.6, 7.5, 16.0, 1000.0])
 FIRST_KNOTS = np.concatenate([-_HALF[::-1], [0], _HALF])
+EVEN_REACH = 7.1
 SPLITS = 4  # New knots on a line in each round: both sides of a turn, and both ends of an interval.
 MOST_ROUNDS = 30  # Each can halve a cell, so an interval of 1e-8 sds is found.
 PLACES = 8  # Quantiles of the position within the event.
 DEEPEST = 1e4  # Nats below a line's peak. The density is zero there, and its differences finite.
+HIGHEST = 2.0  # Nats above it. A parabola that rises further is an artefact of a rough cell.
 ROUGH = 0.3  # Empirical: a cell whose log mass is less sure than this may hold all that it could.
 
 
@@ -97,7 +99,8 @@ class _Cells:
         low, high, start, rise, bend, width = (x if which is None else x[which] for x in parts)
         first, last = (start + rise * u - bend * u * (1 - u) / 2 for u in (low, high))
         gain = (-bend * (high - low) ** 2 * _mean_sag(last - first)).clip(-1, 1)
-        height = np.exp(np.maximum(first, last) + gain) * special.exprel(-np.abs(last - first))
+        height = np.exp(np.minimum(np.maximum(first, last) + gain, HIGHEST))
+        height *= special.exprel(-np.abs(last - first))
         return width * (high - low) * height
 
     def places(self, knots: Array, rows: Array) -> Array:
@@ -124,8 +127,11 @@ def _beside_turns(excess: Array) -> Array:
     return turns[:, :-1] | turns[:, 1:]
 
 
-def line_shares(along: AlongLines, count: int, accuracy: float) -> LineShares:
+def line_shares(along: AlongLines, count: int, accuracy: float, even_knots: int = 0) -> LineShares:
     """Knots are added where the error is, until it is below ``accuracy`` relative to the share.
+
+    That error cannot see a narrow peak or interval between the first knots, to which
+    ``even_knots`` adds that many over the bulk.
 
     A line on which the density is nowhere finite gives NaN.
     """
@@ -136,7 +142,8 @@ def line_shares(along: AlongLines, count: int, accuracy: float) -> LineShares:
 
     result = LineShares(np.empty(count), np.empty(count), np.empty((count, PLACES)))
     lines = np.arange(count)
-    table = evaluate(lines, np.tile(FIRST_KNOTS, (count, 1)))
+    first = np.union1d(FIRST_KNOTS, np.linspace(-EVEN_REACH, EVEN_REACH, even_knots))
+    table = evaluate(lines, np.tile(first, (count, 1)))
     for done in range(MOST_ROUNDS + 1):
         check_time()
         cells = _Cells(*table)
