@@ -140,6 +140,11 @@ def _links(builder: Builder, value: Value, most: float) -> list[_Link]:
         return [_Link(x, np.arange(x.size), value.detail[0].groups)]
     elif op == "reduce" and value.detail[0] is np.add:
         return [_Link(x, np.arange(x.size), _spread(shape, x.shape))]
+    elif op == "accumulate" and value.detail[0] is np.add:
+        numbers = np.moveaxis(np.arange(x.size).reshape(shape), value.detail[1], 0)
+        if x.size * len(numbers) <= most:
+            later, earlier = np.tril_indices(len(numbers))
+            return [_Link(x, numbers[earlier].ravel(), numbers[later].ravel())]
     raise NotAffineError
 
 

@@ -84,23 +84,45 @@ class Sample:
         self._balanced = posterior.smallest_variables(np.ones(count, bool), MOST_BALANCED_SCALARS)
         sizes = [span.stop - span.start for span in posterior.scalar_spans]
         self._sizes, self.sampled = np.repeat(sizes, sizes), np.zeros(count, bool)
+        # Sorting the values once then serves the marginals and the counts, and few are binned.
+        self._is_large = weights is None and count > MOST_BALANCED_SCALARS
         self._gapped: dict[int, Array] = {}
         self._estimate(np.flatnonzero(~margins.known))
         self.rows = np.flatnonzero(margins.route != Route.CONSTANT)
         self.edges = np.empty((len(self.rows), len(CUTS)))
-        self.bins = np.empty((len(self.rows), len(points)), np.uint8)
+        self._bins = np.empty((0 if self._is_large else len(self.rows), len(points)), np.uint8)
         self.offset = np.empty(self.edges.shape)
         self._measure(np.arange(len(self.rows)))
         self._release()
 
     @functools.cached_property
     def _values(self) -> Array:
-        return _by_scalar(self._posterior, self.points)
+        values = _by_scalar(self._posterior, self.points)
+        if self._is_large:
+            self._balanced_values = values[self._balanced]
+            self._in_chunks(
+                lambda rows: values[rows[0] : rows[-1] + 1].sort(), np.arange(len(values))
+            )
+        return values
 
     def _release(self) -> None:
         """The values take as much memory as the points, and are seldom needed again."""
-        if self.bins.size > SAMPLE_ELEMENTS // 4:
-            vars(self).pop("_values", None)
+        if self._is_large:
+            del self._values
+
+    @property
+    def bins(self) -> Array:
+        """(rows, points). A large sample computes them afresh each time."""
+        if not self._is_large:
+            return self._bins
+        bins = np.empty((len(self.rows), len(self.points)), np.uint8)
+        for part in slices(
+            len(self.points), max(16 * SUMMARY_BATCH_ELEMENTS // len(self.sampled), 256)
+        ):
+            report_stage("Summarising")
+            values = _by_scalar(self._posterior, self.points[part])
+            bins[:, part] = binned(values[self.rows], self.edges)
+        return bins
 
     def _in_chunks(self, work: Callable[[Array], Result], scalars: Array) -> list[Result]:
         parts = slices(len(scalars), max(SUMMARY_BATCH_ELEMENTS // len(self.points), 8))
@@ -118,7 +140,9 @@ class Sample:
         values, estimated = self._values, Margins.empty(len(scalars))
 
         def estimate(rows: Array) -> None:
-            own = margins_of(values[scalars[rows]], self.weights, self.route)
+            own = margins_of(
+                values[scalars[rows]], self.weights, self.route, is_sorted=self._is_large
+            )
             estimated.table.x[rows], estimated.table.slope[rows] = own.table.x, own.table.slope
             estimated.route[rows], estimated.moments[rows] = own.route, own.moments
             estimated.finite_moments[rows] = own.finite_moments
@@ -136,8 +160,12 @@ class Sample:
         lumpy = ~self.margins.known[scalars]
 
         def count(some: Array) -> None:
-            self.bins[some] = bins = binned(every[self.rows[some]], self.edges[some])
-            self.offset[some] = cumulative(bins, self._mass) - CUTS
+            if self._is_large:
+                below = [every[self.rows[k]].searchsorted(self.edges[k], "right") for k in some]
+                self.offset[some] = np.array(below) / len(self.points) - CUTS
+            else:
+                self._bins[some] = bins = binned(every[self.rows[some]], self.edges[some])
+                self.offset[some] = cumulative(bins, self._mass) - CUTS
 
         def cut_and_count(some: Array) -> None:
             table = self.margins.table[self.rows[some]]
@@ -189,7 +217,14 @@ class Sample:
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """They follow the stored marginals, but for any that the sample plainly contradicts."""
         chosen = np.isin(self.rows, self._balanced)
-        offset, bins = self.offset[chosen], self.bins[chosen]
+        if self._is_large:
+            varies = np.isin(self._balanced, self.rows)
+            offset, bins = (
+                self.offset[chosen],
+                binned(self._balanced_values[varies], self.edges[chosen]),
+            )
+        else:
+            offset, bins = self.offset[chosen], self._bins[chosen]
         apart = np.abs(offset).max(axis=1) > CONTRADICTED_OFFSET + self.noise
         apart |= ~self.margins.known[self.rows[chosen]]
         targets = np.tile(CUTS, (len(bins), 1))

@@ -100,8 +100,7 @@ class Bordered(Factor):
 
 
 class Scaled(Factor):
-    """``S H S`` for diagonal matrices S, whose ``scales`` are (batch, dim), or (batch, 1) if all
-    are 1. The whole batch may share one H."""
+    """``S H S`` for diagonal S, with ``scales`` (batch, dim). The batch may share one H."""
 
     def __init__(self, base: Factor, scales: Array) -> None:
         self._base, self._scales = base, scales[:, None]

@@ -89,7 +89,8 @@ class Elimination:
         n_border = len(self.border)
         self._border_slots = slots(self.border[:, None], self.border)
         self._coupling: SparseCoupling | None = None
-        flops = float(len(self._order) * n_border**2)
+        share = LAPACK_SHARE if n_border >= SMALLEST_LAPACK_BORDER else 1.0
+        flops = (len(self.interior) + share * n_border) * n_border**2
         if n_border >= SMALLEST_LAPACK_BORDER and not (self.field or self._members):
             coupling = pattern[self.interior][:, self.border]
             counts = np.diff(coupling.indptr)

@@ -135,7 +135,7 @@ class Structure:
         return result
 
     def unscaled(self, entries: Array, scales: Array) -> Array:
-        """``S⁻¹ H S⁻¹``, for scales as in ``Scaled``. They must be 1 on a constant block."""
+        """``S⁻¹ H S⁻¹``, for scales that are 1 on any constant block. A lone column means all 1."""
         if scales.shape[1] < self.dim:
             return entries
         entries = entries.copy()

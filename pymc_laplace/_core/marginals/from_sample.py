@@ -31,9 +31,11 @@ FEWEST_FOR_DENSITY = 20  # Draws. With no more, only moments are given.
 CONSTANT_SPREAD = 1e-12  # A rounding guard: a smaller sd, relative to the mean, is none.
 
 
-def _raw_quantiles(values: Array, weights: Array | None, levels: Array) -> Array:
+def _raw_quantiles(
+    values: Array, weights: Array | None, levels: Array, *, is_sorted: bool = False
+) -> Array:
     if weights is None:
-        ordered, count = np.sort(values, axis=1), values.shape[1]
+        ordered, count = values if is_sorted else np.sort(values, axis=1), values.shape[1]
         position = (levels * count - 0.5).clip(0, count - 1)
         low = position.astype(int).clip(max=max(count - 2, 0))
         return ordered[:, low] + (position - low) * (ordered[:, low + 1] - ordered[:, low])
@@ -110,13 +112,17 @@ def _land_tails(curve: Array, extremes: Array, reach: int) -> None:
 
 
 def smooth_quantiles(
-    values: Array, weights: Array | None = None, *, open_tails: bool = False
+    values: Array,
+    weights: Array | None = None,
+    *,
+    open_tails: bool = False,
+    is_sorted: bool = False,
 ) -> Quantiles:
     """For ``values`` of shape (scalars, draws). NaN for a scalar with repeated values."""
     size = values.shape[1] if weights is None else effective_size(weights)
     reach = int(np.clip(-special.ndtri(min(3 / max(size, 1), 0.2)) / SPACING, 8, 45))
     levels = np.concatenate([[0], LEVELS[CENTRE - reach : CENTRE + reach + 1], [1]])
-    raw = _raw_quantiles(values, weights, levels)
+    raw = _raw_quantiles(values, weights, levels, is_sorted=is_sorted)
     rows = np.flatnonzero((np.diff(raw[:, 1:-1], axis=1) > 0).all(axis=1) & np.isfinite(raw).all(1))
     raw = raw[rows]
     # Values that pile up towards zero are smooth in their logarithm.
@@ -180,7 +186,12 @@ def sampled_finite_moments(table: Quantiles, size: float) -> Array:
 
 
 def margins_of(
-    values: Array, weights: Array | None, route: int, *, densities: bool = True
+    values: Array,
+    weights: Array | None,
+    route: int,
+    *,
+    densities: bool = True,
+    is_sorted: bool = False,
 ) -> Margins:
     """All that a sample of shape (scalars, draws) says about each scalar."""
     count = values.shape[1]
@@ -193,7 +204,7 @@ def margins_of(
     constant = sd <= CONSTANT_SPREAD * np.abs(mean)
     margins = Margins.empty(len(values))
     if densities and count > FEWEST_FOR_DENSITY:
-        margins.table = smooth_quantiles(values, weights)
+        margins.table = smooth_quantiles(values, weights, is_sorted=is_sorted)
         margins.table.x[constant] = margins.table.slope[constant] = np.nan
     mode = margins.table.modes()
     margins.moments = np.column_stack([mean, sd, (powers @ mass) / sd**3, mode])

@@ -25,8 +25,9 @@ from .latent_map import LatentMap
 
 # A misfit is the squared error of the mode, in conditional sds, plus the factor's distortion.
 POOR_FIT = 0.5  # One that is worth a fresh solve.
-# If a typical node's is above this, or the density is awkward, fresh solves get a larger budget.
-BAD_FIT, URGENT_SOLVE_SECONDS = 2.0, 6.0  # budget
+# Fresh solves get a larger budget if a typical node's is above this, if its factor alone is poor,
+# or if the outer density is awkward.
+BAD_FIT, URGENT_SOLVE_SECONDS = 2.0, 10.0  # budget
 NEAR_ENOUGH = 1.0  # The squared distance from the mode, in sds, at which a fresh Hessian will do.
 STEPS_PER_SOLVE = 1.5  # Nominal Newton steps to come that near, from an interpolated start.
 WAVE_SECONDS = 0.3  # Of drawing, between reports of progress.  # budget
@@ -50,11 +51,13 @@ class Conditional:
             self._misfit[rows] += self._structure.quadratic_form(entries[rows], errors[rows])
         if design.is_explored:
             self._misfit = self._misfit[nodes.neighbours].max(axis=1)
-        self._is_urgent = design.is_refined or design.node_weights @ (self._misfit > BAD_FIT) > 0.5
+        is_bad = (self._misfit > BAD_FIT) | (self._factors.misfit > POOR_FIT)
+        self._is_urgent = design.is_refined or design.node_weights @ is_bad > 0.5
 
     @property
     def _solve_cost(self) -> float:
-        return STEPS_PER_SOLVE * self._design.inner.cost
+        inner = self._design.inner
+        return inner.cost * (1 if inner.is_normal else STEPS_PER_SOLVE)
 
     @property
     def _interpolation_cost(self) -> float:
@@ -101,40 +104,39 @@ class Conditional:
             use(LatentMap(inner, rows, outer[rows], modes, factor, shapes))
 
         def solve_afresh(rows: Array) -> None:
-            guesses = design.scaled_modes(scores[rows]) / design.density.scales(outer[rows])
-            modes, factor = inner.near_modes(outer[rows], guesses, NEAR_ENOUGH)
-            if (solved := np.isfinite(factor.logdet + modes.sum(axis=1))).all():
-                complete(rows, modes, factor)
-                is_pending[rows] = False
-            elif solved.any():
-                solve_afresh(rows[solved])
+            while rows.size:  # Again without any that fail, since a factor cannot be cut down.
+                guesses = design.scaled_modes(scores[rows]) / design.density.scales(outer[rows])
+                modes, factor = inner.near_modes(outer[rows], guesses, NEAR_ENOUGH)
+                if (solved := np.isfinite(factor.logdet + modes.sum(axis=1))).all():
+                    is_pending[rows] = False
+                    return complete(rows, modes, factor)
+                rows = rows[solved]
 
         def unscale(rows: Array, factor: Factor) -> None:
             scales = design.density.scales(outer[rows])
-            complete(rows, design.scaled_modes(scores[rows]) / scales, Scaled(factor, scales))
+            modes = design.scaled_modes(scores[rows])
+            if scales.shape[1] == inner.dim:
+                modes, factor = modes / scales, Scaled(factor, scales)
+            complete(rows, modes, factor)
 
         def interpolate(rows: Array) -> None:
-            if not isinstance(factors, BorrowedFactors):
-                return unscale(rows, factors.at(scores[rows]))
-            factor = factors.of_node(factors.lenders(outer[rows[:1]])[0])
-            for part in slices(len(rows), max(2 * INTERPOLATION_BATCH_ELEMENTS // inner.dim, 16)):
-                unscale(rows[part], factor)
+            if isinstance(factors, BorrowedFactors):
+                unscale(rows, factors.of_node(factors.lenders(outer[rows[:1]])[0]))
+            else:
+                unscale(rows, factors.at(scores[rows]))
 
-        width = max(self._structure.n_parameters, len(self._misfit))
         poor = self._poorly_interpolated(scores, share)
-        size = 4 * INTERPOLATION_BATCH_ELEMENTS // max(width, inner.hessian.width)
+        size = (
+            4
+            * INTERPOLATION_BATCH_ELEMENTS
+            // max(self._structure.n_parameters, inner.hessian.width)
+        )
         for part in slices(len(poor), size) if poor.size else ():
             report_stage("Drawing")
             solve_afresh(poor[part])
         if not (pending := np.flatnonzero(is_pending)).size:
             return
-        # Long batches spread the cost of reading the interpolant, and of each size of block.
-        size = int(np.clip(8 * INTERPOLATION_BATCH_ELEMENTS // width, 16, 64))
-        size = max(size, INTERPOLATION_BATCH_ELEMENTS // width)
-        batches = [pending[rows] for rows in slices(len(pending), size)]
-        if isinstance(factors, BorrowedFactors):
-            lenders = factors.lenders(outer[pending])
-            batches = [pending[lenders == k] for k in np.unique(lenders)]
+        batches = [pending[rows] for rows in factors.batches(outer[pending])]
         seconds = self._interpolation_cost * len(pending)
         for wave in slices(len(batches), max(int(len(batches) * WAVE_SECONDS / seconds), 8)):
             report_stage("Drawing")

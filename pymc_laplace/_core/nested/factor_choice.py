@@ -4,7 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..budget import COPY_SECONDS, INTERPOLATION_BATCH_ELEMENTS, INTERPOLATION_SECONDS
+from ..budget import (
+    CACHED_ELEMENTS,
+    COPY_SECONDS,
+    INTERPOLATION_BATCH_ELEMENTS,
+    INTERPOLATION_SECONDS,
+)
 from ..chunks import slices
 from ..linalg.factor import Factor
 from ..linalg.structure import Structure
@@ -14,7 +19,7 @@ from .design import Design
 from .interpolation import Interpolant
 
 SMALL_FACTOR = 5000  # Parameters. Up to here interpolation costs too little to avoid.  # budget
-MOST_INTERPOLATED = 12_000_000  # The parameters of all nodes that are interpolated.  # budget
+MOST_KEPT = 10_000_000  # The parameters of all nodes that lend or are interpolated.  # budget
 MOST_INTERPOLATING_NODES = (
     400  # For a large factor, where each adds to every draw's cost.  # budget
 )
@@ -36,7 +41,7 @@ def distortion(structure: Structure, entries: Array, factor: Factor) -> Array:
     return np.nan_to_num(np.square(vectors).sum(axis=1), nan=np.inf)
 
 
-def _unscaled_entries(design: Design, nodes: Array | slice) -> Array:
+def _unscaled_entries(design: Design, nodes: list[int] | slice) -> Array:
     """The Hessians at some nodes, in the coordinates whose factors are borrowed or interpolated."""
     solutions = design.solutions
     scales = design.density.scales(solutions.outer[nodes])
@@ -50,18 +55,19 @@ class BorrowedFactors:
 
     def __init__(self, design: Design) -> None:
         self._design, self._structure = design, design.inner.structure
-        self._nodes = self._place(design.solutions.outer)
-        self.misfit = np.zeros(len(self._nodes))
-        if len(self._nodes) > 1:
+        places, size = self._place(design.solutions.outer), self._structure.n_parameters
+        self._nodes = places[: max(MOST_KEPT // size, 2)]
+        self._factors: dict[int, Factor] = {}
+        self.misfit = np.zeros(len(places))
+        if len(places) > 1:
             levels = (np.arange(TRIED_NODES) + 0.5) / TRIED_NODES
             tried = np.searchsorted(np.cumsum(design.node_weights), levels)
-            squares = np.square(self._nodes[tried, None] - self._nodes).sum(axis=2)
-            pairs = zip(tried, np.argsort(squares, axis=1)[:, 1], strict=True)
-            self.misfit[:] = np.median([self._distortion(*pair) for pair in pairs])
-
-    def _distortion(self, node: int, lender: int) -> Array:
-        entries = _unscaled_entries(self._design, np.array([node]))
-        return distortion(self._structure, entries, self.of_node(lender))
+            squares = np.square(places[tried, None] - self._nodes).sum(axis=2)
+            lenders = np.where(squares > 0, squares, np.inf).argmin(axis=1)
+            self.misfit[:] = np.median([
+                distortion(self._structure, _unscaled_entries(design, [node]), self.of_node(lender))
+                for node, lender in zip(tried, lenders, strict=True)
+            ])  # fmt: skip
 
     def _place(self, outer: Array) -> Array:
         """Not whitened: a factor changes with a scale's logarithm, however well that is known."""
@@ -73,8 +79,17 @@ class BorrowedFactors:
         return np.concatenate([(points[r] @ self._nodes.T - halves).argmax(axis=1) for r in parts])
 
     def of_node(self, node: int) -> Factor:
-        report_stage("Drawing")
-        return self._structure.factor(_unscaled_entries(self._design, np.array([node])))
+        if node not in self._factors:
+            report_stage("Drawing")
+            self._factors[node] = self._structure.factor(_unscaled_entries(self._design, [node]))
+        return self._factors[node]
+
+    def batches(self, outer: Array) -> list[Array]:
+        """Rows that have the same lender: few enough to stay in cache, unless the factor cannot."""
+        lenders, structure = self.lenders(outer), self._structure
+        size = max(CACHED_ELEMENTS, 2 * structure.n_parameters) // structure.dim
+        groups = (np.flatnonzero(lenders == k) for k in np.unique(lenders))
+        return [rows[part] for rows in groups for part in slices(len(rows), max(size, 8))]
 
 
 class InterpolatedFactors:
@@ -97,6 +112,14 @@ class InterpolatedFactors:
                 self.misfit[rows] = distortion(structure, _unscaled_entries(design, rows), guessed)
         self.misfit = self.misfit[nodes.nearest(design.nodes.nodes)]
 
+    def batches(self, outer: Array) -> list[Array]:
+        """Long enough to spread the cost of reading the interpolant, and of each size of block."""
+        fitting = INTERPOLATION_BATCH_ELEMENTS // max(
+            self._structure.n_parameters, len(self.misfit)
+        )
+        size = max(fitting, min(8 * fitting, 64), 16)
+        return [np.arange(len(outer))[rows] for rows in slices(len(outer), size)]
+
     def at(self, scores: Array) -> Factor:
         return self._structure.from_parameters(self._parameters(scores))
 
@@ -107,7 +130,7 @@ def choose_factors(design: Design) -> BorrowedFactors | InterpolatedFactors:
     if size <= SMALL_FACTOR and count > 1:
         return InterpolatedFactors(design, count)
     borrowed, dim = BorrowedFactors(design), design.density.dim
-    count = min(count, MOST_INTERPOLATED // size, MOST_INTERPOLATING_NODES)
+    count = min(count, MOST_KEPT // size, MOST_INTERPOLATING_NODES)
     terms = min(count, (dim + 2) ** 2)  # About as many as compression leaves.
     is_costly = size * (COPY_SECONDS + INTERPOLATION_SECONDS * terms) > MOST_INTERPOLATION_SECONDS
     if borrowed.misfit[0] < SLIGHT_DISTORTION or is_costly or count < (dim + 1) * (dim + 2):

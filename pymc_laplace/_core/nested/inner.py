@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -59,6 +59,10 @@ class Solutions:
         return Solutions(
             self.outer[rows], self.modes[rows], self.entries[rows], self.log_density[rows]
         )
+
+    def without_entries(self) -> Solutions:
+        """Those take nearly all the memory, and only a design's nodes need them."""
+        return replace(self, entries=np.empty((len(self.outer), 0)))
 
     @classmethod
     def joined(cls, parts: list[Solutions]) -> Solutions:

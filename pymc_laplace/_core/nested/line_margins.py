@@ -25,6 +25,7 @@ LAST_ROOT = 8  # The signed root to which tails are continued. Beyond it lies un
 ARM_SCORE = 4.0  # The normal score at which a line has all but died.
 NORMAL_LINE = 0.08  # How far, relatively, that score's quantile may be from the normal one.
 SIDEWAYS = [[-3], [-1.5], [1.5], [3]]  # In sds, from the line to each probe.
+TOWARDS_AXIS = np.array([[-0.5], [0.4], [0.7], [1.0]])  # The same, in shares of the way.
 
 
 @dataclass
@@ -102,7 +103,7 @@ def _follow(
     active, offsets = list(range(len(lines))), FIRST_OFFSETS
     while active and offsets[0] < FURTHEST_OFFSET:
         points = mode.point + directions[active, None] * offsets[:, None]
-        solutions, values = density.solve_transformed(points.reshape(-1, density.dim), ROUGH)
+        solutions, values = density.survey(points.reshape(-1, density.dim), ROUGH)
         density.remember(solutions)
         all_drops = mode.value - values.reshape(len(active), -1)
         all_outer = solutions.outer.reshape(points.shape)
@@ -131,17 +132,23 @@ def shallowest_arm(density: OuterDensity, mode: Mode, margins: Quantiles, most: 
 
     It is about ``ARM_SCORE² / 2`` unless a ridge bends away from a line, and carries mass on.
     The line would then have left the ridge, so one that is plainly normal needs no probe.
-    If it would take over ``most`` probes, an arm is taken for granted, and the drop is 0.
+    If probes to every side would be over ``most``, they go only towards the coordinate's own axis,
+    as a ridge does once a vanishing variance has nothing left to trade.
     """
-    sd, probes = np.linalg.norm(mode.root, axis=1), []
+    sd, whitening = np.linalg.norm(mode.root, axis=1), np.linalg.inv(mode.root)
     ends = margins.at(np.outer([-ARM_SCORE, ARM_SCORE], np.ones(density.dim)))[0]
-    for unit, reaches in zip(mode.root / sd[:, None], ((ends - mode.point) / sd).T, strict=True):
-        if density.dim > 1 and np.abs(np.abs(reaches) / ARM_SCORE - 1).max() > NORMAL_LINE:
-            sideways = np.kron(SIDEWAYS, null_space(unit[None]).T)
-            probes += [unit * reach + sideways for reach in reaches]
+    reaches, units = ((ends - mode.point) / sd).T, mode.root / sd[:, None]
+    is_skewed = np.abs(np.abs(reaches) / ARM_SCORE - 1).max(axis=1) > NORMAL_LINE
+    is_thorough = 2 * len(SIDEWAYS) * is_skewed.sum() * (density.dim - 1) <= most
+    probes = []
+    for j in np.flatnonzero(is_skewed & (density.dim > 1)):
+        sideways = np.kron(SIDEWAYS, null_space(units[[j]]).T)
+        towards_axis = TOWARDS_AXIS * (sd[j] * whitening[:, j] - units[j])
+        probes += [
+            reach * units[j] + (sideways if is_thorough else reach * towards_axis)
+            for reach in reaches[j]
+        ]
     if not probes:
         return np.inf
-    if sum(map(len, probes)) > most:
-        return 0.0
-    values = density.solve_transformed(mode.point + np.vstack(probes) @ mode.root.T, CRUDE, 15)[1]
+    values = density.survey(mode.point + np.vstack(probes) @ mode.root.T, CRUDE, 15)[1]
     return float(mode.value - np.nan_to_num(values, nan=-np.inf).max())

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..chunks import slices
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
 from ..problem.differences import Differenced, Rescaling
@@ -28,6 +29,7 @@ LONGEST_STEP = 2.0  # Of Newton's method, so that the last inner mode remains a 
 MODE_TOLERANCE = 1e-3  # The mode only centres the design, so it need not be precise.
 # From this many coordinates and this cost of a Hessian, quasi-Newton steps come first.
 FEWEST_APPROACHED, COSTLY_HESSIAN_SECONDS = 3, 0.02  # budget
+SURVEY_ELEMENTS = 4_000_000  # The Hessians that are held at once, where none is kept.  # budget
 FIRST_STEP = 1e-3  # Of their differences, until the curvature is known.
 
 
@@ -90,8 +92,8 @@ class OuterDensity:
         return solutions.log_density + self.step.gain(solutions, coarse=coarse)
 
     def remember(self, solutions: Solutions, most: int = 64) -> None:
-        solved = solutions[np.isfinite(solutions.log_density)]
-        self.known = Solutions.joined([self.known, solved])[-most:]
+        solved = solutions.without_entries()[np.isfinite(solutions.log_density)]
+        self.known = Solutions.joined([self.known.without_entries(), solved])[-most:]
 
     def solve_transformed(
         self, transformed: Array, tolerance: float, max_steps: int = 40
@@ -100,6 +102,17 @@ class OuterDensity:
         outer, log_volume = self.transform.to_model(transformed)
         solutions = self.solve(outer, tolerance, max_steps=max_steps)
         return solutions, self.values(solutions, coarse=True) + log_volume
+
+    def survey(
+        self, transformed: Array, tolerance: float, max_steps: int = 40
+    ) -> tuple[Solutions, Array]:
+        """As ``solve_transformed``, for any number of points, but without the Hessians."""
+        parts, values = [], []
+        for rows in slices(len(transformed), SURVEY_ELEMENTS // self.inner.structure.n_entries):
+            solutions, own = self.solve_transformed(transformed[rows], tolerance, max_steps)
+            parts.append(solutions.without_entries())
+            values.append(own)
+        return Solutions.joined(parts), np.concatenate(values)
 
     def as_target(
         self, log_density: Callable[[Array], Array], point: Array, purpose: Purpose
@@ -118,7 +131,7 @@ class OuterDensity:
         point = self.transform.from_model(self.known.outer[-1:])[0][0]
 
         def searched(transformed: Array) -> Array:
-            solutions, values = self.solve_transformed(transformed, EXACT)
+            solutions, values = self.survey(transformed, EXACT)
             self.remember(solutions[:1], most=6)
             return values
 

@@ -26,7 +26,9 @@ from .refinement import refine, refitted
 FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can be afforded.
 # With so many affordable, exploring is cheaper than fitting a surrogate round by round.
 AMPLE_SOLVES = 100_000
-COSTLY_ARMS_SECONDS = 0.3  # Beyond this, and the nodes' own cost, refining comes cheaper.  # budget
+COSTLY_ARMS_SECONDS = 0.3  # Beyond this, and the nodes' own cost, fewer probes are made.  # budget
+FEWEST_PER_COORDINATE = 16  # Nodes.
+LONGEST_DESIGN = 2  # Times its budget, for the sake of a quadratic trend.  # budget
 FIRST_REFINED = 28  # Nodes a coordinate that refining starts from: twice the terms of a trend.
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
@@ -104,7 +106,7 @@ def _explore(
     density.remember(design.solutions)
 
     def log_target(points: Array) -> Array:
-        solutions, values = density.solve_transformed(points, ROUGH)
+        solutions, values = density.survey(points, ROUGH)
         density.remember(solutions[values > np.nanmax(values) - 15][:32])
         return values
 
@@ -132,10 +134,17 @@ def _share(design: Design, rng: np.random.Generator) -> tuple[float, Array, Arra
 def _node_counts(density: OuterDensity, request: Request, can_explore: bool) -> tuple[int, float]:
     """How many nodes to start with, a power of two as Sobol points need, and the most to reach."""
     dim = density.dim
-    fewest = 1 if dim == 0 else int(2 ** np.ceil(np.log2(max(16 * dim, 2 * (dim + 1) * (dim + 2)))))
-    fewest = min(fewest, MOST_DESIGN_NODES)
+    fewest = (
+        1
+        if dim == 0
+        else int(2 ** np.ceil(np.log2(max(FEWEST_PER_COORDINATE * dim, 2 * (dim + 1) * (dim + 2)))))
+    )
     affordable = DESIGN_SECONDS * request.budget_scale / density.cost
-    storable = DESIGN_ELEMENTS / density.inner.structure.n_parameters
+    storable = DESIGN_ELEMENTS / density.inner.structure.n_entries
+    # In many dimensions a linear trend must do, where a quadratic one would cost too much.
+    limit = min(storable, MOST_DESIGN_NODES, LONGEST_DESIGN * affordable)
+    while fewest > max(limit, 2 * FEWEST_PER_COORDINATE * dim, 1):
+        fewest //= 2
     most = min(affordable, storable, MOST_DESIGN_NODES)
     count = 2 * fewest if 0 < dim < 3 and 16 * fewest < most else fewest
     # Interpolation that doubling the nodes twice cannot settle is better left to exploring.
@@ -175,8 +184,7 @@ def _extended(design: Design, copula: Copula, scores: Array, request: Request) -
 def _refined(
     density: OuterDensity, copula: TransformedCopula, first: Solutions, mode: Mode, request: Request
 ) -> Design:
-    storable = DESIGN_ELEMENTS // density.inner.structure.n_entries
-    most = min(_affordable_solves(density, request), storable, MOST_DESIGN_NODES // 2)
+    most = min(_affordable_solves(density, request), MOST_DESIGN_NODES // 2)
     return refine(density, copula, first, mode.value, most, request)
 
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..budget import DESIGN_ELEMENTS
 from ..linalg.dense import cholesky
 from ..marginals.from_sample import smooth_quantiles
 from ..marginals.quantiles import CENTRE, SPACING, Quantiles
@@ -232,22 +234,24 @@ def refine(
     it learns from them. Scouts look for mass beyond the nodes, and any that they find shows as a
     change in the marginals. The rounds end once both are small.
     """
-    state, solutions, error = Refinement(density, copula, peak), first, np.inf
+    state, nodes, error = Refinement(density, copula, peak), first, np.inf
+    storable = max(DESIGN_ELEMENTS // (2 * density.inner.structure.n_entries), 16 * density.dim)
+    count, new = len(first.outer), first
     state.add(first)
     state.fit()
     state.adapt(state.power)
-    for done in range(most):
-        count = len(solutions.outer)
+    for done in itertools.count():
         if done >= FEWEST_ROUNDS and (error < request.aim / SETTLED_PARTS or count >= most):
             break
-        density.remember(solutions[::-1], most=count)
+        density.remember(new, most=count)
         new = density.solve(state.next_nodes(max(int(GROWTH * count), 16 * density.dim)), ROUGH)
-        is_close = error < request.tolerance
-        error, solutions = state.error_at(*state.add(new)), Solutions.joined([new, solutions])
+        count, is_close = count + len(new.outer), error < request.tolerance
+        error = state.error_at(*state.add(new))
+        # The first nodes were not drawn from the surrogate, so they could not be weighted.
+        nodes = Solutions.joined([new, nodes[: storable * (done > 0)]])[:storable]
         state.add(density.solve(state.scouts(), ROUGH, max_steps=15))
         change = state.refit(keep_bends=is_close or (done > 0 and density.dim > MOST_CROSSED))
         error = max(error, REMAINING_CHANGE * change)
-    density.remember(solutions[:1])
+    density.remember(nodes[:1])
     state.adapt((1 + state.power) / 2)
-    drawn = solutions[: max(len(solutions.outer) - len(first.outer), len(first.outer))]
-    return RefinedDesign(density, state, drawn, error, request)
+    return RefinedDesign(density, state, nodes, error, request)
