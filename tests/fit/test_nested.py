@@ -259,8 +259,8 @@ def test_a_mirror_mode_is_reported():
         pm.Normal(
             "y", pm.Normal("score", shape=(40, 1)) * pm.Normal("loading", shape=3), 0.4, observed=y
         )
-    with pytest.warns(pml.ApproximationWarning, match="mirror mode"):
-        fit(model, 50)
+    with pytest.warns(pml.ApproximationWarning, match="2 modes"):
+        fit(model, 50, method="tierney-kadane")
 
 
 def test_two_variances_that_trade_off():

@@ -1,4 +1,5 @@
-"""Places a design: by a copula where one can follow the outer density, or else by exploring."""
+"""Places a design: by a copula where one can follow the outer density, or else by exploring
+or refining."""
 
 from __future__ import annotations
 
@@ -8,6 +9,7 @@ from ..budget import DESIGN_ELEMENTS, DESIGN_SECONDS, EXPLORATION_SECONDS, MOST_
 from ..chunks import slices
 from ..marginals.quantiles import Quantiles
 from ..modes.search import Mode
+from ..problem.errors import NoAnswerError
 from ..problem.findings import Finding, Kind, note, route_failure
 from ..problem.request import Request
 from ..problem.target import Array
@@ -16,7 +18,7 @@ from ..sampling.sobol import normal_scores
 from ..sampling.student_mixture import StudentMixture, adapt, tempered
 from ..weights import effective_size, normalised
 from .cholesky_transform import TransformedCopula
-from .design import SETTLED_PARTS, Design
+from .design import LEAST_SOLVED, SETTLED_PARTS, Design
 from .inner import Solutions
 from .line_margins import shallowest_arm
 from .mode_groups import nearby_outer_modes
@@ -185,7 +187,15 @@ def _refined(
     density: OuterDensity, copula: TransformedCopula, first: Solutions, mode: Mode, request: Request
 ) -> Design:
     most = min(_affordable_solves(density, request), MOST_DESIGN_NODES // 2)
-    return refine(density, copula, first, mode.value, most, request)
+    is_failed = np.isnan(first.log_density)
+    if 1 - is_failed.mean() < LEAST_SOLVED:
+        raise NoAnswerError(
+            density.inner.failure(first.outer[is_failed][0], density.known.modes[0])
+        )
+    try:
+        return refine(density, copula, first, mode.value, most, request)
+    except np.linalg.LinAlgError as error:  # The nodes have collapsed onto a ridge.
+        raise NoAnswerError(route_failure(Kind.OUTER_RIDGE, density.labels)) from error
 
 
 def build_design(
