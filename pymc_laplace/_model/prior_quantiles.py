@@ -16,8 +16,9 @@ from .._core.problem.target import Array
 from .functions import Outputs
 from .graphs import Graph, symbolic_work
 
-# Each side of the start, each half as far again as the last: wide enough for any units.
-_DISTANCES = np.geomspace(1e-9, 1e12, 120)
+# To each side of the start: wide enough for any units, and 6% apart in the usual ones, where the
+# prior may be a mixture of narrow parts.
+_DISTANCES = np.union1d(np.geomspace(1e-9, 1e12, 120), np.geomspace(0.1, 1e3, 160))
 OFFSETS = np.concatenate([-_DISTANCES[::-1], [0], _DISTANCES])
 # A prior is taken for improper if an end cell of the grid holds more of its mass than this.
 END_SHARE = 1e-4

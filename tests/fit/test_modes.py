@@ -106,6 +106,15 @@ def test_all_relabellings_of_three_components_are_found():
     assert "label switching" in notes(result)
 
 
+def test_a_mode_far_in_the_tail_of_the_prior():
+    y = np.array([9.9, 10, 10.1, 10.05, 9.95])
+    with pm.Model() as model:
+        pm.Cauchy("y", pm.Normal("a", 0, 1.05), 0.1, observed=y)
+    a = np.linspace(-5, 12, 8001)
+    density = stats.norm.pdf(a, 0, 1.05) * stats.cauchy.pdf(y[:, None], a, 0.1).prod(axis=0)
+    assert gap(fit(model), "a", grid_cdf(a, density)) < 0.015
+
+
 def test_a_mirror_image_on_a_kink():
     y = np.random.default_rng(5).laplace(1.4, 0.3, 15)
     with pm.Model() as model:
@@ -161,7 +170,9 @@ def test_a_factor_whose_sign_is_unknown():
     def prior():
         return pm.Normal("loading", 0, 1, shape=3, initval=np.ones(3)), pm.Normal("z", shape=80)
 
-    loading = draws(fit(_one_factor(8, prior)), "loading")
+    result = fit(_one_factor(8, prior))
+    assert "2 modes, which differ in loading" in notes(result)
+    loading = draws(result, "loading")
     assert (loading.sum(axis=1) > 0).mean() == pytest.approx(0.5, abs=0.015)
     assert np.abs(loading).mean(axis=0) == pytest.approx([0.7, 0.63, 0.77], abs=0.2)
 
@@ -212,3 +223,23 @@ def test_a_solver_that_fails_does_not_deny_that_there_is_a_mode():
         pm.Potential("gap", pt.switch((abs(x) < 50) & pt.neq(x, 0), -np.inf, 0))
     with pytest.raises(pml.LaplaceError, match="may well have one"):
         fit(model, method="rstar")
+
+
+@pytest.mark.parametrize("prior", ["outer", "latent"])
+def test_questions_to_a_nested_fit_see_both_modes(prior):
+    rng, group, x = np.random.default_rng(10), np.arange(48) % 8, np.linspace(-1, 1, 48)
+    y = rng.normal(0, 0.5, 8)[group] + 2 * x + rng.normal(0, 0.5, 48)
+    with pm.Model() as model:
+        level = pm.Normal("level", 0, pm.Gamma("sd", 400, 800), shape=8)
+        a = pm.Normal("a", 0.5, 2) if prior == "latent" else pm.Uniform("a", -3, 3)
+        pm.Normal("y", level[group] + a**2 * x, 0.5, observed=y)
+    grid, step = np.linspace(-3, 3, 3001, retstep=True)
+    rows = stats.multivariate_normal(y, 0.25 * (np.eye(48) + (group == group[:, None])))
+    log_prior = stats.norm.logpdf(grid, 0.5, 2) if prior == "latent" else -np.log(6)
+    mass = step * np.exp(rows.logpdf(grid[:, None] ** 2 * x) + log_prior)
+    laplace = pml.Laplace(model, random_seed=0)
+    assert laplace.log_evidence() == pytest.approx(np.log(mass.sum()), abs=0.05)
+    mass /= mass.sum()
+    assert laplace.expectation("a") == pytest.approx(mass @ grid, abs=0.05)
+    assert laplace.cdf("a", 0) == pytest.approx(mass[grid < 0].sum(), abs=0.02)
+    assert laplace.marginal("a").cdf(0) == pytest.approx(mass[grid < 0].sum(), abs=0.02)

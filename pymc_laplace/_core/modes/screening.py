@@ -27,6 +27,7 @@ SCREEN_BATCH_ELEMENTS = 500_000  # budget
 SHAPE_POINTS = 6  # On each side of the mode.
 # Points on a first line. Each later one has three times as many, up to the last.
 FEWEST_ON_LINE, MOST_ON_FIRST_LINE, MOST_ON_LINE = 16, 96, 20_000
+MOST_OUTWARDS = 48  # Further points on a line, to each side.
 LEAST_AFFORDED = 450  # Points on a rugged line, whatever they cost.  # budget
 LEAST_BUMP = 0.01  # Nats. A smaller rise is rounding, or too slight to hide a mode.
 
@@ -105,6 +106,12 @@ class Screen:
         np.put_along_axis(points, np.broadcast_to(coordinates, values.shape), values, axis=1)
         return points
 
+    def _outwards(self, coordinates: Array, count: int) -> Array:
+        """Offsets to both sides, from the mode's flank to beyond its mirror image."""
+        sd, centre = self._sd[coordinates], self._point[coordinates]
+        far = np.geomspace(2 * sd, np.maximum(60 * sd, 3 * np.abs(centre) + 4), count)
+        return np.vstack([-far[::-1], far])
+
     def _shapes(self, spans: list[Array]) -> _Shapes:
         """If values are costly, the first element of each variable stands for the rest."""
         every = np.concatenate(spans)
@@ -112,9 +119,7 @@ class Screen:
         if 2 * SHAPE_POINTS * len(every) * self._target.cost.value > SHAPE_SECONDS:
             tested = np.array([span[0] for span in spans])
             stands_for = np.repeat(np.arange(len(spans)), [len(span) for span in spans])
-        sd, centre = self._sd[tested], self._point[tested]
-        far = np.geomspace(2 * sd, np.maximum(60 * sd, 3 * np.abs(centre) + 4), SHAPE_POINTS)
-        offsets = np.vstack([-far[::-1], far])
+        centre, offsets = self._point[tested], self._outwards(tested, SHAPE_POINTS)
         batches = self._batches(
             np.resize(tested, (offsets.size, 1)), (centre + offsets).reshape(-1, 1)
         )
@@ -190,9 +195,12 @@ class Screen:
         while coordinates.size:
             levels = np.tile((np.arange(count)[:, None] + 0.5) / count, len(coordinates))
             lines = prior_draws(self._posterior, self._point, coordinates, levels)
-            # The mode joins each line, so that its own bump can be told from the others.
-            lines = np.sort(np.vstack([lines, self._point[coordinates]]), axis=0).T
-            values = scores(coordinates.repeat(count + 1)[:, None], lines.reshape(-1, 1))
+            # The mode joins each line, so that its own bump can be told from the others. So do
+            # points outwards from it, since data in conflict with a prior put modes in its tails.
+            centre = self._point[coordinates]
+            outwards = centre + self._outwards(coordinates, min(count // 4, MOST_OUTWARDS))
+            lines = np.sort(np.vstack([lines, centre, outwards]), axis=0).T
+            values = scores(coordinates.repeat(lines.shape[1])[:, None], lines.reshape(-1, 1))
             unsettled = []
             for j, x, y in zip(
                 coordinates.tolist(), lines, values.reshape(lines.shape), strict=True

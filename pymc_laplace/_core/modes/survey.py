@@ -58,6 +58,9 @@ def _is_relabelling(first: Array, other: Array, sd: Array) -> bool:
     """Whether the coordinate that differs most has traded values with others that moved."""
     apart = np.abs(other - first) / sd
     j, moved = apart.argmax(), apart > 2 * SWAPPED_SDS
+    # Among many changes of sign, some values trade places by chance.
+    if moved.sum() > 2 and (np.abs(other + first) < SWAPPED_SDS * sd)[moved].all():
+        return False
     gave = np.abs(other - first[j]) < SWAPPED_SDS * sd[j]
     took = np.abs(other[j] - first) < SWAPPED_SDS * sd
     return bool((gave & moved).any() and (took & moved).any())
