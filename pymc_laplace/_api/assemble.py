@@ -25,12 +25,14 @@ from .._core.machine import usable_bytes
 from .._core.marginals.from_sample import margins_of
 from .._core.marginals.mixed import mixed_curves
 from .._core.marginals.table import Margins, Route
+from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import Kind, Severity, failures, note, posterior_failure
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import Posterior
 from .._core.problem.request import TIGHT_JOINT_TOLERANCE, Request
 from .._core.problem.target import Array
+from .._core.sampling.bins import median_noise
 from .._messages.wording import sentences
 from .._model.functions import Outputs
 from .._model.graphs import symbolic_work
@@ -48,14 +50,16 @@ WATCHED_ELEMENTS = MOST_CURVED_SCALARS + 1  # budget
 
 def _from_draws(name: str, draws: Array, estimate: Estimate, *, is_mixed: bool) -> dict[str, Array]:
     """Describes a Deterministic that is large, or ``is_mixed`` over the values of a discrete
-    variable. It inherits the largest error of what was checked."""
+    variable. It inherits the largest error of what was checked. The draws were not balanced for a
+    mixed one, so their noise counts too."""
+    error = np.hypot(estimate.worst, is_mixed * median_noise(len(draws)))
     dense = draws.shape[1] <= MOST_STORED_DENSITIES
     parts = []
     for columns in slices(draws.shape[1], 256):
         values = np.ascontiguousarray(draws[:, columns].T)
         margins = margins_of(values, None, Route.DRAWS, densities=dense)
         diagnostics = np.full((len(values), len(DIAGNOSTICS)), np.nan)
-        diagnostics[:, 0] = np.where(margins.route == Route.CONSTANT, 0, estimate.worst)
+        diagnostics[:, 0] = np.where(margins.route == Route.CONSTANT, 0, error)
         diagnostics[:, 1] = margins.route
         moments, missing = existing_moments(margins, [name] * len(values))
         estimate.findings += missing
@@ -188,6 +192,12 @@ class Assembler:
             outputs = self.binding.values(list(self._mixed.values()))
             outputs.verify(points[:1])
             estimate.findings += outputs.findings
+        sampled, noise = (
+            [name for name in self._mixed if name not in exact],
+            median_noise(len(points)),
+        )
+        if sampled and np.hypot(noise, estimate.worst) > self.options.tolerance > estimate.worst:
+            estimate.findings.append(note(DiscreteKind.FEW_DRAWS, sampled, count=len(points)))
         scalars, labels = self._scalars, self.posterior.scalar_labels
         moments, missing = existing_moments(estimate.margins, labels)
         estimate.findings += above_tolerance(estimate, labels, self.options.request) + missing

@@ -46,6 +46,10 @@ TEMPLATES: dict[Enum, Template] = {
         "At some draws of the continuous variables, no value of {names} has a positive, finite "
         "probability, so its draws there mean nothing. Use `pm.sample`."
     ),
+    DiscreteKind.FEW_DRAWS: (
+        "{names} is described by its {count:,} draws alone, whose noise puts its `cdf_error` above "
+        "the tolerance. More `draws` would lower it."
+    ),
     DiscreteKind.PRIOR_INSIDE_SUM: (
         'center="mle" needs the likelihood apart from the prior, but {names} depends on a '
         'discrete variable that is summed out with the data. Use center="mode".'

@@ -121,6 +121,7 @@ def test_missing_counts_and_what_follows_from_them_are_drawn_forward():
     result, exact = fit(model, 500), stats.nbinom(shape, rate / (rate + 1))
     noise, counts = DRAW_NOISE * 2**0.5, np.arange(60)
     assert gap(result, "mean", stats.gamma(shape, scale=1 / rate).cdf) < 0.02
+    assert diagnostic(result, "next", "cdf_error") >= 0.5 / np.sqrt(2000)
     assert draws(result, "y").dtype == np.int64
     assert_array_equal(draws(result, "y")[:, y.mask], draws(result, "y_unobserved"))
     assert_array_equal(draws(result, "y")[7, ~y.mask], y.compressed())

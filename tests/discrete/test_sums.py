@@ -78,6 +78,25 @@ def invalid_in_one_row(a, s):
     return {"z": range(2)}, 2
 
 
+def invalid_where_it_is_unused(a, s):
+    z = pm.Bernoulli("z", 0.4)
+    either = pm.logp(pm.Normal.dist(a[0], s * z), Y), pm.logp(pm.Normal.dist(a[1], 1), Y)
+    pm.Potential("y", pt.switch(z, *either))
+    return {"z": range(2)}, 2
+
+
+def branches(a, s):
+    z = pm.Bernoulli("z", 0.4)
+    pm.Normal("y", pytensor.ifelse(pt.eq(z, 1), a[0] * X, a[1] + X), s, observed=Y)
+    return {"z": range(2)}, 2
+
+
+def table_of_probabilities(a, s):
+    z = pm.Categorical("z", [0.3, 0.7], shape=4)
+    pm.Categorical("y", pt.special.softmax(pt.stack([a, s * a]), axis=1)[z], observed=[0, 2, 1, 1])
+    return {"z": range(2)}, 2
+
+
 def missing_predictors(a, s):
     u = pm.Bernoulli("u", logit_p=a[0], observed=np.ma.masked_less([1, -1, 0, -1], 0))
     v = pm.Categorical("v", [0.2, 0.3, 0.5], observed=np.ma.masked_less([2, -1, -1, 0], 0))
@@ -161,7 +180,8 @@ CASES = [
     labels, labels_of_groups, labels_of_vectors, one_hot,
     occupancy, invalid_in_one_row, missing_predictors, change_point_and_outliers, sites_and_visits,
     counts_within_bounds, summed_potential, coupled_but_few, neighbours, bounds_of_a_parameter,
-    inside_a_mixture, inside_a_scan, labelled_dims,
+    inside_a_mixture, inside_a_scan, labelled_dims, invalid_where_it_is_unused, branches,
+    table_of_probabilities,
 ]  # fmt: skip
 
 

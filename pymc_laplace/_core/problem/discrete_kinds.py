@@ -16,6 +16,7 @@ class DiscreteKind(Enum):
     CANNOT_DRAW = auto()
     # The verdict.
     NO_POSSIBLE_VALUE = auto()
+    FEW_DRAWS = auto()
     # Questions.
     PRIOR_INSIDE_SUM = auto()
     NEEDS_CONTINUOUS = auto()

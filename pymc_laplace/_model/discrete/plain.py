@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.raise_op import CheckAndRaise
 
+from ..._tape.values import Shape
 from ..rewriting import inner_graph_at, rewritten
 from ..tracing import SHAPE_ONLY, Lowered, op_name, trace
 from .coupling import ALONG_AXIS, ELEMENTWISE
@@ -61,16 +63,33 @@ def _conjuncts(condition: Any) -> list[Any]:
     return [pt.as_tensor_variable(condition)]
 
 
-def without_shared_checks(
-    parts: Sequence[Any], discrete: dict[Any, str], lowered: Lowered
-) -> tuple[list[Any], list[Any]]:
-    """The parts, and the conditions on discrete variables that were taken out of them.
+def _by_element(condition: Any, own: Shape, shape: Shape) -> Any:
+    """Reduced over any axes of a multivariate parameter, to broadcast against ``shape``."""
+    if len(own) > len(shape):
+        condition, own = condition.all(axis=tuple(range(len(shape), len(own)))), own[: len(shape)]
+    fits = all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+    return condition if fits else condition.all()
 
-    PyMC gives a whole array a log-density of -inf if one element's parameter is invalid. Left
-    in, that would couple all rows. Shapes are also made constants, so that they couple nothing.
+
+def by_elements(term: Any, discrete: dict[Any, str], lowered: Lowered) -> Any:
+    """The same term, with no step that needlessly treats an array as a whole.
+
+    PyMC gives a whole array a log-density of -inf if one element's parameter is invalid, which
+    would couple all rows. Here that element alone gets -inf, and the total is the same. Shapes
+    become constants, so that they couple nothing.
     """
-    depends, _ = trace(parts, discrete)
-    conditions: list[Any] = []
+    depends, _ = trace([term], discrete)
+
+    def checked(node: Any, value: Any, conditions: list[Any]) -> Any:
+        every = [part for x in conditions for part in _conjuncts(x)]
+        sources, _ = trace(every, discrete)
+        if kept := [x.all() for x in every if not sources.get(x)]:
+            value = node.op(value, pt.all(kept))
+        failure = -np.inf if getattr(node.op, "can_be_replaced_by_ninf", False) else np.nan
+        for condition in filter(sources.get, every):
+            shapes = lowered[condition].shape, lowered[node.outputs[0]].shape
+            value = pt.switch(_by_element(condition, *shapes), value, failure)
+        return value.astype(node.outputs[0].type.dtype)
 
     def rule(node: Any, inputs: list[Any]) -> list[Any] | None:
         name, output = op_name(node), node.outputs[0]
@@ -79,12 +98,12 @@ def without_shared_checks(
         if name == "Second" or (name == "Alloc" and depends.get(output)):
             value, shape = inputs[name == "Second"], lowered[output].shape
             return [value if value.type.shape == shape else pt.second(pt.zeros(shape), value)]
-        if not isinstance(node.op, CheckAndRaise) or not any(map(depends.get, node.inputs[1:])):
-            return None
-        every = [part for x in inputs[1:] for part in _conjuncts(x)]
-        sources, _ = trace(every, discrete)
-        conditions.extend(x for x in every if sources.get(x))
-        kept = [x.all() for x in every if not sources.get(x)]
-        return [node.op(inputs[0], pt.all(kept)) if kept else inputs[0]]
+        if name in ("IfElse", "LazyIfElse") and depends.get(output):
+            branches = zip(inputs[1 : 1 + node.nout], inputs[1 + node.nout :], strict=True)
+            return [pt.switch(inputs[0], yes, no) for yes, no in branches]
+        if isinstance(node.op, CheckAndRaise) and any(map(depends.get, node.inputs[1:])):
+            is_float = output.type.dtype.startswith("float")  # An integer has no NaN to give.
+            return [checked(node, inputs[0], inputs[1:]) if is_float else inputs[0]]
+        return None
 
-    return rewritten(parts, rule), conditions
+    return rewritten([term], rule)[0]

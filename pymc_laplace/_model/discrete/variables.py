@@ -28,7 +28,7 @@ from ..tracing import Lowered, sources_of
 from .conditional import Conditional, moments_of
 from .coupling import Coupling
 from .forward import Forward, forward_names
-from .plain import additive_parts, inlined, without_shared_checks
+from .plain import additive_parts, by_elements, inlined
 from .states import element_marks
 from .sums import Part, Sum
 from .support import Support
@@ -95,7 +95,7 @@ class DiscreteVariables:
                 own = self._parts(name, terms.pop(name), discrete)
                 # Where a parent rules a value out, the other terms need not be defined.
                 if name in supports and supports[name].parents:
-                    own += [Part(name, x.array > -np.inf, True) for x in own if not x.is_condition]
+                    own += [Part(name, x.array > -np.inf, True) for x in own]
                 parts += own
         sums, sources = [], sources_of([part.array for part in parts], discrete)
         for part in (part for part, names in zip(parts, sources, strict=True) if not names):
@@ -116,14 +116,8 @@ class DiscreteVariables:
 
     def _parts(self, name: str, term: Any, discrete: dict[str, Any]) -> list[Part]:
         sources = {variable: key for key, variable in discrete.items()}
-        (term,), conditions = without_shared_checks(inlined([term]), sources, self.lowered)
-        arrays, apart = additive_parts(term), []
-        for condition in conditions:
-            if len(arrays) == 1 and self.lowered[condition].shape == self.lowered[arrays[0]].shape:
-                arrays = [pt.switch(condition, arrays[0], -np.inf)]
-            else:
-                apart.append(Part(name, condition, is_condition=True))
-        return [*(Part(name, array) for array in arrays), *apart]
+        term = by_elements(inlined([term])[0], sources, self.lowered)
+        return [Part(name, array) for array in additive_parts(term)]
 
     def _continuous(self, terms: dict[str, Any]) -> Bound:
         joint = self.joint
