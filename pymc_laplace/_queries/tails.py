@@ -35,7 +35,7 @@ from .marginal import best_curve, cause_of_error
 from .profiles import Profiled
 from .quantities import Quantity
 
-TAIL_SECONDS = 1.5  # Lines for one tail area of a scalar. # budget
+TAIL_SECONDS = 1.0  # Lines for one tail area of a scalar. # budget
 MANY_TAILS_SECONDS = 3.0  # Lines for all the tail areas of a large array. # budget
 MOST_MEASURED_VALUES = 24  # Of one scalar. The rest lie between them. # budget
 MOST_SEPARATE_ELEMENTS = 8  # Each gets a density of its own; more use the fit's. # budget
@@ -91,7 +91,7 @@ class Areas:
             stands, error = True, own if one_branch else np.inf
         else:
             # Noisy lines miss mass more often than not, so finding too little then shows nothing.
-            is_blind = found.relative > BLIND and (one_branch or found.area > 0)
+            is_blind = found.relative > BLIND
             slack = found.error if one_branch else is_blind * found.error / STANDARD_ERRORS
             error = np.maximum(own, (found.area - area if is_blind else gap) - slack)
             is_good = error <= RELATIVE_TOLERANCE * area

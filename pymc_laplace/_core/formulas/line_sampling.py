@@ -36,6 +36,7 @@ ACCURACY, PILOT_ACCURACY = 0.03, 0.3  # Of the quadrature's estimate of its erro
 FIRST_LINES, FEWEST_LINES = 128, 16  # For one event, and for each of many.
 CHECKED_LINES, FINER_KNOTS = 40, (90, 540)
 SAME_COSINE = 0.995  # Directions as close as this are tried once.
+SMOOTH_DIRECTIONS = 256
 NEAREST_PROBES = 16  # Of those in the event, this many give directions of their own.
 NEGLIGIBLE = 1e-4  # A branch with this share of the best one's probability gets no direction.
 TELLING_PROBES = 20
@@ -242,6 +243,11 @@ class TailSampler:
         counts = np.append(np.ones(len(units)), np.zeros(len(others)))
         order = np.r_[len(units), : len(units), len(units) + 1 : len(counts)]
         self._units, self._counts = _distinct(np.vstack([units, others])[order], counts[order])
+        if np.mean(self._counts == 1) > 0.5:
+            # The gradient turns smoothly, so the first directions are a fair sample of the rest.
+            kept = (np.arange(len(self._units)) < SMOOTH_DIRECTIONS) | (self._counts == 0)
+            self._units, self._counts = self._units[kept], self._counts[kept]
+        self._measured: dict[tuple[float, bool], Measured] = {}
         cosines = (units @ others[0])[units.any(axis=1)]
         self.has_one_branch = bool(cosines.size and (cosines > SAME_COSINE).all())
         self.has_one_branch &= is_monotone(self._probe_scores @ others[0], self._probed)
@@ -338,7 +344,11 @@ class TailSampler:
 
     def measure(self, value: float, *, upper: bool) -> Measured:
         """``P(g > value)``, or ``P(g ≤ value)``."""
+        if (value, upper) not in self._measured:
+            self._measured[value, upper] = self._measure(value, upper=upper)
+        return self._measured[value, upper]
 
+    def _measure(self, value: float, *, upper: bool) -> Measured:
         def excess(points: Array, _: Array) -> Array:
             return excess_over(self._values(points), value, upper=upper)
 

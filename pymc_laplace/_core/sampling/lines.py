@@ -27,6 +27,8 @@ MOST_ROUNDS = 30  # Each can halve a cell, so an interval of 1e-8 sds is found.
 PLACES = 8  # Quantiles of the position within the event.
 DEEPEST = 1e4  # Nats below a line's peak. The density is zero there, and its differences finite.
 HIGHEST = 2.0  # Nats above it. A parabola that rises further is an artefact of a rough cell.
+# Empirical: a turn is given up once the excess changes by this share over cells this narrow.
+LEVEL, LEVEL_WIDTH = 1e-4, 0.02
 ROUGH = 0.3  # Empirical: a cell whose log mass is less sure than this may hold all that it could.
 
 
@@ -85,7 +87,7 @@ class _Cells:
         self.event_error = doubt * self.event
         ends = (at - slack).clip(0, 1), (at + slack).clip(0, 1)
         self.event_error[crosses] += self._between(*ends, crosses)
-        is_open = _beside_turns(excess) | (is_rough & (inside[:, 1:] | inside[:, :-1]))
+        is_open = _beside_turns(excess, self.width) | (is_rough & (inside[:, 1:] | inside[:, :-1]))
         self.event_error = np.where(is_open, np.fmax(most, self.mass), self.event_error)
         self.split = np.where(crosses & ~is_open & (doubt < 0.1), at.clip(0.1, 0.9), 0.5)
         # A density that has not come down by an end may hold as much again beyond it.
@@ -119,10 +121,12 @@ class _Cells:
         return start + width * (first + (last - first) * np.nan_to_num(within).clip(0, 1))
 
 
-def _beside_turns(excess: Array) -> Array:
+def _beside_turns(excess: Array, width: Array) -> Array:
     """The cells beside a knot at which the excess turns back before it reaches zero."""
     step, inner = np.diff(excess), excess[:, 1:-1]
     turns = (step[:, :-1] * step[:, 1:] < 0) & ((step[:, :-1] > 0) == (inner <= 0))
+    is_level = (np.abs(step) < LEVEL * np.abs(excess[:, 1:])) & (width < LEVEL_WIDTH)
+    turns &= ~(is_level[:, :-1] & is_level[:, 1:])
     turns = np.pad(turns, ((0, 0), (1, 1)))
     return turns[:, :-1] | turns[:, 1:]
 
