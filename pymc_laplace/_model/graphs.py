@@ -12,8 +12,8 @@ from typing import Any
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph import clone_replace, rewrite_graph
-from pytensor.graph.traversal import ancestors
+from pytensor.graph import rewrite_graph
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
 from .._core.forking import process_settings
@@ -61,6 +61,15 @@ def _like(original: Any, tensor: Any) -> Any:
     return xtensor_from_tensor(tensor, dims=original.type.dims)
 
 
+def _copied(outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
+    """As ``clone_replace``, which makes two copies."""
+    for node in toposort(outputs, blockers=list(new)):
+        copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
+        for old, output in zip(node.outputs, copy.outputs, strict=True):
+            new.setdefault(old, output)
+    return [new.get(output, output) for output in outputs]
+
+
 def is_random(outputs: Sequence[Any]) -> bool:
     return any(isinstance(variable.type, RandomType) for variable in ancestors(outputs))
 
@@ -82,7 +91,7 @@ class Graph:
             self.inputs = [stand_in(v) for v in inputs]
             self.data = [stand_in(v) for v in self.shared]
             pairs = zip([*inputs, *self.shared], self.inputs + self.data, strict=True)
-            outputs = clone_replace(outputs, {old: _like(old, new) for old, new in pairs})
+            outputs = _copied(outputs, {old: _like(old, new) for old, new in pairs})
             if any(map(_is_labelled, everything)):
                 outputs = rewrite_graph(outputs, include=("lower_xtensor",))
             if any(x.owner and type(x.owner.op).__name__ == "CumOp" for x in everything):

@@ -23,11 +23,10 @@ from .._tape.values import BadMemberError
 from .batched import Lowering
 from .graphs import Graph, symbolic_work
 from .pointwise import split
-from .reference import Interpreter
 
 # A log-density may be off by this much, which moves no probability by more than as much.
 DENSITY_TOLERANCE = 1e-3
-# Beyond that, relative rounding. PyTensor rounds some results to single precision, and the tape none.
+# Beyond that, relative rounding. PyTensor rounds some results to single precision.
 DOUBLE_ROUNDING, SINGLE_ROUNDING = 1e-9, 1e-5
 # A reported array, relative to its largest element. Solvers and ill-conditioned factors reach this.
 ARRAY_TOLERANCE = 1e-5
@@ -36,19 +35,26 @@ DERIVATIVE_TOLERANCE = 1e-3  # Relative. Laplace's own error is larger.
 # In units of the direction. The first nearly always settles it. Shorter ones pass between kinks,
 # and longer ones rise above noise.
 FIRST_STEP, STEPS = 1e-4, np.array([1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6])
+LAST_DIGITS = 1e-14  # Relative, and enough to change how every later step rounds.
+NOISE_TRIALS, NOISE_MARGIN = 4, 10  # A few trials understate the largest rounding.
 MOST_DISTRUSTED = 4  # With more Ops at fault, the cause lies elsewhere.
 ROUNDING = 1e-14  # Of a sum of many terms, relative.
 
 
-def arrays_agree(actual: Any, expected: Any, tolerance: float) -> bool:
+def arrays_agree(actual: Any, expected: Any, tolerance: float, noise: float = 0.0) -> bool:
     """The tape may give NaN for an infinity and the reverse: either marks a bad point."""
     if np.shape(actual) != np.shape(expected):
         return False
     actual, expected = np.asarray(actual, float), np.asarray(expected, float)
     finite = np.isfinite(expected)
     scale = np.abs(expected).max(where=finite, initial=1.0)
-    close = np.abs(actual - expected) <= tolerance * scale
+    close = np.abs(actual - expected) <= tolerance * scale + noise
     return bool(np.where(finite, close, ~np.isfinite(actual)).all())
+
+
+def _largest_gap(one: Any, other: Any) -> float:
+    gaps = np.abs(np.asarray(one, float) - np.asarray(other, float))
+    return float(gaps.max(where=np.isfinite(gaps), initial=0.0))
 
 
 def with_distrusted(names: list[str], culprit: str | None) -> list[str]:
@@ -98,7 +104,24 @@ class Reference:
         if not np.isfinite(expected):
             return in_support and bool(np.isfinite(value))
         gap = abs(value - expected)
-        return not (gap <= DENSITY_TOLERANCE or gap <= self._rounding * abs(expected))
+        if gap <= DENSITY_TOLERANCE or gap <= self._rounding * abs(expected):
+            return False
+        return not gap <= self.noise(point)[0]
+
+    def noise(self, point: Array) -> list[float]:
+        """How far apart two sound evaluations of each output may be, where the model itself cancels
+        or is ill-conditioned. It shows in how PyTensor's answer moves with the point's last digits.
+        """
+        shifts = np.random.default_rng(0).uniform(-1, 1, (NOISE_TRIALS, len(point)))
+        # Whole numbers may be indices, and are exact.
+        nudges = LAST_DIGITS * shifts * point * (point != np.round(point))
+        centre, again, *others = (self.at(x) for x in (point, point, *(point + nudges)))
+        return [
+            NOISE_MARGIN * max(_largest_gap(other[k], x) for other in others)
+            if _largest_gap(again[k], x) == 0  # Otherwise an Op is random, which is no rounding.
+            else 0.0
+            for k, x in enumerate(centre)
+        ]
 
     def culprit(self, lowering: Lowering, point: Array) -> str | None:
         """The first Op whose result on the tape is not PyTensor's, at this point."""
@@ -132,9 +155,7 @@ def _is_contradicted(exact: Array, differences: Array, noise: Array, floor: floa
     return bool((settled & (noise < allowed)[1:]).any())
 
 
-def _wrong_order_at(
-    target: Target, n_orders: int, point: Array, direction: Array
-) -> int | None:
+def _wrong_order_at(target: Target, n_orders: int, point: Array, direction: Array) -> int | None:
     if n_orders == 3:
         value, gradient, product = target.products(point[None], direction[None, None])
     else:
@@ -148,7 +169,9 @@ def _wrong_order_at(
     @functools.cache
     def differences(steps: tuple[float, ...]) -> tuple[Array, Array]:
         lengths = np.array(steps)[:, None]
-        values, gradients = target.gradient(moved(point, np.vstack([lengths, -lengths]) * direction))
+        values, gradients = target.gradient(
+            moved(point, np.vstack([lengths, -lengths]) * direction)
+        )
         ends = np.column_stack([values, gradients * units]).reshape(2, len(steps), -1)
         changes = (ends[0] - ends[1]) / (2 * lengths)
         return changes[:, :1], changes[:, 1:]
@@ -158,9 +181,13 @@ def _wrong_order_at(
         zip(exact, (abs(value[0]), size), (size, 0.0), strict=False)
     ):
         first = differences((FIRST_STEP,))[k][0]
-        if np.linalg.norm(first - derivative) <= DERIVATIVE_TOLERANCE * (np.linalg.norm(first) + floor):
+        if np.linalg.norm(first - derivative) <= DERIVATIVE_TOLERANCE * (
+            np.linalg.norm(first) + floor
+        ):
             continue
-        if _is_contradicted(derivative, differences(tuple(STEPS))[k], ROUNDING * level / STEPS, floor):
+        if _is_contradicted(
+            derivative, differences(tuple(STEPS))[k], ROUNDING * level / STEPS, floor
+        ):
             return k + 1
     return None
 

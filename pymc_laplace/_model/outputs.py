@@ -60,19 +60,27 @@ class Outputs:
         }
         return [note(kind, names) for kind, names in causes.items() if names]
 
+    def _agrees(self, reference: Reference, point: Array) -> bool:
+        """Where PyTensor gives no number, there is nothing to compare."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
+        noise = functools.cache(lambda: reference.noise(point))
+        found, expected = np.split(self._flat(point[None])[0], ends), reference.at(point)
+        for k, (x, y) in enumerate(zip(found, map(np.ravel, expected), strict=True)):
+            if not (finite := np.isfinite(y)).any():
+                continue
+            if x.size != y.size:
+                return False
+            agree = functools.partial(arrays_agree, x[finite], y[finite], ARRAY_TOLERANCE)
+            if not (agree() or agree(noise()[k])):
+                return False
+        return True
+
     def verify(self, points: Array) -> bool:
         """Whether it was right at these points. If it was not, it is now."""
         before, graph = len(self._distrusted), self._graph
         reference = Reference(graph, graph.outputs, *self._bound)
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        for point in points if graph.outputs and self._lowering else ():
-            # Where PyTensor gives no number there is nothing to compare.
-            expected = [np.ravel(x) for x in reference.at(point)]
-            while self._lowering and not all(
-                x.size == y.size and arrays_agree(np.where(np.isfinite(y), x, np.nan), y, ARRAY_TOLERANCE)
-                for x, y in zip(np.split(self._flat(point[None])[0], ends), expected, strict=True)
-                if np.isfinite(y).any()
-            ):
+        for point in points if graph.outputs else ():
+            while self._lowering and not self._agrees(reference, point):
                 name = reference.culprit(self._lowering, point)
                 self._distrusted = with_distrusted(self._distrusted, name)
                 self._lower()
@@ -111,6 +119,16 @@ class Outputs:
             if not self._is_verified and len(points):
                 self.verify(points[-1:])
         return self._flat(points, which)
+
+    def shared(self, points: Array, k: int) -> Array:
+        """As ``flat`` for one output, but a view of the points if it is most of their columns."""
+        inputs, output = self._graph.inputs, self._graph.outputs[k]
+        if output in inputs:
+            sizes = [np.size(example) for example in self._examples]
+            first, size = sum(sizes[: inputs.index(output)]), sizes[inputs.index(output)]
+            if 2 * size > points.shape[1]:
+                return points[:, first : first + size]
+        return self.flat(points, [k])
 
     def _flat(self, points: Array, which: Sequence[int] | None = None) -> Array:
         key = tuple(range(len(self.shapes)) if which is None else which)

@@ -18,6 +18,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.link.c.op import COp
 from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.type import DenseTensorType
 
 from .._core.problem.progress import OutOfTime
 from .._tape.functions import LIBRARIES, declared_function
@@ -31,11 +32,11 @@ WHOLE_ARRAYS: dict[str, Callable[..., Any]] = {
     "Mul": lambda *factors: functools.reduce(np.multiply, factors),
     "Cast": np.asarray,
     "Identity": np.asarray,
-    "Second": lambda like, x: np.broadcast_arrays(like, x)[1],
+    "Second": lambda like, x: np.full(np.broadcast(like, x).shape, x),
     "Reciprocal": lambda x: 1 / x,
     "Softplus": lambda x: np.logaddexp(0, x),
     "Log1mexp": lambda x: np.where(x > -1, np.log(-np.expm1(x)), np.log1p(-np.exp(x))),
-    "Clip": lambda x, low, high: np.select([x < low, x > high], [low, high], x),
+    "Clip": lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
 }
 
 
@@ -66,7 +67,7 @@ def _if_else(condition: Any, *branches: Any) -> Sequence[Any]:
 
 
 def _scan(op: Any) -> Step | None:
-    """A loop as users write it. Those of a gradient, or with rewritten storage, are left to Scan."""
+    """A loop as users write it. A gradient's, or one with rewritten storage, is left to Scan."""
     info = op.info
     if info.n_mit_mot or info.n_untraced_sit_sot or info.as_while:
         return None
@@ -94,15 +95,15 @@ def _performed(node: Any) -> Step:
     if isinstance(op, HasInnerGraph) or type(op).make_thunk not in (Op.make_thunk, COp.make_thunk):
         return functools.partial(_by_thunk, with_own_op(node) if hasattr(op, "fgraph") else node)
     op.prepare_node(node, None, None, "py")
-    # PyTensor's own Ops take any float, and a user's may need the type that it declares.
+    # PyTensor's own Ops take any float, and a user's may need a fresh array of its declared type.
     is_own = type(op).__module__.startswith(LIBRARIES) and not hasattr(op, "itypes")
-    singles = [k for k, x in enumerate(node.inputs) if getattr(x.type, "dtype", "") == "float32"]
+    dtypes = {k: x.dtype for k, x in enumerate(node.inputs) if isinstance(x.type, DenseTensorType)}
 
     def run(*inputs: Any) -> list[Any]:
         arguments: list[Any] = list(inputs)
         storage: list[list[Any]] = [[None] for _ in node.outputs]
-        for k in () if is_own else singles:
-            arguments[k] = arguments[k].astype("float32")
+        for k, dtype in () if is_own else dtypes.items():
+            arguments[k] = np.array(arguments[k], dtype)
         for written in getattr(op, "destroy_map", {}).values():
             arguments[written[0]] = arguments[written[0]].copy()
         op.perform(node, arguments, storage)
@@ -112,7 +113,10 @@ def _performed(node: Any) -> Step:
 
 
 def _by_thunk(node: Any, *inputs: Any) -> list[Any]:
-    storage = {x: [x.type.filter(value, allow_downcast=True)] for x, value in zip(node.inputs, inputs, strict=True)}
+    storage = {
+        x: [x.type.filter(value, allow_downcast=True)]
+        for x, value in zip(node.inputs, inputs, strict=True)
+    }
     storage |= {output: [None] for output in node.outputs}
     node.op.make_thunk(node, storage, {x: [True] for x in storage}, [], impl="py")()
     return [storage[output][0] for output in node.outputs]
@@ -131,7 +135,19 @@ def _step(node: Any) -> Step:
         step = _scan(op)
     elif type(op).__name__.endswith("IfElse") and type(op).__module__.startswith(LIBRARIES):
         step = _if_else
-    return step or _performed(node)
+    if step is None:
+        return _performed(node)
+    return step if step in (_if_else, _parameter_check) else functools.partial(_or_own, step, node)
+
+
+def _or_own(shortcut: Step, node: Any, *inputs: Any) -> Sequence[Any]:
+    """Only an Op's own code can say that it fails."""
+    try:
+        return shortcut(*inputs)
+    except (OutOfTime, MemoryError):
+        raise
+    except Exception:
+        return _performed(node)(*inputs)
 
 
 class Interpreter:

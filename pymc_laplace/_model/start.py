@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc.initial_point import convert_str_to_rv_dict, make_initial_point_expression
-from pytensor.graph import clone_replace
+from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from .._tape.lower import lower
 from .._tape.values import Builder, DynamicShapeError
-from .graphs import Graph, as_plain, symbolic_work
+from .graphs import Graph, as_plain, is_random, symbolic_work
 from .pointwise import compile_function
 
 
@@ -25,6 +25,10 @@ class StartGraph(Graph):
     def __init__(self, values: Sequence[Any], unchecked: Mapping[str, tuple[Any, Any]]) -> None:
         shapes = [shape for pair in unchecked.values() for shape in pair]
         super().__init__([*values, *shapes], [], stabilise=False)
+        # A support point may be `full_like` its variable, and a long series is slow to draw.
+        if is_random(self.outputs):
+            with symbolic_work():
+                self.outputs = rewrite_graph(self.outputs, include=("ShapeOpt", "canonicalize"))
         self.n_values, self.unchecked = len(values), list(unchecked)
 
 

@@ -26,7 +26,7 @@ def op_name(op: Any) -> str:
     while inner := getattr(op, "scalar_op" if isinstance(op, Elemwise) else "core_op", None):
         op = inner
     name = type(op).__name__
-    return getattr(op, "__name__", name) if name == "FromFunctionOp" else name
+    return str(op) if name == "FromFunctionOp" else name
 
 
 def wrapped(builder: Builder, node: Any, value: Value, dtype: str) -> Value:

@@ -151,3 +151,26 @@ def test_python_op_is_priced_by_the_lines_that_it_runs():
     short, long, again = (Case(Sinh(looping(n)), [()]).target().cost for n in (1, 5000, 5000))
     assert long == again
     assert long.value > 30 * short.value
+
+
+def test_rounding_that_the_model_itself_has_is_no_mismatch():
+    """PyMC's squared distances cancel for inputs far from zero, and the root magnifies that."""
+    rng, days = np.random.default_rng(0), 1990 + np.linspace(0, 0.03, 40)[:, None]
+    with pm.Model() as model:
+        kernel = pm.gp.cov.Matern12(1, pm.Gamma("length", 4, 800))
+        pm.gp.Marginal(cov_func=kernel).marginal_likelihood("y", days, rng.normal(size=40), 0.3)
+        pm.Deterministic("covariance", kernel(days))
+    binding = bind(model)
+    points = binding.start + rng.normal(0, 0.1, (8, 1))
+    assert binding.target.verify(points)
+    assert binding.values(model.deterministics).verify(points)
+    assert not binding.target.findings
+
+
+def test_free_variable_shares_the_memory_of_its_draws():
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.HalfNormal("sd"), shape=(2, 3))
+    outputs, points = bind(model).values(model.free_RVs), np.arange(14.0).reshape(2, 7)
+    for k in range(2):
+        assert_close(outputs.shared(points, k), outputs.flat(points, [k]), 0)
+        assert np.shares_memory(outputs.shared(points, k), points) == (k == 1)

@@ -31,8 +31,16 @@ def compartments(x, speed=1.0):
     return rates([x[0], 0.0], [fast, slow]), pt.stack([gut, blood], axis=1)
 
 
+def infusion(x):
+    rates = solver(lambda y, t, p: pt.switch(t < 0.52, p[0], 0) - p[1] * y[0], 1)
+    given = x[1] / x[2] * (pt.exp(x[2] * np.minimum(TIMES, 0.52)) - 1)
+    return rates(x[:1], x[1:]), ((x[0] + given) * pt.exp(-x[2] * TIMES))[:, None]
+
+
 @pytest.mark.parametrize(
-    "build", [logistic, compartments, lambda x: compartments(x, 1e6)], ids=["1", "2", "stiff"]
+    "build",
+    [logistic, compartments, lambda x: compartments(x, 1e6), infusion],
+    ids=["1", "2", "stiff", "jump"],
 )
 def test_solution_and_two_derivatives(build):
     solved, exact = (Case(lambda x, k=k: build(x)[k], [(3,)]).target() for k in range(2))
