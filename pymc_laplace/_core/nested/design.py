@@ -62,7 +62,9 @@ class Design:
         earlier: NodeTerms | None = None,
     ) -> None:
         self.density, self.inner, self.copula = density, density.inner, copula
-        self.attempted, self.solutions = solutions, solutions[np.isfinite(solutions.log_density)]
+        is_solved = np.isfinite(solutions.log_density)
+        self.attempted = solutions
+        self.solutions = solutions if is_solved.all() else solutions[is_solved]
         if len(self.solutions.modes) < LEAST_SOLVED * len(solutions.modes):
             failed = solutions.outer[np.isnan(solutions.log_density)][0]
             raise NoAnswerError(self.inner.failure(failed, density.known.modes[0]))

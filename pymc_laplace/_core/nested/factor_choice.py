@@ -56,7 +56,8 @@ class BorrowedFactors:
     def __init__(self, design: Design) -> None:
         self._design, self._structure = design, design.inner.structure
         places, size = self._place(design.solutions.outer), self._structure.n_parameters
-        self._nodes = places[: max(MOST_KEPT // size, 2)]
+        # A dense triangle is held as a square, in twice the room of its parameters.
+        self._nodes = places[: max(MOST_KEPT // (2 * size), 2)]
         self._factors: dict[int, Factor] = {}
         self.misfit = np.zeros(len(places))
         if len(places) > 1:
@@ -98,7 +99,7 @@ class InterpolatedFactors:
     def __init__(self, design: Design, count: int) -> None:
         self._structure = structure = design.inner.structure
         nodes = design.nodes.leading(count)
-        parts = slices(count, 16 * INTERPOLATION_BATCH_ELEMENTS // structure.n_parameters)
+        parts = slices(count, 4 * INTERPOLATION_BATCH_ELEMENTS // structure.n_parameters)
         parameters = np.empty((count, structure.n_parameters))
         for rows in parts:
             report_stage("Drawing")
@@ -106,9 +107,9 @@ class InterpolatedFactors:
         self._parameters, self.misfit = Interpolant(nodes, parameters), np.zeros(count)
         self.cost = self._parameters.cost + COPY_SECONDS * structure.n_parameters
         if structure.n_parameters > SMALL_FACTOR:
-            parameters -= nodes.left_out_errors(parameters)
             for rows in parts:
-                guessed = structure.from_parameters(parameters[rows])
+                errors = nodes.left_out_errors(parameters, rows)
+                guessed = structure.from_parameters(parameters[rows] - errors)
                 self.misfit[rows] = distortion(structure, _unscaled_entries(design, rows), guessed)
         self.misfit = self.misfit[nodes.nearest(design.nodes.nodes)]
 

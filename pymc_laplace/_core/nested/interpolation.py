@@ -90,15 +90,22 @@ class Interpolator:
         spacing = np.square(self.nodes - self.nodes[self.neighbours[:, -1]]).sum(axis=1)
         return np.square(points - self.nodes[nearest]).sum(axis=1) > spacing[nearest]
 
-    def left_out_errors(self, values: Array) -> Array:
+    def left_out_errors(self, values: Array, rows: slice = slice(None)) -> Array:
         """How far each node's value is from that predicted without it (Rippa, 1999).
 
         That is ``c_k / (A⁻¹)_kk`` for the matrix A of the interpolation, so nothing is refitted.
         """
         count = len(self.nodes)
         if count == 1:
-            return np.zeros_like(values)
-        return (self.coefficients(values)[:count].T / np.diag(self._inverse)).T
+            return np.zeros_like(values[rows])
+        return ((self._inverse[:count][rows] @ values).T / np.diag(self._inverse)[rows]).T
+
+
+def _scaled_gram(values: Array) -> Array:
+    """Between the rows, with each column scaled by its range, unless that is only rounding."""
+    scaled = values - values.mean(axis=0)
+    scaled /= np.maximum(np.abs(scaled).max(axis=0), 1e-9 * np.abs(values[0]) + 1e-300)
+    return scaled @ scaled.T
 
 
 class Interpolant:
@@ -108,9 +115,8 @@ class Interpolant:
     def __init__(self, nodes: Interpolator, values: Array) -> None:
         self._nodes, self._components = nodes, None
         if values.shape[1] >= FEWEST_COMPRESSED and len(values) > 1 and np.isfinite(values.sum()):
-            scaled = values - values.mean(axis=0)
-            scaled /= np.maximum(np.abs(scaled).max(axis=0), 1e-9 * np.abs(values[0]) + 1e-300)
-            variances, axes = np.linalg.eigh(scaled @ scaled.T)
+            columns = slices(values.shape[1], 8 * INTERPOLATION_BATCH_ELEMENTS // len(values))
+            variances, axes = np.linalg.eigh(sum(_scaled_gram(values[:, part]) for part in columns))
             kept = np.cumsum(variances) > DROPPED_VARIATION * variances.sum()
             if kept.mean() < 0.8:
                 axes = np.linalg.qr(np.column_stack([np.ones(len(values)), axes[:, kept]]))[0]
