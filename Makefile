@@ -70,11 +70,15 @@ bench: $(VENV)/.with-plot .venv-peers/.peers
 		$(if $(CORPUS),--corpus "$(CORPUS)") $(BENCH_ARGS)
 
 # Runs pymc-marketing and CausalPy through `instead_of_sample`, against NUTS. Not in CI.
-libraries: .venv-libraries/.libraries
-	.venv-libraries/bin/python -m benchmarks.libraries $(BENCH_ARGS)
+# They need different versions of PyMC, and so an environment each.
+libraries: .venv-marketing/.marketing .venv-causalpy/.causalpy
+	.venv-marketing/bin/python -m benchmarks.libraries --only media_mix $(BENCH_ARGS)
+	.venv-causalpy/bin/python -m benchmarks.libraries \
+		--only difference_in_differences synthetic_control $(BENCH_ARGS)
 
 clean:
-	rm -rf build .venv .venv-pymc5 .venv-pymc6 .venv-lowest .venv-pymc6.2 .venv-peers .venv-libraries
+	rm -rf build .venv .venv-pymc5 .venv-pymc6 .venv-lowest .venv-pymc6.2 .venv-peers \
+		.venv-marketing .venv-causalpy
 
 $(VENV)/.with-%: pyproject.toml
 	$(call install,$(PYTHON),-e ".[$*]")
@@ -95,8 +99,11 @@ $(VENV)/.with-%: pyproject.toml
 .venv-pymc6.2/.smoke: pyproject.toml
 	$(call install,$(PYTHON_6),--no-compile -e . pytest "pymc==6.2.*")
 
-.venv-libraries/.libraries: pyproject.toml
-	$(call install,$(PYTHON),-e ".[plot]" pymc-marketing causalpy)
+.venv-marketing/.marketing: pyproject.toml
+	$(call install,$(PYTHON_6),-e ".[plot]" "pymc-marketing>=1.3")
+
+.venv-causalpy/.causalpy: pyproject.toml
+	$(call install,$(PYTHON),-e ".[plot]" "causalpy>=0.9")
 
 # The peers are no dependency of the package, and get an environment of their own.
 .venv-peers/.peers:
