@@ -35,6 +35,11 @@ class Split:
     reserve: tuple[str, ...] = ()
 
 
+def _orders(transform: Any) -> bool:
+    parts = getattr(transform, "transform_list", ())
+    return "Ordered" in type(transform).__name__ or any(map(_orders, parts))
+
+
 def _operands(nodes: list[Any], depends: dict[Any, Names], kinds: Names) -> list[list[Names]]:
     """For each node of these kinds that combines sources, the sources of each operand."""
     found = (
@@ -74,11 +79,17 @@ class Hierarchy:
             for rv in names
             if type(model.rvs_to_transforms.get(rv)).__name__ in LINEAR_TRANSFORMS
         }
+        self._ordered = {rv.name for rv in names if _orders(model.rvs_to_transforms.get(rv))}
         self._density, self._names = density, list(inputs)
 
     def _effects(self, sizes: Mapping[str, int]) -> set[str]:
-        """Vectors with a prior that has parameters, or that a smaller variable multiplies."""
+        """Vectors with a prior that has parameters, or that a smaller variable multiplies.
+
+        Not a short ordered one, such as cutpoints. Each of its log gaps moves all that follow, so
+        it is far from normal given the rest, and the data fix it too well to leave a funnel.
+        """
         effects = {name for name in self._has_parents if sizes[name] > 1}
+        effects -= {name for name in self._ordered if sizes[name] <= MOST_AUTOMATIC_OUTER}
         for scaled, scales in self._products:
             size = max(sizes[name] for name in scaled)
             if scales and size >= max(SMALLEST_FACTOR, *(sizes[name] for name in scales)):

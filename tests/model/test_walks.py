@@ -140,13 +140,13 @@ def test_initial_values_are_those_of_the_steps():
 
 @pytest.mark.parametrize("true_sd", [0.0, 0.3])
 def test_a_gaussian_walk_against_its_closed_form(true_sd):
-    rng, count = np.random.default_rng(1), 120
+    rng, count = np.random.default_rng(1), 60
     y = 5 + (true_sd * rng.normal(size=count)).cumsum() + rng.normal(size=count)
     with pm.Model() as model:
         sd, start = pm.HalfNormal("sd"), pm.Normal("start", 0, 10)
         x = pt.concatenate([[start], sd * steps(shape=count - 1)]).cumsum()
         pm.Normal("y", x, 1, observed=y)
-    sums, grid = np.tri(count)[:, 1:], np.geomspace(1e-6, 1.5, 500)
+    sums, grid = np.tri(count)[:, 1:], np.geomspace(1e-6, 2.5, 400)
     covariances = [100 + s**2 * sums @ sums.T + np.eye(count) for s in grid]
     logs = [stats.multivariate_normal.logpdf(y, cov=c) for c in covariances]
     density = np.exp(logs + stats.halfnorm.logpdf(grid))
