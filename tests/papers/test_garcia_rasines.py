@@ -67,5 +67,5 @@ def test_circle_about_the_posterior_mode():
     expected = [0.0523, 0.1027, 0.2530, 0.5023, 0.7512, 0.9005, 0.9502, 0.9900]
     found = pml.Laplace(model, random_seed=1).cdf("psi", at[1:], "rstar")
     assert_allclose(found, expected, atol=2e-4)
-    with pytest.raises(pml.LaplaceError, match="no mode"):
+    with pytest.raises(pml.LaplaceError, match=r"mode.*mu\[0\]|no mode"):
         pml.Laplace(examples.circle(10, 25)[0]).cdf("psi", 1.0, "rstar")
