@@ -16,12 +16,12 @@ from .._core.formulas.line_sampling import (
     STANDARD_ERRORS,
     Cloud,
     Measured,
-    TailSampler,
     excess_over,
     has_other_branch,
     is_monotone,
     measure_many,
 )
+from .._core.formulas.tail_sampler import TailSampler
 from .._core.marginals.curve import Curve
 from .._core.marginals.table import Route
 from .._core.problem.errors import LaplaceError, NoAnswerError
