@@ -243,3 +243,13 @@ def test_questions_to_a_nested_fit_see_both_modes(prior):
     assert laplace.expectation("a") == pytest.approx(mass @ grid, abs=0.05)
     assert laplace.cdf("a", 0) == pytest.approx(mass[grid < 0].sum(), abs=0.02)
     assert laplace.marginal("a").cdf(0) == pytest.approx(mass[grid < 0].sum(), abs=0.02)
+
+
+def test_label_switching_among_latent_components_is_named():
+    rng = np.random.default_rng(11)
+    y = rng.normal(rng.choice([-8, 0, 7], 60), 1)
+    with pm.Model() as model:
+        mu = pm.Normal("mu", 0, pm.Gamma("sd", 50, 8), shape=3, initval=np.array([-7.0, 0, 7]))
+        pm.NormalMixture("y", np.ones(3) / 3, mu, 1, observed=y)
+    with pytest.warns(pml.ApproximationWarning, match=r"mu.*label switching.*does not cover"):
+        fit(model, 50, method="tierney-kadane")

@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 
 from ..budget import MOST_DENSE_COORDINATES, MOST_OUTER_COORDINATES, MOST_REMEMBERED_NESTINGS
-from ..modes.propriety import judged, judged_refusals
+from ..modes.propriety import judged, judged_refusals, refuse_if_level_from_peak
 from ..modes.survey import Modes, survey_modes
 from ..nested.mode_groups import OuterModes
 from ..nested.nesting import Nesting, nest, nest_at, nest_by_quadrature, outer_density
@@ -62,6 +62,7 @@ class Analysis:
                 else:
                     nesting = nest(modes.posterior_of(group), latent, effects, request)
             nesting.findings = modes.revised([judged(self.density, f) for f in nesting.findings])
+            refuse_if_level_from_peak(nesting.findings)
             return nesting
 
         key = ("series", latent.tobytes(), effects.tobytes(), group, request.tolerance)

@@ -39,8 +39,6 @@ MOST_COMPONENTS = 24  # The relabellings of four components. Each costs a fit.  
 MOST_SAMPLED_TOGETHER = 3
 # Each fit makes this many times the draws, so that there are enough to choose from.
 SPARE_DRAWS = 2
-# What a component says of other modes, which the mixture then covers or counts.
-SUPERSEDED = (Kind.MIRROR_MODE, Kind.SEVERAL_MODES, Kind.OUTER_MODES, ModeKind.LABEL_SWITCHING)
 
 Component = Callable[[Request], Approximation]
 
@@ -55,6 +53,13 @@ def _direct_component(
 
     own = Modes([modes.all[k] for k in group], Confined(modes.target, is_inside))
     return DirectApproximation(posterior, own, request)
+
+
+def _is_superseded(finding: Finding) -> bool:
+    """What a component says of other modes, which the mixture then covers or counts."""
+    if finding.kind is ModeKind.LABEL_SWITCHING:
+        return finding.severity is Severity.NOTE
+    return finding.kind in (Kind.MIRROR_MODE, Kind.SEVERAL_MODES, Kind.OUTER_MODES)
 
 
 def _fit_one(approximation: Approximation, rng: np.random.Generator) -> Estimate:
@@ -128,7 +133,7 @@ def _fit_components(
     if not parts:
         raise NoAnswerError(*refusals, not_covered)
     for part in parts:
-        part.findings = [f for f in part.findings if f.kind not in SUPERSEDED]
+        part.findings = [f for f in part.findings if not _is_superseded(f)]
     with time_limit(None):
         estimate = _mixed(posterior, parts, request, rng) if is_mixed else parts[0]
     missing = max(left_out, 0) + modes.unseen

@@ -14,6 +14,7 @@ from ..problem.mode_kinds import ModeKind
 from ..problem.posterior import JointDensity
 
 SIGNS_OF_IMPROPRIETY = (Kind.FLAT_DIRECTION, Kind.NEVER_FALLS, Kind.SHALLOW_TAIL)
+LEAST_BULK_DEPTH = 1  # Nats. A normal density falls that far within a sd and a half.
 MOST_TESTED = 50  # Of the coordinates that a finding names, worst first.
 
 
@@ -41,6 +42,13 @@ def judged(posterior: JointDensity, finding: Finding) -> Finding:
         return dataclasses.replace(finding, severity=Severity.POSTERIOR_FAILURE)
     kind = ModeKind.LONG_TAIL if finding.kind is Kind.SHALLOW_TAIL else ModeKind.BARELY_IDENTIFIED
     return dataclasses.replace(finding, kind=kind, severity=Severity.ROUTE_FAILURE)
+
+
+def refuse_if_level_from_peak(findings: Iterable[Finding]) -> None:
+    """An improper tail that is as high as the peak leaves no bulk for an answer to describe."""
+    for finding in findings:
+        if finding.kind is Kind.SHALLOW_TAIL and finding.facts["depth"] < LEAST_BULK_DEPTH:
+            raise NoAnswerError(finding)
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 
 from ..problem.findings import Finding, Kind, posterior_failure, route_failure
+from ..problem.mode_kinds import ModeKind
 from ..problem.posterior import JointDensity
 from ..problem.target import Array, moved
 from .inner import Inner, Solutions
@@ -15,6 +16,7 @@ from .outer import ROUGH
 DISTANCES = np.geomspace(2, 100, 14)  # In conditional standard deviations.
 MOST_CANDIDATES = 16
 MOST_VARIABLES = 4
+MOST_LABELS = 100  # A longer variable is taken not to be a mixture's components.
 NEGLIGIBLE_DROP = 3.5  # Nats. A mode this far down holds 3% of the first one's mass.
 DISTINCT = 1  # The squared distance, in conditional sds, beyond which a mode is another one.
 LEAST_TURN, LEAST_RISE = 1e-6, 1e-3  # Nats. Rounding guards, for a gradient and for a value.
@@ -59,8 +61,34 @@ def _beyond_dips(inner: Inner, centre: Solutions) -> Array:
     return mode + offsets[rising, 1 + heights[rising].argmax(axis=1)]
 
 
+def _switched_labels(inner: Inner, centre: Solutions) -> list[Finding]:
+    """Swaps the two best determined labels in all latent variables of one length, and solves.
+
+    Ordinary effects go back. A mixture's components stay swapped. Two labels are a mirror image.
+    """
+    (mode,), precision = centre.modes, inner.structure.diagonal(centre.entries)[0]
+    for size in {span.stop - span.start for span in inner.spans} & {*range(3, MOST_LABELS + 1)}:
+        rows = np.array(
+            [np.arange(s.start, s.stop) for s in inner.spans if s.stop - s.start == size]
+        )
+        pair = rows[:, np.argsort(-precision[rows].max(axis=0))[:2]]
+        start = mode.copy()
+        start[pair] = mode[pair[:, ::-1]]
+        found = inner.solve(centre.outer, start[None], ROUGH)
+        gone, left = (
+            np.square(found.modes[0] - point)[pair] * precision[pair] for point in (mode, start)
+        )
+        is_high = found.log_density[0] > centre.log_density[0] - NEGLIGIBLE_DROP
+        if is_high and gone.sum() > max(left.sum(), 2 * MIRROR_VALLEY):
+            names = [inner.posterior.labels[k] for k in inner.latent[pair[gone.sum(1).argmax()]]]
+            return [posterior_failure(ModeKind.LABEL_SWITCHING, names, count=2)]
+    return []
+
+
 def latent_modes(inner: Inner, centre: Solutions) -> list[Finding]:
     """Solves again from wherever a scan suggests another mode."""
+    if switched := _switched_labels(inner, centre):
+        return switched
     starts = np.vstack([_beyond_turns(inner, centre), _beyond_dips(inner, centre)])
     if not len(starts):
         return []
