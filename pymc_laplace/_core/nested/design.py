@@ -20,6 +20,7 @@ from .inner_step import NodeTerms
 from .interpolation import Interpolant, Interpolator
 from .outer import OuterDensity
 
+FEWEST_PER_COORDINATE = 16  # Nodes, in a design and in each round that refines one.
 LOWEST_RESIDUAL = -8.0  # Nats below the median. A node there has 0.03% of a typical one's weight.
 MOST_OVERSHOOT = 0.5  # Nats by which the spline may rise above its highest node.
 LEAST_SOLVED = 0.5  # The share of nodes that must be solved for a design to stand.

@@ -18,7 +18,7 @@ from ..sampling.sobol import normal_scores
 from ..sampling.student_mixture import StudentMixture, adapt, tempered
 from ..weights import effective_size, normalised
 from .cholesky_transform import TransformedCopula
-from .design import LEAST_SOLVED, SETTLED_PARTS, Design
+from .design import FEWEST_PER_COORDINATE, LEAST_SOLVED, SETTLED_PARTS, Design
 from .inner import Solutions
 from .line_margins import shallowest_arm
 from .mode_groups import nearby_outer_modes
@@ -29,7 +29,6 @@ FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can 
 # With so many affordable, exploring is cheaper than fitting a surrogate round by round.
 AMPLE_SOLVES = 100_000
 COSTLY_ARMS_SECONDS = 0.3  # Beyond this, and the nodes' own cost, fewer probes are made.  # budget
-FEWEST_PER_COORDINATE = 16  # Nodes.
 LONGEST_DESIGN = 2  # Times its budget, for the sake of a quadratic trend.  # budget
 FIRST_REFINED = 28  # Nodes a coordinate that refining starts from: twice the terms of a trend.
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
@@ -136,11 +135,8 @@ def _share(design: Design, rng: np.random.Generator) -> tuple[float, Array, Arra
 def _node_counts(density: OuterDensity, request: Request, can_explore: bool) -> tuple[int, float]:
     """How many nodes to start with, a power of two as Sobol points need, and the most to reach."""
     dim = density.dim
-    fewest = (
-        1
-        if dim == 0
-        else int(2 ** np.ceil(np.log2(max(FEWEST_PER_COORDINATE * dim, 2 * (dim + 1) * (dim + 2)))))
-    )
+    wanted = max(FEWEST_PER_COORDINATE * dim, 2 * (dim + 1) * (dim + 2)) if dim else 1
+    fewest = int(2 ** np.ceil(np.log2(wanted)))
     affordable = DESIGN_SECONDS * request.budget_scale / density.cost
     storable = DESIGN_ELEMENTS / density.inner.structure.n_entries
     # In many dimensions a linear trend must do, where a quadratic one would cost too much.

@@ -19,7 +19,13 @@ from ..sampling.copula import Copula
 from ..sampling.student_mixture import StudentMixture, fit_mixture, tempered
 from ..weights import effective_size, normalised
 from .cholesky_transform import TransformedCopula
-from .design import LARGEST_LEFT_OUT, SETTLED_PARTS, Design, interpolation_error
+from .design import (
+    FEWEST_PER_COORDINATE,
+    LARGEST_LEFT_OUT,
+    SETTLED_PARTS,
+    Design,
+    interpolation_error,
+)
 from .inner import STAGE, Solutions
 from .outer import ROUGH, OuterDensity
 from .surrogate import Surrogate
@@ -235,7 +241,8 @@ def refine(
     change in the marginals. The rounds end once both are small.
     """
     state, nodes, error = Refinement(density, copula, peak), first, np.inf
-    storable = max(DESIGN_ELEMENTS // (2 * density.inner.structure.n_entries), 16 * density.dim)
+    fewest = FEWEST_PER_COORDINATE * density.dim
+    storable = max(DESIGN_ELEMENTS // (2 * density.inner.structure.n_entries), fewest)
     count, new = len(first.outer), first
     state.add(first)
     state.fit()
@@ -244,7 +251,7 @@ def refine(
         if done >= FEWEST_ROUNDS and (error < request.aim / SETTLED_PARTS or count >= most):
             break
         density.remember(new, most=count)
-        new = density.solve(state.next_nodes(max(int(GROWTH * count), 16 * density.dim)), ROUGH)
+        new = density.solve(state.next_nodes(max(int(GROWTH * count), fewest)), ROUGH)
         count, is_close = count + len(new.outer), error < request.tolerance
         error = state.error_at(*state.add(new))
         # The first nodes were not drawn from the surrogate, so they could not be weighted.
