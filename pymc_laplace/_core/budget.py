@@ -43,7 +43,6 @@ def budget_scale(tolerance: float) -> float:
 SUPPORT_SECONDS = 0.2  # Testing every draw against the support, when no check has doubted it.
 EXPANSION_SECONDS = 0.02  # The Hessians of the second-order expansion.
 RESTART_SECONDS = 0.15  # Restarts in search of further modes.
-OUTER_RESTART_SECONDS = 0.5  # The same on an outer density.
 CHEAP_HESSIAN_SECONDS = 0.01  # Below this a Hessian, a failed search restarts from several points.
 FINE_PROFILE_SECONDS = 0.5  # A deep profile takes short steps if they cost no more.
 SERIES_TRIAL_SECONDS = 0.005  # A first look at the inner series, to choose the inner step.

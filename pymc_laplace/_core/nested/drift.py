@@ -36,6 +36,8 @@ _LEVELS = np.linspace(-2.5, 2.5, 11)
 # No move counts for more than this many sds. It is far beyond any error that would pass, and keeps
 # one draw on an exponential wall from ruling the regression.
 LONGEST_MOVE = 3.0
+# Against exact walks and totals of gamma rates, the first order fell short by up to this share.
+MOST_LEFT_OUT = 0.5
 
 
 def _hermite(scores: Array) -> Array:
@@ -100,4 +102,6 @@ def scalar_drift(before: Array, after: Array, edges: Array) -> tuple[Array, Arra
     covariance = inverse @ (residuals.swapaxes(1, 2) @ residuals) @ inverse
     at_levels = _hermite(_LEVELS) * np.exp(-0.5 * (_LEVELS**2 + LOG_2PI))[:, None]
     variance = ((at_levels @ covariance) * at_levels).sum(axis=2)
-    return -coefficients[..., 0] @ at_levels.T, np.sqrt(np.abs(variance))
+    # The terms left out are of the order of the moves themselves, relative to the first.
+    left_out = np.sqrt(np.square(moves).mean(axis=1, keepdims=True)).clip(max=MOST_LEFT_OUT)
+    return -(1 + left_out) * (coefficients[..., 0] @ at_levels.T), np.sqrt(np.abs(variance))
