@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from scipy import signal, special
+from scipy import fft, special
 
 from benchmarks.accuracy import PROBS, Reference, make_reference
 from benchmarks.generated import distributions as d
@@ -127,8 +127,16 @@ class Field:
         offsets = (edges[1] - edges[0]) * np.arange(0.5 - cells, cells)
         kernel = _cell_masses(self._steps(scale), offsets)
 
+        size = fft.next_fast_len(2 * cells - 1, real=True)
+        spectrum = fft.rfft(kernel, size)
+
         def moved(mass: np.ndarray) -> np.ndarray:
-            return np.maximum(signal.fftconvolve(mass, kernel, "same"), 0) / mass.sum()
+            return (
+                np.maximum(
+                    fft.irfft(fft.rfft(mass, size) * spectrum, size)[cells - 1 : 2 * cells - 1], 0
+                )
+                / mass.sum()
+            )
 
         joint, ahead = np.empty(likelihood.shape), np.ones(cells)
         joint[0] = likelihood[0] * _cell_masses(d.NORMAL.scipy(), edges)

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pymc_laplace as pml
 from pymc_laplace._core.fit import nested, pipeline
-from pymc_laplace._core.nested.conditional import Conditional
+from pymc_laplace._core.nested.shapes import Skewed
 from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, routes
 
 
@@ -45,17 +45,18 @@ def unrepaired(monkeypatch):
 @pytest.fixture
 def biased(monkeypatch):
     """Moves every effect by 0.02 sd, which no single margin shows, and blinds the weights."""
-    build, compare = Conditional.__init__, nested.NestedApproximation.proposer
+    compare = nested.NestedApproximation.proposer
+    at = Skewed.at
 
-    def shifted(self, design, request):
-        build(self, design, request)
-        sd = design.inner.structure.diagonal(design.solutions.entries) ** -0.5
-        self._modes = self._modes + design.nodes.coefficients(0.02 * sd)
+    def shifted(self, scores):
+        values, slopes = at(self, scores)
+        return values + 0.02, slopes
 
     def few(self, sample, rng):
         return nested.Proposer(compare(self, sample, rng).propose, 64)
 
-    monkeypatch.setattr(Conditional, "__init__", shifted)
+    monkeypatch.setattr(Skewed, "at", shifted)
+
     monkeypatch.setattr(nested.NestedApproximation, "proposer", few)
 
 

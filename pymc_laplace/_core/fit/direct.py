@@ -30,8 +30,6 @@ from .check import Check, Proposer
 from .estimate import Estimate
 from .sample import Sample, sample_size
 
-# A summit this many nats below the peak holds about a thousandth of the mass.
-NEGLIGIBLE_SUMMIT = 7
 # Chains cross a valley this many nats deep about once in twenty tries, often enough to mix.
 CROSSABLE_VALLEY = 3
 # In more dimensions, draws from the priors seldom meet what mass lies there.
@@ -111,7 +109,7 @@ class DirectApproximation:
 
         def is_covered(trough: Trough) -> bool:
             below = float(np.mean(assessed.sample.points[:, trough.coordinate] < trough.level))
-            return assessed.is_repaired and (trough.drop >= NEGLIGIBLE_SUMMIT or 0 < below < 1)
+            return assessed.is_repaired and (trough.is_negligible or 0 < below < 1)
 
         troughs = self.coordinates.troughs
         missed = [self.posterior.labels[t.coordinate] for t in troughs if not is_covered(t)]

@@ -12,6 +12,7 @@ import numpy as np
 from ..budget import (
     EARLY_CHAINS_SECONDS,
     GRADIENTS_PER_OUTER_ENTRY,
+    MOST_EXPLORED_AGAIN,
     MOST_UNNESTED_COORDINATES,
     TYPICAL_CHAIN_GRADIENTS,
 )
@@ -113,8 +114,20 @@ def _shortfall(estimate: Estimate) -> float:
     return estimate.worst + bool(failures(estimate.findings))
 
 
-def _is_worth_trying(route: FitRoute, best: Estimate, request: Request) -> bool:
+def _barely_reduces(route: FitRoute, analysis: Analysis, best: Estimate) -> bool:
+    """Whether it would leave most coordinates outer, where importance sampling has just failed on
+    all of them. It would then fail again, at the cost of an inner solve for each point."""
+    plan = route.split(analysis)
+    if plan is None or not plan.latent.size or best.latent.size:
+        return False
+    outer = analysis.density.target.dim - len(plan.latent)
+    return outer > max(len(plan.latent), MOST_EXPLORED_AGAIN)
+
+
+def _is_worth_trying(route: FitRoute, analysis: Analysis, best: Estimate, request: Request) -> bool:
     if worst_severity(best.findings) is Severity.POSTERIOR_FAILURE:
+        return False
+    if _barely_reduces(route, analysis, best):
         return False
     return not _shortfall(best) <= route.threshold * request.aim
 
@@ -186,7 +199,7 @@ def _try_routes(
         search.best = mixture
         return
     for route in ROUTES if request.adaptive else ROUTES[:1]:
-        if not search.best or _is_worth_trying(route, search.best, request):
+        if not search.best or _is_worth_trying(route, analysis, search.best, request):
             search.offer(functools.partial(attempt, route))
     if not search.allows_chains:
         return

@@ -13,16 +13,24 @@ STEPS = 40  # They grow geometrically, so these reach a few thousand sds.
 NEGLIGIBLE_MASS = 1e-4  # Beyond the last point solved, for a lost walk to count as having died.
 LEAST_STEP = 0.3  # In sds.
 STEP_GROWTH = 0.2  # The share of the distance from the mode that each step adds.
+NEGLIGIBLE_SUMMIT = 7  # Nats below the peak: it then holds about a thousandth of the mass.
 TOLERATED_FAILURES = 2  # After more, a walk that is safely deep is judged where it stands.
 
 
 @dataclass(frozen=True)
 class Trough:
-    """Past a dip in a coordinate's density there is a summit at ``level``, ``drop`` nats down."""
+    """Past a dip in a coordinate's density there is a summit at ``level``, ``drop`` nats down.
+
+    That is of its Laplace marginal: the joint density is highest in the neck of a funnel.
+    """
 
     coordinate: int
     level: float
     drop: float
+
+    @property
+    def is_negligible(self) -> bool:
+        return self.drop >= NEGLIGIBLE_SUMMIT
 
 
 def support_ends(space: Whitened, profile: Profile, side: int) -> bool:
@@ -42,14 +50,16 @@ def look_beyond(
     point, level = profile.points[None, -side], profile.level[-side]
     sd = float(np.linalg.norm(scalars.normals))
     path, summit, failures = scalars.normals / sd, (-np.inf, level), 0
-    depth = log_mass = 0.0
+    depth = log_mass = narrowing = 0.0
     for _ in range(STEPS):
         level += sign * (LEAST_STEP * sd + STEP_GROWTH * abs(level - origin))
         nodes = solve_nodes(LevelSets(space, scalars, which, np.array([level]), path), point, 1e-4)
-        if np.isfinite(height := space.value(nodes.points)[0] - peak):
-            summit = max(summit, (height, level))
         if nodes.found[0]:
-            point, depth = nodes.points, nodes.logdet[0] / 2 - np.log(sd) - height
+            narrowing = nodes.logdet[0] / 2 - np.log(sd)
+        if np.isfinite(height := space.value(nodes.points)[0] - peak):
+            summit = max(summit, (height - narrowing, level))
+        if nodes.found[0]:
+            point, depth = nodes.points, narrowing - height
             # The mass beyond, were the density to stay level for as far again.
             log_mass = np.log(abs(level - origin) / sd) - depth
         failures += not nodes.found[0]

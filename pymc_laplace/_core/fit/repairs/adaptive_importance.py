@@ -68,7 +68,7 @@ class AdaptiveImportanceSampling:
             approximation.posterior.target.dim > MOST_RECOVERED
             and check.weights.size < HOPELESS_SIZE
             and len(approximation.modes.all) == 1
-            and not approximation.coordinates.troughs
+            and all(trough.is_negligible for trough in approximation.coordinates.troughs)
         )
         if is_hopeless and can_afford_chains(approximation.posterior.target, request):
             return None

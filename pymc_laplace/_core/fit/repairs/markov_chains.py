@@ -43,7 +43,8 @@ class MarkovChains:
         cls, approximation: Approximation, before: Assessed, check: Check
     ) -> MarkovChains | None:
         is_unimodal = isinstance(approximation, DirectApproximation) and (
-            len(approximation.modes.all) == 1 and not approximation.coordinates.troughs
+            len(approximation.modes.all) == 1
+            and all(trough.is_negligible for trough in approximation.coordinates.troughs)
         )
         if not (is_unimodal or isinstance(approximation, NestedApproximation)):
             return None
