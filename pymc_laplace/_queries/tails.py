@@ -162,9 +162,17 @@ def _counts(drawn: Array, values: Array, *, upper: bool) -> Array:
     return np.count_nonzero(~np.isnan(drawn)) - below if upper else below
 
 
-def _from_draws(reference: Reference, row: int, counts: Array, values: Array) -> Areas:
+def _constant(cache: QueryCache, quantity: Quantity, reference: Reference) -> Array:
+    """For each element, whether it keeps one value far beyond the draws too."""
+    if not (alike := reference.margins.route == Route.CONSTANT).any():
+        return alike
+    far = quantity.values(cloud_of(cache, reference).probes(PROBES))
+    return alike & np.isclose(far, reference.margins.moments[:, 0], 1e-9, 0).all(axis=0)
+
+
+def _from_draws(reference: Reference, row: int, counts: Array, is_certain: Array) -> Areas:
     areas = Areas.of_draws(counts, len(reference.draws), reference.error[row])
-    areas.error[np.isinf(values) | (reference.margins.route[row] == Route.CONSTANT)] = 0
+    areas.error[is_certain] = 0
     return areas
 
 
@@ -184,13 +192,12 @@ def _best_areas(
         answer.value.error = np.maximum(answer.value.error, answer.value.area)
         return answer
     counts = _counts(quantity.values(reference.draws)[:, 0], values, upper=upper)
+    is_certain = np.isinf(values) | _constant(cache, quantity, reference)
     if center == "mode" and not reference.margins.known[0]:
-        answer = Answer(_from_draws(reference, 0, counts, values), list(reference.findings))
+        answer = Answer(_from_draws(reference, 0, counts, is_certain), list(reference.findings))
     areas = answer.value
-    unseen = np.isfinite(values) & ~areas.seen_in(counts, len(reference.draws))
-    if not (
-        unseen.any() and quantity.is_continuous and reference.margins.route[0] != Route.CONSTANT
-    ):
+    unseen = ~is_certain & ~areas.seen_in(counts, len(reference.draws))
+    if not (unseen.any() and quantity.is_continuous):
         return answer
     cloud = cache.memory.recall(("cloud", quantity), lambda: cloud_of(cache, reference))
     if _is_plain(cache, quantity, cloud):
@@ -307,6 +314,7 @@ def _of_many(
     reference = cache.reference(quantity)
     drawn = quantity.values(reference.draws).T
     areas, counts = Areas(*np.empty((2, len(values)))), np.empty(len(values))
+    is_certain = np.isinf(values) | _constant(cache, quantity, reference)[elements]
     for row in range(len(drawn)):
         own = elements == row
         counts[own] = _counts(drawn[row], values[own], upper=upper)
@@ -314,10 +322,9 @@ def _of_many(
             curve = Curve.sampled(reference.curves[row], reference.error[row])
             found = Areas.of_curve(curve, values[own], upper=upper)
         else:
-            found = _from_draws(reference, row, counts[own], values[own])
+            found = _from_draws(reference, row, counts[own], is_certain[own])
         areas.area[own], areas.error[own] = found.area, found.error
-    varies = np.isfinite(values) & (reference.margins.route[elements] != Route.CONSTANT)
-    unseen = np.flatnonzero(varies & (counts < ENOUGH_DRAWS) & quantity.is_continuous)
+    unseen = np.flatnonzero(~is_certain & (counts < ENOUGH_DRAWS) & quantity.is_continuous)
     # The largest come first, and those that no memory would hold are left unmeasured.
     unseen = unseen[np.argsort(-counts[unseen], kind="stable")]
     room = 16 * TAPE_BATCH_ELEMENTS // (quantity.size + reference.draws.shape[1])

@@ -57,7 +57,7 @@ def test_a_tail_beyond_the_density_is_measured(approx):
 
 def test_a_tail_beyond_reach_warns_at_the_caller(approx):
     with pytest.warns(pml.ApproximationWarning, match="beyond") as caught:
-        approx.sf(pt.floor(approx["rate"]), [20, 30])
+        approx.sf(pt.floor(approx["rate"]).astype("int64"), [20, 30])
     assert [warning.filename for warning in caught] == [__file__]
 
 

@@ -45,6 +45,8 @@ BRANCHES = {
     "ball": (lambda z, w: (w**2).sum(), "cdf", 1, stats.chi2.cdf(1, 12)),
     "jump": (lambda z, w: w[0] + 9 * (w[1] > 4.5), "sf", 5.5, norm.sf(5.5) + norm.sf(4.5)),
     "many slivers": (lambda z, w: pt.sin(5 * w[0]), "sf", 0.9999, np.arccos(0.9999) / np.pi),
+    "steps": (lambda z, w: pt.floor(w[0]), "sf", 4, norm.sf(5)),
+    "edge of a flat part": (lambda z, w: pt.maximum(w[0] - 5, 0), "sf", 0, norm.sf(5)),
     "flat part": (lambda z, w: pt.maximum(w[0], 0), "sf", 5, norm.sf(5)),
 }
 
@@ -135,3 +137,10 @@ def test_an_array_with_second_branches_is_right_or_warns(normals):
     with pytest.warns(pml.ApproximationWarning, match="4 of the areas"):
         found = normals.sf(g, 4.2)
     assert np.isclose(found, norm.sf(4.2), rtol=0.2, atol=0).sum() == 8
+
+
+def test_a_constant_has_exact_areas(normals):
+    w = normals["w"]
+    assert normals.sf(0 * w[0] + 2, [1, 2]).tolist() == [1, 0]
+    pinned = pt.concatenate([0 * w[:1] + 2, w[1:]])
+    assert_allclose(normals.sf(pinned, 2), [0] + 11 * [norm.sf(2)], rtol=0.1)
