@@ -63,7 +63,8 @@ def _from_draws(name: str, draws: Array, estimate: Estimate, *, is_mixed: bool) 
         diagnostics[:, 1] = margins.route
         moments, missing = existing_moments(margins, [name] * len(values))
         estimate.findings += missing
-        curves = mixed_curves(values, margins) if dense and is_mixed else margins.table.curves()
+        curves, misfits = mixed_curves(values, margins) if is_mixed else (margins.table.curves(), 0)
+        diagnostics[:, 0] = np.hypot(diagnostics[:, 0], misfits)
         parts.append((moments, diagnostics, curves)[: 2 + dense])
     joined = map(np.concatenate, zip(*parts, strict=True))
     return dict(zip(("moments", "diagnostics", "marginals"), joined, strict=False))
@@ -210,7 +211,7 @@ class Assembler:
         groups: dict[str, dict[str, Array]] = {group: {} for group in ("posterior", *tracked)}
         for block in self.layout:
             (outputs, k), is_mixed = self._sources[block.name], block.name in self._mixed
-            draws = outputs.flat(points if is_mixed else estimate.draws, [k])
+            draws = outputs.shared(points if is_mixed else estimate.draws, k)
             if block.name in exact:
                 described = _from_moments(exact[block.name], estimate)
             elif block.name in scalars.blocks and not is_mixed:

@@ -49,13 +49,18 @@ def _vector(cache: QueryCache, quantity: Quantity) -> Any:
     return cache.binding.joint.graphs.elements(quantity.expression, quantity.rows)
 
 
+def _generator(draws: Array) -> np.random.Generator:
+    """Seeded by the fit, and so by the user's seed, whatever has been asked before."""
+    return np.random.default_rng(np.ascontiguousarray(draws[0]).view(np.uint64))
+
+
 def _sampled(cache: QueryCache, expressions: list[Any]) -> Iterator[Array]:
     """Batches of shape (draws of x, repeats, elements)."""
     variables, draws = _variables(cache), cache.estimate().draws
     outputs = variables.joint.values(expressions)
     width = sum(int(np.prod(shape)) for shape in outputs.shapes) + variables.width
     repeats = int(np.clip(REPEATED_ELEMENTS // (len(draws) * width), 2, MOST_REPEATS))
-    rng = np.random.default_rng(draws[0].view(np.uint64))  # So that the user's seed fixes it.
+    rng = _generator(draws)
     for rows in slices(len(draws), 4 * CONDITIONAL_BATCH_ELEMENTS // (repeats * width)):
         points = variables.complete(np.repeat(draws[rows], repeats, axis=0), rng).points
         yield outputs.flat(points).reshape(len(points) // repeats, repeats, -1)
@@ -228,13 +233,16 @@ def marginal(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Margi
     """Of a continuous scalar that is mixed over discrete values."""
     if method != "auto":
         _refuse_expansion(quantity)
-    values = np.concatenate([x[:, 0] for x in _sampled(cache, [_vector(cache, quantity)])]).T
+    # One draw at each point, so that all of them share in the stratification.
+    variables, draws = _variables(cache), cache.estimate().draws
+    points = variables.complete(draws, _generator(draws)).points
+    values = variables.joint.values([_vector(cache, quantity)]).flat(points).T
     margins = margins_of(values, None, Route.DRAWS)
-    (curves,) = mixed_curves(values, margins)
+    (curves,), (misfit,) = mixed_curves(values, margins)
     if not quantity.is_continuous or not np.isfinite(curves).all():
         raise NoAnswerError(posterior_failure(DiscreteKind.NO_DENSITY, quantity.labels))
     mean, sd = np.where(np.arange(2) < margins.finite_moments[0], margins.moments[0, :2], np.nan)
-    noise = STANDARD_ERRORS * median_noise(values.size)
+    noise = np.hypot(STANDARD_ERRORS * median_noise(values.size), misfit)
     error = np.hypot(noise, cache.estimate().worst)
     found = Marginal._from_curves(quantity.label, curves, mean, sd, error)
     return Answer(found, _judged(cache, quantity.labels, np.array([noise])))

@@ -8,25 +8,32 @@ from ..problem.target import Array
 from .from_sample import curves_across_gaps
 from .table import Margins
 
-# In units of one over the root sample size: the 95% point of an empirical CDF's largest error. A
-# curve that is further from its own draws has smoothed over an atom or a gap.
-ALLOWED_MISFIT = 1.36
+# In units of one over the root sample size. A curve that is further from its own draws than their
+# largest standard error is tried in parts. Beyond the 95% point of an empirical CDF's largest
+# error, it has smoothed over an atom or a gap.
+CLOSE_FIT, ALLOWED_MISFIT = 0.5, 1.36
 
 
-def _follows(curves: Array, ordered: Array) -> bool:
+def _misfit(curves: Array, ordered: Array) -> float:
     """At the draws, and so at both ends of any gap between them."""
     levels = (np.arange(len(ordered)) + 0.5) / len(ordered)
-    misfit = np.abs(np.interp(ordered, curves[0], curves[2]) - levels).max()
-    return bool(misfit < ALLOWED_MISFIT / np.sqrt(len(ordered)))
+    return float(np.abs(np.interp(ordered, curves[0], curves[2]) - levels).max())
 
 
-def mixed_curves(values: Array, margins: Margins) -> Array:
+def mixed_curves(values: Array, margins: Margins) -> tuple[Array, Array]:
     """The curves of ``margins``, which are those of ``values`` (scalars, draws), with the parts
-    between gaps smoothed separately. NaN for a scalar that no density follows."""
-    curves, weights = margins.table.curves(), np.full(values.shape[1], 1 / values.shape[1])
+    between gaps smoothed separately, and each one's largest distance from its draws.
+
+    A scalar that no density follows has NaN for its curves, and is left to its draws.
+    """
+    count, curves, misfits = values.shape[1], margins.table.curves(), np.zeros(len(values))
     for k in np.flatnonzero(margins.known):
         ordered = np.sort(values[k])
-        if not _follows(curves[k], ordered):
-            parted = curves_across_gaps(ordered, weights)
-            curves[k] = parted if parted is not None and _follows(parted, ordered) else np.nan
-    return curves
+        misfits[k] = _misfit(curves[k], ordered)
+        if misfits[k] > CLOSE_FIT / np.sqrt(count):
+            parted = curves_across_gaps(ordered, np.full(count, 1 / count))
+            if parted is not None and (misfit := _misfit(parted, ordered)) < misfits[k]:
+                curves[k], misfits[k] = parted, misfit
+        if not misfits[k] < ALLOWED_MISFIT / np.sqrt(count):
+            curves[k], misfits[k] = np.nan, 0
+    return curves, misfits
