@@ -157,9 +157,9 @@ TEMPLATES: dict[Enum, Template] = {
         "result may describe only one. Add an ordering or a sign constraint."
     ),
     Kind.OUTER_UNRESOLVED: (
-        "The joint posterior of the {count} outer coordinates, such as {names}, could not be "
-        "followed closely enough: there are too many of them, or they are far from normal "
-        "together. Move some to `latent`, use more informative priors, or use `pm.sample`."
+        "The posterior of the outer coordinates ({count} in all: {names}) could not be followed "
+        "closely enough: there are too many of them, or they are far from normal together. Move "
+        "some to `latent`, use more informative priors, or use `pm.sample`."
     ),
     Kind.CHAINS_USED: (
         "The answer comes from {chains} Markov chains, since a Laplace approximation fell short "

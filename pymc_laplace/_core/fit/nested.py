@@ -16,7 +16,7 @@ from ..marginals.table import Margins, Route
 from ..nested.conditional import Conditional
 from ..nested.drift import Drift, moved_draws, scalar_drift
 from ..nested.nesting import Nesting
-from ..problem.findings import Kind, route_failure
+from ..problem.findings import Kind, failures, route_failure
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
 from ..problem.request import Request
@@ -119,7 +119,8 @@ class NestedApproximation:
         nesting = self.nesting
         findings = [*nesting.findings, *self.outer.findings]
         unresolved = not np.hypot(self.outer.error, nesting.design.error) <= self.request.tolerance
-        if unresolved and not assessed.is_repaired and assessed.worst > self.request.tolerance:
+        is_unexplained = assessed.worst > self.request.tolerance and not failures(findings)
+        if unresolved and is_unexplained and not assessed.is_repaired:
             labels = nesting.design.density.labels
             findings.append(route_failure(Kind.OUTER_UNRESOLVED, labels, count=len(labels)))
         estimate = assessed.estimate(draws, findings)

@@ -15,7 +15,7 @@ from ..budget import (
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Severity
+from ..problem.findings import Finding, Severity, worst_severity
 from ..problem.posterior import JointDensity
 from ..problem.request import Request
 from ..problem.target import Array, Target
@@ -24,7 +24,7 @@ from .inner import Inner, Solutions
 from .line_margins import line_margins
 from .other_modes import latent_modes, mirror_modes
 from .outer import EXACT, LONGEST_STEP, OuterDensity, Purpose
-from .placement import build_design
+from .placement import build_design, rough_design
 from .predicted_error import PredictedError, typical_size
 from .quadrature import Quadrature, group_dimension
 from .series import affordable_classes, corrections_at
@@ -106,11 +106,15 @@ class Nesting:
 def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:
     inner = density.inner
     findings = mirror_modes(inner.posterior, inner.assemble(centre.modes, centre.outer)[0])
-    findings += latent_modes(inner, centre)
+    of_latent = latent_modes(inner, centre)
+    findings += of_latent
+    is_lost = worst_severity(of_latent) is Severity.POSTERIOR_FAILURE
     margins, of_tails = line_margins(density, mode)
     findings += of_tails
     try:
-        design, of_design = build_design(density, mode, margins, request)
+        design, of_design = (rough_design if is_lost else build_design)(
+            density, mode, margins, request
+        )
     except NoAnswerError as error:
         # Solves fail far out in a tail that never comes down, and the tail is the cause to name.
         if causes := [f for f in findings if f.severity is Severity.POSTERIOR_FAILURE]:

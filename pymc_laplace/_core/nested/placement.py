@@ -194,6 +194,19 @@ def _refined(
         raise NoAnswerError(route_failure(Kind.OUTER_RIDGE, density.labels)) from error
 
 
+def rough_design(
+    density: OuterDensity, mode: Mode, margins: Quantiles, request: Request
+) -> tuple[Design, list[Finding]]:
+    """The fewest nodes, for an answer that no design could make reliable."""
+    copula = TransformedCopula(margins, mode.root, density.transform)
+    count = 1 + FIRST_REFINED * density.dim
+    scores = Design.spread(density.dim) * normal_scores(
+        count, density.dim, np.random.default_rng(0)
+    )
+    design = Design(density, copula, density.solve(copula.push(scores)[0], ROUGH), request)
+    return design, design.failed_solves(request)
+
+
 def build_design(
     density: OuterDensity, mode: Mode, margins: Quantiles, request: Request
 ) -> tuple[Design, list[Finding]]:
