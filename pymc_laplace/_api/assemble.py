@@ -13,10 +13,11 @@ from pymc.backends.arviz import find_constants, find_observations
 
 from .._compat import container
 from .._core.budget import (
-    MOST_CURVED_SCALARS,
+    EAGER_LP_SECONDS,
     MOST_STORED_DENSITIES,
     MOST_TRACKED_SCALARS,
     RESULT_MEMORY_SHARE,
+    WATCHED_ELEMENTS,
 )
 from .._core.chunks import slices
 from .._core.fit.estimate import Estimate
@@ -42,10 +43,6 @@ from .._model.normalisation import evidence_caveats
 from .._results.building import CURVES, DIAGNOSTICS, FORMAT_VERSION, MOMENTS, Labeller
 from .deferred import deferred
 from .options import FitOptions
-
-EAGER_LP_SECONDS = 0.02  # A few percent of a small fit.  # budget
-# Of a Deterministic that is too large to track. Too many for each to get a profile of its own.
-WATCHED_ELEMENTS = MOST_CURVED_SCALARS + 1  # budget
 
 
 def _from_draws(name: str, draws: Array, estimate: Estimate, *, is_mixed: bool) -> dict[str, Array]:

@@ -149,3 +149,167 @@ MOST_DESIGN_NODES = 2048  # Interpolation inverts a dense matrix of this order.
 MOST_REMEMBERED = 24  # Entries of each cache of a `Laplace` object.
 MOST_REMEMBERED_NESTINGS = 6  # Fewer, since each may hold `DESIGN_ELEMENTS`.
 MOST_REMEMBERED_GRAPHS = 32  # Of expressions, which outlive the data.
+
+# Reading a model, and the machine.
+
+# _api/assemble.py
+EAGER_LP_SECONDS = 0.02  # A few percent of a small fit.
+# Of a Deterministic that is too large to track. Too many for each to get a profile of its own.
+WATCHED_ELEMENTS = MOST_CURVED_SCALARS + 1
+
+# _core/machine.py
+ASSUMED_BYTES = 16e9  # Where the system does not say.
+
+# _model/affine.py
+MOST_LEFT_OUT = 128  # Coordinates that each take a product; colouring serves more better.
+MOST_ASSEMBLED_TERMS = 12_000_000  # Of all variables. Each takes 12 bytes to keep.
+SPARSE_TERM_NANOSECONDS = 1.5  # One term of a sparse product, or one gathered number.
+
+# _model/functions.py
+MOST_DIFFERENCED_COORDINATES = 100  # A Hessian then takes 10,000 values.
+
+# _model/model.py
+JITTERED_STARTS, PRIOR_STARTS = 32, 256  # Tried where the density is zero at the start.
+MOST_COORDINATES_FROM_PRIOR = 100  # Each takes its prior on a whole grid.
+
+# _model/walks.py
+SHORTEST_WALK = 50  # A dense Hessian of fewer steps costs little.
+
+# The search for modes.
+
+# _core/fit/multimodal.py
+MOST_COMPONENTS = 24  # The relabellings of four components. Each costs a fit.
+
+# _core/modes/screening.py
+SHAPE_SECONDS = 0.005  # For the lines that tell which coordinates are concave.
+FIRST_LOOK_SECONDS = 0.004  # For all first lines through the priors.
+SCREEN_SECONDS = 0.5  # For lines that keep showing new bumps, and for the joint draws.
+MOST_SCREENED = 48  # Coordinates, from the smallest variables.
+SCREEN_BATCH_ELEMENTS = 500_000
+LEAST_AFFORDED = 450  # Points on a rugged line, whatever they cost.
+
+# _core/modes/survey.py
+MOST_ROUNDS, MOST_MODES = 10, 100  # The search ends there, and admits what it may lack.
+# Where a batch costs this much whatever its size, as an ODE's does, Newton takes only the highest
+# starts, and of those only the ones that no known mode explains.
+COSTLY_CALL_SECONDS = 0.005
+
+# _core/nested/restarts.py
+DRAWS_SECONDS = 0.02  # For the inner solves at draws from the outer priors.
+CLIMBS_SECONDS = 0.02  # For restarts beyond the first, which is made at any cost.
+MOST_OUTER_MODES = 8  # The search ends there, and admits what it may lack.
+
+# Nested fits.
+
+# _core/fit/sample.py
+COSTLY_POINT_SECONDS = 5e-5  # The usual points then take longer than a small fit.
+
+# _core/linalg/structure.py
+CHEAP_FACTOR_SECONDS = 1e-3  # Below this, no other order of elimination is looked for.
+
+# _core/nested/conditional.py
+# Fresh solves get a larger budget if a typical node's is above this, if its factor alone is poor,
+# or if the outer density is awkward.
+BAD_FIT, URGENT_SOLVE_SECONDS = 2.0, 10.0
+WAVE_SECONDS = 0.3  # Of drawing, between reports of progress.
+
+# _core/nested/factor_choice.py
+SMALL_FACTOR = 5000  # Parameters. Up to here interpolation costs too little to avoid.
+MOST_KEPT = 10_000_000  # The parameters of all nodes that lend or are interpolated.
+MOST_INTERPOLATING_NODES = 400  # For a large factor, where each adds to every draw's cost.
+MOST_INTERPOLATION_SECONDS = 5e-4  # For one draw's factor.
+
+# _core/nested/hessian.py
+# Assembly is tried first where a product for every column would take longer than the first, and
+# afterwards where those for the colours take longer than the second.
+COSTLY_COLUMNS_SECONDS, COSTLY_COLOURS_SECONDS = 0.2, 1e-4
+
+# _core/nested/outer.py
+# From this many coordinates and this cost of a Hessian, quasi-Newton steps come first.
+FEWEST_APPROACHED, COSTLY_HESSIAN_SECONDS = 3, 0.02
+SURVEY_ELEMENTS = 4_000_000  # The Hessians that are held at once, where none is kept.
+
+# _core/nested/placement.py
+COSTLY_ARMS_SECONDS = 0.3  # Beyond this, and the nodes' own cost, fewer probes are made.
+LONGEST_DESIGN = 2  # Times its budget, for the sake of a quadratic trend.
+
+# _core/nested/series.py
+SHARE_OF_DESIGN = 0.5  # Of the cost of its inner solves, which the corrections may add.
+
+# Questions.
+
+# _core/formulas/line_sampling.py
+KNOT_SECONDS = 2e-6  # The quadrature's own work on one knot.
+
+# _core/formulas/tail_sampler.py
+MOST_PROBES = 2048
+MOST_ACTIVE = 600  # Dimensions in which directions are sought.
+MOST_LINES = 4096
+
+# _queries/covariance_matrix.py
+MOST_EXPANDED_ELEMENTS = 12  # Each pair of them costs maximisations of its own.
+
+# _queries/discrete.py
+MOST_REPEATS = 16  # Draws of the discrete variables at each draw of the others.
+REPEATED_ELEMENTS = 20_000_000  # Fewer, down to two, where they would take more work.
+MOST_ENUMERATED_ELEMENTS = 500_000_000  # Of an exact inner mean, at all draws.
+
+# _queries/tails.py
+TAIL_SECONDS = 1.0  # Lines for one tail area of a scalar.
+MANY_TAILS_SECONDS = 3.0  # Lines for all the tail areas of a large array.
+MOST_MEASURED_VALUES = 24  # Of one scalar. The rest lie between them.
+MOST_SEPARATE_ELEMENTS = 8  # Each gets a density of its own; more use the fit's.
+
+# Discrete variables.
+
+# _model/discrete/batching.py
+# An element is evaluated once for each of its distinct cases, if it has no more than this many,
+# and the slots are at least so many times more.
+MOST_CASES, LEAST_SAVING = 8, 3
+
+# _model/discrete/states.py
+FEW_SLOTS = 8  # With no more, conditioning cannot save enough to repay its second sum.
+
+# _model/discrete/sums.py
+# One evaluation of the density then takes some 50 ms, and a fit some thousands of them.
+MOST_SUMMED_TERMS = 4_000_000  # Slots, times the elements of the terms in each.
+MOST_SLOTS = 2**16  # Each draw has a probability for every one.
+
+# _model/discrete/support.py
+MOST_VARIED_PARENTS = 6  # Bounds are tried with each of these at either end.
+
+# _model/discrete/variables.py
+CONDITIONAL_BATCH_ELEMENTS = 2**19  # The probabilities of one batch of draws.
+
+# The tape's rules.
+
+# _tape/hypergeometric.py
+# The series takes about 35 / (1 - |z|) terms. Beyond these, differences of SciPy's F cost less.
+LARGEST_ARGUMENT, MOST_TERMS = 0.97, 2048
+SERIES_BLOCK_ELEMENTS = 2**13  # Terms summed in one set of calls, if few series are left.
+TERM_NANOSECONDS = (25, 50)  # One term of the first derivatives, and of both orders.
+DIFFERENCES_AS_TERMS = 1000  # What the differences cost, for one element.
+
+# _tape/loops.py
+FEWEST_SERIES_STEPS = 20  # The example point may be one at which a series ends at once.
+
+# _tape/matrices.py
+LARGEST_WINDOWS, LARGEST_FIXED_WINDOWS = 2**10, 2**20
+
+# _tape/matrix_functions.py
+EIGEN_NANOSECONDS = (2000, 100)  # For each matrix, and for each of its entries.
+
+# _tape/ode.py
+SOLVER_CALLS = 8  # NumPy calls that the solver adds to each evaluation of the rates.
+SOLVER_NANOSECONDS = 12  # Its work on each state at each of them.
+
+# _tape/pricing.py
+LINE_NANOSECONDS = 300  # A line of Python, which often calls NumPy on a small array.
+DECOMPOSITION_NANOSECONDS = 2  # Times order³: between an LU and a Schur decomposition.
+
+# _tape/runge_kutta.py
+MOST_STIFF_STEPS = 2000  # Between two output times.
+STIFF_GROUP = 64  # Problems that share LSODA's steps.
+# A problem goes to LSODA once it has had the first many steps beyond one for each output time, if
+# it seems to need more than the second many for each group that LSODA would have to take in turn.
+PATIENT_STEPS, STEPS_PER_GROUP = 12, 100

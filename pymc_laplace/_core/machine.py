@@ -9,8 +9,9 @@ import os
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
+from .budget import ASSUMED_BYTES
+
 MEMBERSHIP, CONTROL_GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-ASSUMED_BYTES = 16e9  # Where the system does not say.  # budget
 
 
 def _folders(controller: str) -> Iterator[Path]:

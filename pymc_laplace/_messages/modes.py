@@ -12,9 +12,7 @@ from .fits import Template
 def _label_switching(finding: Finding) -> str:
     outcome = "The result does not cover them all."
     if finding.severity is Severity.NOTE:
-        outcome = (
-            "The result mixes them, so each label describes several components."
-        )
+        outcome = "The result mixes them, so each label describes several components."
     return (
         "The posterior has at least {count} modes, between which {names} trade places (label "
         f"switching). {outcome} Add an ordering constraint, such as "

@@ -12,7 +12,12 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
-from .._core.budget import CALLS_PER_FIT, INTERPRETED_SECONDS, NUMBA_COMPILE_SECONDS
+from .._core.budget import (
+    CALLS_PER_FIT,
+    INTERPRETED_SECONDS,
+    MOST_DIFFERENCED_COORDINATES,
+    NUMBA_COMPILE_SECONDS,
+)
 from .._core.problem.differences import Differenced, products_from_gradient
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import Finding, note, posterior_failure
@@ -28,7 +33,6 @@ from .pointwise import PointwiseDerivatives, has_numba
 __all__ = ["GraphTarget", "Outputs", "bind_target"]
 
 INTERPRETED = Cost(*INTERPRETED_SECONDS, call=0.0)
-MOST_DIFFERENCED_COORDINATES = 100  # A Hessian then takes 10,000 values.  # budget
 JITTERS = (0.1, 1e-4)  # The second serves where predictors are so large that the first overflows.
 
 

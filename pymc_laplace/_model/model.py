@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from .._core.budget import JITTERED_STARTS, MOST_COORDINATES_FROM_PRIOR, PRIOR_STARTS
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import posterior_failure
 from .._core.problem.model_kinds import ModelKind
@@ -26,9 +27,6 @@ from .start import evaluate_start
 from .walks import with_walks_centred
 
 __all__ = ["Binding", "ModelGraphs"]
-
-JITTERED_STARTS, PRIOR_STARTS = 32, 256  # Tried where the density is zero at the start.  # budget
-MOST_COORDINATES_FROM_PRIOR = 100  # Each takes its prior on a whole grid.  # budget
 
 
 class Binding(Bound):

@@ -64,7 +64,12 @@ def compile_function(inputs: Sequence[Any], outputs: Sequence[Any], backend: str
 
 
 def split(
-    flat: Array, variables: Sequence[Any], examples: Sequence[Array], order: Sequence[int], *, double: bool = False
+    flat: Array,
+    variables: Sequence[Any],
+    examples: Sequence[Array],
+    order: Sequence[int],
+    *,
+    double: bool = False,
 ) -> list[Array]:
     """The arrays that ``flat`` holds in ``order``."""
     dtypes = [float if double and v.type.dtype == "float32" else v.type.dtype for v in variables]

@@ -6,7 +6,7 @@ import itertools
 
 import numpy as np
 
-from .._core.budget import PAIR_DRAWS_BELOW_DIMENSION
+from .._core.budget import MOST_EXPANDED_ELEMENTS, PAIR_DRAWS_BELOW_DIMENSION
 from .._core.formulas import moments
 from .._core.marginals.sensitivity import PER_LOG_SD
 from .._core.problem.progress import check_time
@@ -17,8 +17,6 @@ from .cache import DRAWS, PAIR_DRAWS, Answer, QueryCache
 from .expansion_point import ExpansionPoint
 from .moments import judged, moment, point_to_expand_about, use_ratio
 from .quantities import ROUNDING, Quantity
-
-MOST_EXPANDED_ELEMENTS = 12  # Each pair of them costs maximisations of its own. # budget
 
 
 def _expanded_matrix(

@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from .._core.budget import MOST_ENUMERATED_ELEMENTS, MOST_REPEATS, REPEATED_ELEMENTS
 from .._core.chunks import slices
 from .._core.marginals.from_sample import margins_of
 from .._core.marginals.mixed import mixed_curves
@@ -30,10 +31,6 @@ from .._results.marginal import Marginal
 from .cache import Answer, QueryCache
 from .moments import STANDARD_ERRORS
 from .quantities import Quantity
-
-MOST_REPEATS = 16  # Draws of the discrete variables at each draw of the others.  # budget
-REPEATED_ELEMENTS = 20_000_000  # Fewer, down to two, where they would take more work.  # budget
-MOST_ENUMERATED_ELEMENTS = 500_000_000  # Of an exact inner mean, at all draws.  # budget
 
 
 def involved(*quantities: Quantity) -> bool:

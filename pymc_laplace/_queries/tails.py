@@ -10,7 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._core.budget import TAPE_BATCH_ELEMENTS
+from .._core.budget import (
+    MANY_TAILS_SECONDS,
+    MOST_MEASURED_VALUES,
+    MOST_SEPARATE_ELEMENTS,
+    TAIL_SECONDS,
+    TAPE_BATCH_ELEMENTS,
+)
 from .._core.formulas import tail_areas
 from .._core.formulas.line_sampling import (
     STANDARD_ERRORS,
@@ -34,11 +40,6 @@ from .clouds import cloud_of
 from .marginal import best_curve, cause_of_error
 from .profiles import Profiled
 from .quantities import Quantity
-
-TAIL_SECONDS = 1.0  # Lines for one tail area of a scalar. # budget
-MANY_TAILS_SECONDS = 3.0  # Lines for all the tail areas of a large array. # budget
-MOST_MEASURED_VALUES = 24  # Of one scalar. The rest lie between them. # budget
-MOST_SEPARATE_ELEMENTS = 8  # Each gets a density of its own; more use the fit's. # budget
 
 TAIL_METHODS = ("auto", "rstar", "lugannani-rice", "refined")
 CENTERS = ("mode", "mle")

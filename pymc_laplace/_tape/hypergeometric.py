@@ -13,6 +13,13 @@ from typing import Any
 import numpy as np
 from scipy.special import hyp2f1
 
+from .._core.budget import (
+    DIFFERENCES_AS_TERMS,
+    LARGEST_ARGUMENT,
+    MOST_TERMS,
+    SERIES_BLOCK_ELEMENTS,
+    TERM_NANOSECONDS,
+)
 from .._core.problem.progress import check_time
 from .algebra import apply, cast, common_shape
 from .program import probed
@@ -22,12 +29,7 @@ Array = np.ndarray
 
 PAIRS = ((0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2))
 PRECISION = 1e-15
-# The series takes about 35 / (1 - |z|) terms. Beyond these, differences of SciPy's F cost less.
-LARGEST_ARGUMENT, MOST_TERMS = 0.97, 2048  # budget
 STEP = 1e-3  # In a parameter. log F has slope up to |log(1 - z)|, so truncation is below 1e-7.
-SERIES_BLOCK_ELEMENTS = 2**13  # Terms summed in one set of calls, if few series are left.  # budget
-TERM_NANOSECONDS = (25, 50)  # One term of the first derivatives, and of both orders.  # budget
-DIFFERENCES_AS_TERMS = 1000  # What the differences cost, for one element.  # budget
 NEARLY_ZERO = 1e-100  # Stands for a factor of zero, whose derivative is not zero.
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.budget import FEWEST_SERIES_STEPS
 from .._core.problem.progress import check_time
 from .algebra import cast, common_shape
 from .program import Program, probed
@@ -23,8 +24,6 @@ from .values import (
     batch_shape,
     kind_of,
 )
-
-FEWEST_SERIES_STEPS = 20  # The example point may be one at which a series ends at once.  # budget
 
 Body = Callable[[Builder, list[Value]], list[Value]]
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .._core.budget import FLOPS_PER_NANOSECOND
+from .._core.budget import EIGEN_NANOSECONDS, FLOPS_PER_NANOSECOND
 from .algebra import apply, cast
 from .indexing import gather, join, view
 from .matrices import masked, matmul, transposed
@@ -20,7 +20,6 @@ Array = np.ndarray
 # With a norm of at most 1/2, the first term left out of the series is below 1e-18.
 LARGEST_NORM, DEGREE = 0.5, 15
 MOST_SQUARINGS = 1024  # Any finite norm is below 2 to this power.
-EIGEN_NANOSECONDS = (2000, 100)  # For each matrix, and for each of its entries.  # budget
 
 
 def _exponentials(matrices: Array, order: int) -> Array:

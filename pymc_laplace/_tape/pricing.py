@@ -7,11 +7,14 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._core.budget import PERFORM_ELEMENT_NANOSECONDS, PERFORM_NANOSECONDS
+from .._core.budget import (
+    DECOMPOSITION_NANOSECONDS,
+    LINE_NANOSECONDS,
+    PERFORM_ELEMENT_NANOSECONDS,
+    PERFORM_NANOSECONDS,
+)
 from .values import Shape
 
-LINE_NANOSECONDS = 300  # A line of Python, which often calls NumPy on a small array.  # budget
-DECOMPOSITION_NANOSECONDS = 2  # Times order³: between an LU and a Schur decomposition.  # budget
 LINEAR_ALGEBRA = ("linalg", "_linalg", "nlinalg", "slinalg")
 
 

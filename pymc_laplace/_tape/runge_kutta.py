@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import DOP853, ODEintWarning, odeint
 
+from .._core.budget import MOST_STIFF_STEPS, PATIENT_STEPS, STEPS_PER_GROUP, STIFF_GROUP
 from .._core.chunks import slices
 from .._core.problem.progress import check_time
 
@@ -25,12 +26,7 @@ STATE_TOLERANCE, DERIVATIVE_TOLERANCE = 1e-8, 1e-6
 SMALL = 1e-3  # Below this size, the tolerance is absolute.
 FASTEST = 1e30  # Relative change over the whole span. Beyond it LSODA can only fail, and print.
 JACOBIAN_STEP = 1e-7  # Relative. LSODA's Jacobian only steers its iteration.
-MOST_STIFF_STEPS = 2000  # Between two output times.  # budget
-STIFF_GROUP = 64  # Problems that share LSODA's steps.  # budget
 SAFETY, SHRINKING, GROWTH = 0.9, 0.1, 6.0  # Of the next step, and bounds on its change.
-# A problem goes to LSODA once it has had the first many steps beyond one for each output time, if
-# it seems to need more than the second many for each group that LSODA would have to take in turn.
-PATIENT_STEPS, STEPS_PER_GROUP = 12, 100  # budget
 
 
 @dataclass

@@ -14,6 +14,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
+from ..budget import MOST_COMPONENTS
 from ..marginals.table import Margins, Route
 from ..modes.confined import Confined
 from ..modes.survey import Modes
@@ -34,7 +35,6 @@ from .estimate import Estimate
 from .nested import NestedApproximation
 from .sample import Sample
 
-MOST_COMPONENTS = 24  # The relabellings of four components. Each costs a fit.  # budget
 # In so few dimensions one importance sampler covers all modes, for less than a fit of each.
 MOST_SAMPLED_TOGETHER = 3
 # Each fit makes this many times the draws, so that there are enough to choose from.

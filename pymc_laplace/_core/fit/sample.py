@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..budget import (
+    COSTLY_POINT_SECONDS,
     MOST_BALANCED_SCALARS,
     MOST_SAMPLE_POINTS,
     SAMPLE_ELEMENTS,
@@ -27,7 +28,6 @@ from ..weights import effective_size
 
 # At the default tolerance. The standard error of a median's level is then 0.0055, half the aim.
 USUAL_POINTS = 8192
-COSTLY_POINT_SECONDS = 5e-5  # The usual points then take longer than a small fit.  # budget
 FEWEST_POINTS = 2048  # However large the model.
 # A smoothed marginal this far from its own points, beyond their noise, has smeared a gap between
 # modes. The gap is looked for only while the noise is low enough to locate it.

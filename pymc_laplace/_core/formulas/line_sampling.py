@@ -15,13 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..budget import LATENT_LINE_SECONDS, TAPE_BATCH_ELEMENTS
+from ..budget import KNOT_SECONDS, LATENT_LINE_SECONDS, TAPE_BATCH_ELEMENTS
 from ..chunks import slices
 from ..marginals.sensitivity import PER_SHIFT
 from ..problem.target import Array, Target
 from ..sampling.lines import LineShares, line_shares
 
-KNOT_SECONDS = 2e-6  # The quadrature's own work on one knot. # budget
 KNOTS_PER_LINE = 35  # Assumed, to predict the cost.
 
 WIDENINGS = (1.0, 2.0, 4.0, 8.0)  # Of the draws about their mean, to probe the scalar far out.

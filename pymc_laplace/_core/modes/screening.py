@@ -13,22 +13,24 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ..budget import (
+    FIRST_LOOK_SECONDS,
+    LEAST_AFFORDED,
+    MOST_SCREENED,
+    SCREEN_BATCH_ELEMENTS,
+    SCREEN_SECONDS,
+    SHAPE_SECONDS,
+)
 from ..chunks import slices
 from ..problem.posterior import JointDensity
 from ..problem.progress import report_stage
 from ..problem.target import Array, Target
 from ..sampling.sobol import uniforms
 
-SHAPE_SECONDS = 0.005  # For the lines that tell which coordinates are concave.  # budget
-FIRST_LOOK_SECONDS = 0.004  # For all first lines through the priors.  # budget
-SCREEN_SECONDS = 0.5  # For lines that keep showing new bumps, and for the joint draws.  # budget
-MOST_SCREENED = 48  # Coordinates, from the smallest variables.  # budget
-SCREEN_BATCH_ELEMENTS = 500_000  # budget
 SHAPE_POINTS = 6  # On each side of the mode.
 # Points on a first line. Each later one has three times as many, up to the last.
 FEWEST_ON_LINE, MOST_ON_FIRST_LINE, MOST_ON_LINE = 16, 96, 20_000
 MOST_OUTWARDS = 48  # Further points on a line, to each side.
-LEAST_AFFORDED = 450  # Points on a rugged line, whatever they cost.  # budget
 LEAST_BUMP = 0.01  # Nats. A smaller rise is rounding, or too slight to hide a mode.
 
 # Empirical: benchmarks/calibration.py and tests/fit/test_modes.py measure what these find.

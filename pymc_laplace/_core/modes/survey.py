@@ -10,7 +10,7 @@ from enum import Enum
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..budget import RESTART_SECONDS
+from ..budget import COSTLY_CALL_SECONDS, MOST_MODES, MOST_ROUNDS, RESTART_SECONDS
 from ..problem.findings import Finding, Severity
 from ..problem.mode_kinds import ModeKind
 from ..problem.posterior import JointDensity
@@ -22,10 +22,6 @@ from .screening import Screen, dense_stepper
 from .search import Mode, find_mode
 
 MOST_RESTARTS = 24  # Six of each of the four kinds of dispersed start.
-MOST_ROUNDS, MOST_MODES = 10, 100  # The search ends there, and admits what it may lack.  # budget
-# Where a batch costs this much whatever its size, as an ODE's does, Newton takes only the highest
-# starts, and of those only the ones that no known mode explains.
-COSTLY_CALL_SECONDS = 0.005  # budget
 NEGLIGIBLE_MODE = 1e-3  # Omitting a mode of this relative mass moves no probability by more.
 MODE_TOLERANCE = 1e-14  # The decrement at the main mode: 1e-7 sd.
 

@@ -7,10 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ..budget import (
+    BAD_FIT,
     FRESH_SOLVE_SECONDS,
     INTERPOLATION_BATCH_ELEMENTS,
     LATENT_DRAW_SECONDS,
     NODE_SECONDS,
+    URGENT_SOLVE_SECONDS,
+    WAVE_SECONDS,
 )
 from ..chunks import run_each, slices
 from ..linalg.composite import Scaled
@@ -25,12 +28,8 @@ from .latent_map import LatentMap
 
 # A misfit is the squared error of the mode, in conditional sds, plus the factor's distortion.
 POOR_FIT = 0.5  # One that is worth a fresh solve.
-# Fresh solves get a larger budget if a typical node's is above this, if its factor alone is poor,
-# or if the outer density is awkward.
-BAD_FIT, URGENT_SOLVE_SECONDS = 2.0, 10.0  # budget
 NEAR_ENOUGH = 1.0  # The squared distance from the mode, in sds, at which a fresh Hessian will do.
 STEPS_PER_SOLVE = 1.5  # Nominal Newton steps to come that near, from an interpolated start.
-WAVE_SECONDS = 0.3  # Of drawing, between reports of progress.  # budget
 
 
 class Conditional:

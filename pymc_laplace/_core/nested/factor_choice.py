@@ -9,6 +9,10 @@ from ..budget import (
     COPY_SECONDS,
     INTERPOLATION_BATCH_ELEMENTS,
     INTERPOLATION_SECONDS,
+    MOST_INTERPOLATING_NODES,
+    MOST_INTERPOLATION_SECONDS,
+    MOST_KEPT,
+    SMALL_FACTOR,
 )
 from ..chunks import slices
 from ..linalg.factor import Factor
@@ -18,12 +22,6 @@ from ..problem.target import Array
 from .design import Design
 from .interpolation import Interpolant
 
-SMALL_FACTOR = 5000  # Parameters. Up to here interpolation costs too little to avoid.  # budget
-MOST_KEPT = 10_000_000  # The parameters of all nodes that lend or are interpolated.  # budget
-MOST_INTERPOLATING_NODES = (
-    400  # For a large factor, where each adds to every draw's cost.  # budget
-)
-MOST_INTERPOLATION_SECONDS = 5e-4  # For one draw's factor.  # budget
 # The distortion up to which a borrowed factor will do. Errors of either sign cancel over the draws
 # to first order, and leave a variance wrong by under a quarter of this in the worst direction.
 SLIGHT_DISTORTION = 0.1

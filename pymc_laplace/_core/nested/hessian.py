@@ -7,7 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..budget import COPY_SECONDS, MOST_HESSIAN_ENTRIES
+from ..budget import (
+    COPY_SECONDS,
+    COSTLY_COLOURS_SECONDS,
+    COSTLY_COLUMNS_SECONDS,
+    MOST_HESSIAN_ENTRIES,
+)
 from ..linalg.constants import constant_blocks, without_constant_blocks
 from ..linalg.pattern import find_pattern, unit_vectors
 from ..linalg.structure import Structure
@@ -15,9 +20,6 @@ from ..problem.progress import report_stage
 from ..problem.target import Array, Assembly, Target
 
 FEWEST_FOR_CONSTANTS = 100  # Coordinates. A smaller Hessian is cheap even if it is dense.
-# Assembly is tried first where a product for every column would take longer than the first, and
-# afterwards where those for the colours take longer than the second.
-COSTLY_COLUMNS_SECONDS, COSTLY_COLOURS_SECONDS = 0.2, 1e-4  # budget
 FEWEST_COLOURS = 6  # With fewer, products are as cheap as assembly.
 
 

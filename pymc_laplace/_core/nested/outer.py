@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..budget import COSTLY_HESSIAN_SECONDS, FEWEST_APPROACHED, SURVEY_ELEMENTS
 from ..chunks import slices
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
@@ -27,9 +28,6 @@ ROUGH = 1e-5  # For a value that is used as it is.
 CRUDE = 1e-2  # For a value that is only compared with a threshold of several nats.
 LONGEST_STEP = 2.0  # Of Newton's method, so that the last inner mode remains a usable start.
 MODE_TOLERANCE = 1e-3  # The mode only centres the design, so it need not be precise.
-# From this many coordinates and this cost of a Hessian, quasi-Newton steps come first.
-FEWEST_APPROACHED, COSTLY_HESSIAN_SECONDS = 3, 0.02  # budget
-SURVEY_ELEMENTS = 4_000_000  # The Hessians that are held at once, where none is kept.  # budget
 FIRST_STEP = 1e-3  # Of their differences, until the curvature is known.
 
 

@@ -5,7 +5,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..budget import DESIGN_ELEMENTS, DESIGN_SECONDS, EXPLORATION_SECONDS, MOST_DESIGN_NODES
+from ..budget import (
+    COSTLY_ARMS_SECONDS,
+    DESIGN_ELEMENTS,
+    DESIGN_SECONDS,
+    EXPLORATION_SECONDS,
+    LONGEST_DESIGN,
+    MOST_DESIGN_NODES,
+)
 from ..chunks import slices
 from ..marginals.quantiles import Quantiles
 from ..modes.search import Mode
@@ -28,8 +35,6 @@ from .refinement import refine, refitted
 FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can be afforded.
 # With so many affordable, exploring is cheaper than fitting a surrogate round by round.
 AMPLE_SOLVES = 100_000
-COSTLY_ARMS_SECONDS = 0.3  # Beyond this, and the nodes' own cost, fewer probes are made.  # budget
-LONGEST_DESIGN = 2  # Times its budget, for the sake of a quadratic trend.  # budget
 FIRST_REFINED = 28  # Nodes a coordinate that refining starts from: twice the terms of a trend.
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.

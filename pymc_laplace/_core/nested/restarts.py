@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..budget import CLIMBS_SECONDS, DRAWS_SECONDS, MOST_OUTER_MODES
 from ..modes.screening import Screen, prior_draws
 from ..modes.search import Mode
 from ..modes.survey import NEGLIGIBLE_MODE
@@ -24,9 +25,6 @@ from .approach import approach
 from .inner import Solutions
 from .outer import CRUDE, EXACT, LONGEST_STEP, ROUGH, OuterDensity
 
-DRAWS_SECONDS = 0.02  # For the inner solves at draws from the outer priors.  # budget
-CLIMBS_SECONDS = 0.02  # For restarts beyond the first, which is made at any cost.  # budget
-MOST_OUTER_MODES = 8  # The search ends there, and admits what it may lack.  # budget
 MOST_DRAWS, MOST_CLIMBS = 64, 3
 # A draw that needs more Newton steps than this is far from any mode.
 DRAW_STEPS = 12

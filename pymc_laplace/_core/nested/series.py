@@ -13,6 +13,7 @@ from ..budget import (
     EXACT_EVIDENCE_SECONDS,
     LATENT_PROBE_SECONDS,
     ROOT_ENTRY_SECONDS,
+    SHARE_OF_DESIGN,
 )
 from ..chunks import slices
 from ..formulas.shun_mccullagh import Corrections, second_order, with_finer_traces
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
 
 ALL_CLASSES = 10**9
 FINER_CLASSES = 5  # Times as many for the shifts, which adds about a third to the cost.
-SHARE_OF_DESIGN = 0.5  # Of the cost of its inner solves, which the corrections may add.  # budget
 MOST_RECENTRED_CLASSES = 16  # Matching second moments needs more points than classes; 32 are used.
 LARGEST_RECENTRING = 0.5  # In conditional sds. A larger step is no refinement: the series is poor.
 RECENTRING_CAUTION = 3  # The step counts this many times as the shift's last term (calibrated).

@@ -37,7 +37,7 @@ def is_out_of_time() -> bool:
 
 
 def check_time() -> None:
-    """Raises ``OutOfTime`` past the limit. """
+    """Raises ``OutOfTime`` past the limit."""
     if is_out_of_time():
         raise OutOfTime
 

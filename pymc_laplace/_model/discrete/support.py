@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from ..._core.budget import MOST_VARIED_PARENTS
 from ..._core.problem.discrete_kinds import DiscreteKind
 from ..._core.problem.errors import NoAnswerError
 from ..._core.problem.findings import posterior_failure
@@ -21,7 +22,6 @@ from ..tracing import op_name, sources_of
 COUNTS = frozenset(("poisson", "negative_binomial", "nbinom", "geometric", "discrete_weibull"))
 # For counts out of a number of trials: which parameter that number is.
 TRIALS = {"binomial": 0, "beta_binomial": 0, "betabinom": 0, "hypergeometric": 2}
-MOST_VARIED_PARENTS = 6  # Bounds are tried with each of these at either end.  # budget
 
 
 def _widest(*bounds: tuple[Any, Any]) -> tuple[Any, Any]:

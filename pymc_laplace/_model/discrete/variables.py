@@ -12,6 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import clone_replace
 
+from ..._core.budget import CONDITIONAL_BATCH_ELEMENTS
 from ..._core.chunks import slices
 from ..._core.problem.discrete_kinds import DiscreteKind
 from ..._core.problem.errors import NoAnswerError
@@ -35,7 +36,6 @@ from .support import Support
 
 # The core needs a coordinate. Where no continuous variable is left, it gets a standard normal one.
 PLACEHOLDER = "(no continuous variable)"
-CONDITIONAL_BATCH_ELEMENTS = 2**19  # The probabilities of one batch of draws.  # budget
 # The sum is confirmed at random states, this far from the start in each working coordinate.
 TRIAL_DISTANCES = (0.0, 0.01, 0.1, 0.1, 0.3, 0.3, 1.0, 1.0)
 # Relative. A rounding guard, wide enough for constants that PyTensor folds in single precision.
