@@ -8,6 +8,7 @@ from scipy import special
 
 from pymc_laplace._core.chains.metric import Metric
 from pymc_laplace._core.chains.mixing import Mixing
+from pymc_laplace._core.nested.drift import STEP, scalar_drift
 from pymc_laplace._core.nested.quadrature import _rule
 from pymc_laplace._core.nested.shapes import (
     KNOTS,
@@ -16,6 +17,7 @@ from pymc_laplace._core.nested.shapes import (
     spline_from_masses,
     spline_parameters,
 )
+from pymc_laplace._core.sampling.bins import CUTS
 from tests.strict import assert_allclose
 
 
@@ -96,3 +98,15 @@ def test_a_spline_from_quadrature_gets_the_mean_of_a_gamma_rate(shape, most):
     scores = special.ndtri((np.arange(40_000) + 0.5) / 40_000)[:, None]
     whitened = Spline(np.repeat(parameters, len(scores), axis=0)).at(scores)[0]
     assert abs(np.exp(whitened / np.sqrt(shape)).mean() - 1) * np.sqrt(shape) < most
+
+
+@pytest.mark.parametrize("threshold", [None, -0.8, 0.0, 0.8])
+def test_drift_measures_a_shift_in_a_scalar_and_in_its_indicators(threshold):
+    def report(z):
+        return (z if threshold is None else 1.0 * (z > threshold))[None]
+
+    z, shift = np.random.default_rng(4).normal(size=4096), 0.15
+    edges = report(special.ndtri(CUTS))
+    gap, _ = scalar_drift(report(z), report(z + STEP * shift), edges)
+    at = threshold or 0.0
+    assert gap.min() == pytest.approx(special.ndtr(at - shift) - special.ndtr(at), rel=0.35)

@@ -27,7 +27,7 @@ def test_the_layout_is_that_of_pm_sample(regression, no_compiler):
         )
     assert type(ours) is type(theirs)
     added = {"marginals", "moments", "diagnostics"}
-    assert set(group_names(ours)) == set(group_names(theirs)) - {"sample_stats"} | added
+    assert set(group_names(ours)) == set(group_names(theirs)) | added
     xr.testing.assert_equal(*(xr.zeros_like(group(x, "posterior")) for x in (ours, theirs)))
     assert set(theirs["posterior"].attrs) <= set(ours["posterior"].attrs)
     for name in ("observed_data", "constant_data"):

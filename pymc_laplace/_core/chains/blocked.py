@@ -60,6 +60,18 @@ class BlockedKernel(Kernel):
             self._angle = min(self._angle, QUARTER_TURN)
             if self.tally.seconds > seconds:
                 break
+        self._restart_impossible(rng)
+
+    def _restart_impossible(self, rng: np.random.Generator) -> None:
+        """A chain that began outside the support may not have found its way in."""
+        inside = np.isfinite(log_weights(self._maps, self._normal))
+        if inside.any() and not inside.all():
+            source = np.where(
+                inside, range(len(inside)), rng.choice(np.flatnonzero(inside), len(inside))
+            )
+            self._scores, self._log_volume = self._scores[source], self._log_volume[source]
+            self._outer, self._normal = self._outer[source], self._normal[source]
+            self._maps = self._conditional.maps(self._outer)
 
     def _move_scores(self, rng: np.random.Generator) -> tuple[Array, float]:
         """The log weights afterwards, and the mean acceptance of the usual trajectories.

@@ -86,11 +86,14 @@ class Analysis:
         key = ("quadrature", effects.tobytes(), start.tobytes(), request.tolerance)
 
         def work() -> Nesting | None:
-            posterior = self.density
-            if self.plan.latent.size:
-                posterior = self.outer_modes(self.plan.latent).posterior_of(0)
+            modes = self.outer_modes(self.plan.latent) if self.plan.latent.size else None
             with judged_refusals(self.density):
-                return nest_by_quadrature(posterior, effects, start, request)
+                posterior = modes.posterior_of(0) if modes else self.density
+                nesting = nest_by_quadrature(posterior, effects, start, request)
+            if nesting:
+                findings = [judged(self.density, f) for f in nesting.findings]
+                nesting.findings = modes.revised(findings) if modes else findings
+            return nesting
 
         return self._memory.recall(key, work)
 

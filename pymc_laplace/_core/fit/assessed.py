@@ -126,6 +126,12 @@ class Assessed:
         larger = np.fmax if np.ndim(error) else np.maximum
         return dataclasses.replace(self, error=larger(self.error, error))
 
+    def beside(self, other: Assessed) -> Assessed:
+        """Where the two marginals differ by more than the other's error, the rest is this one's."""
+        unexplained = np.zeros(len(self.sample.sampled))
+        unexplained[other.sample.rows] = other.sample.moved_from(self.sample.margins) - other.error
+        return self.at_least(unexplained[self.sample.rows])
+
     def with_evidence_of(self, other: Assessed) -> Assessed:
         """If that is sound."""
         if not other.is_sound:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -39,6 +38,7 @@ from .sample import Sample
 MOST_SAMPLED_TOGETHER = 3
 # Each fit makes this many times the draws, so that there are enough to choose from.
 SPARE_DRAWS = 2
+FEWEST_COMPONENT_DRAWS = 4000  # The marginals come from these, however few draws are returned.
 
 Component = Callable[[Request], Approximation]
 
@@ -65,10 +65,12 @@ def _is_superseded(finding: Finding) -> bool:
 def _fit_one(approximation: Approximation, rng: np.random.Generator) -> Estimate:
     attempt = pipeline.run(approximation, rng)
     try:
-        return pipeline.run_last_repairs(attempt, rng).estimate
+        repaired = pipeline.run_last_repairs(attempt, rng).estimate
     except NoAnswerError as refusal:
         attempt.estimate.findings.append(note(Kind.OTHER_ROUTE_FAILED).because(*refusal.findings))
         return attempt.estimate
+    # Chains may leave a component with no evidence, and so with no weight.
+    return repaired if np.isfinite(repaired.log_evidence) else attempt.estimate
 
 
 def _mixed(
@@ -103,7 +105,13 @@ def _mixed(
         importance_noise=averaged("importance_noise"),
         log_evidence=float(special.logsumexp(log_evidences)),
         log_evidence_error=float(weights @ doubts),
-        findings=[f for part in itertools.compress(parts, ~is_light) for f in part.findings],
+        # No weight bounds the mass of an improper tail.
+        findings=[
+            f
+            for part, light in zip(parts, is_light, strict=True)
+            for f in part.findings
+            if not light or f.kind is Kind.SHALLOW_TAIL
+        ],
     )
 
 
@@ -118,7 +126,8 @@ def _fit_components(
     labels, parts, left_out = posterior.labels, [], 1.0
     refusals: list[Finding] = []
     is_mixed = request.adaptive and len(components) > 1
-    each = dataclasses.replace(request, draws=SPARE_DRAWS * request.draws) if is_mixed else request
+    plenty = max(SPARE_DRAWS * request.draws, FEWEST_COMPONENT_DRAWS)
+    each = dataclasses.replace(request, draws=plenty) if is_mixed else request
     for group, component in components if is_mixed else components[:1]:
         try:
             parts.append(_fit_one(component(each), rng))

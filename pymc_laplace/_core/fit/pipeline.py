@@ -64,8 +64,8 @@ def _repaired(
                 repaired = repair.run(rng)
             except OutOfTime:
                 break
-            if repaired and repaired.is_sound and repair.is_better(repaired):
-                assessed = repaired
+            if repaired and repaired.is_sound:
+                assessed = repaired if repair.is_better(repaired) else assessed.beside(repaired)
     return assessed
 
 

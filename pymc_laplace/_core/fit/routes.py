@@ -140,7 +140,8 @@ class _Search:
         self.attempt: pipeline.Attempt | None = None  # The one behind ``best``, if there is one.
         self.best: Estimate | None = None
         self.refusals: list[tuple[Finding, ...]] = []
-        self._has_seen_trouble = False
+        # Of posterior failures, and of latent modes, in any estimate, even one that was passed over.
+        self.troubles: list[Finding] = []
 
     def offer(self, work: Callable[[], pipeline.Attempt | Estimate | None]) -> None:
         """The first refusal stands, unless another route gives a reliable answer in its place."""
@@ -151,8 +152,11 @@ class _Search:
             return
         attempt = found if isinstance(found, pipeline.Attempt) else None
         estimate = found.estimate if isinstance(found, pipeline.Attempt) else found
-        if estimate and worst_severity(estimate.findings) is Severity.POSTERIOR_FAILURE:
-            self._has_seen_trouble = True
+        self.troubles += [
+            f
+            for f in (estimate.findings if estimate else ())
+            if f.severity is Severity.POSTERIOR_FAILURE or f.kind is Kind.LATENT_MODES
+        ]
         bar = self.request.tolerance if self.refusals else np.inf
         if estimate and _shortfall(estimate) < (_shortfall(self.best) if self.best else bar):
             self.attempt, self.best = attempt, estimate
@@ -165,7 +169,11 @@ class _Search:
         is_final = any(
             f.severity is Severity.POSTERIOR_FAILURE or f.kind in SIZE_LIMITS for f in standing
         )
-        return self.request.adaptive and not (self._has_seen_trouble or is_final)
+        return (
+            self.request.adaptive
+            and not is_final
+            and worst_severity(self.troubles) < Severity.POSTERIOR_FAILURE
+        )
 
 
 def _nesting_costs_more(analysis: Analysis, request: Request) -> bool:
@@ -230,6 +238,8 @@ def fit_posterior(
         raise NoAnswerError(*first, *of_chains)
     best.findings += admit_bulk_moments(posterior, best.margins)
     best.findings += [note(Kind.OTHER_ROUTE_FAILED).because(*causes) for causes in search.refusals]
+    overruled = [f for f in search.troubles if f.kind not in {own.kind for own in best.findings}]
+    best.findings += [note(Kind.OTHER_ROUTE_FAILED).because(f) for f in overruled]
     if is_out_of_time():
         best.findings.append(note(Kind.STOPPED_IN_TIME, seconds=seconds_allowed()))
     return best

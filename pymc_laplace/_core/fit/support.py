@@ -18,7 +18,7 @@ def possible_draws(
     *,
     suspected: bool,
 ) -> tuple[Array, Array | None, float]:
-    """The draws, their log-density if it was computed, and the share that had to be replaced.
+    """The draws, their log-density if it was computed, and the impossible share of the sample.
 
     A repair has weighed or accepted each of its points. Other draws are tested if that is cheap, or
     if a check has met an impossible point, and those that fail give way to others of the sample.
@@ -38,4 +38,4 @@ def possible_draws(
     spare = unused if len(unused) >= len(outside) else inside
     chosen = rng.choice(spare, len(outside), replace=len(spare) < len(outside))
     draws[outside], log_density[outside] = sample.points[chosen], values[chosen]
-    return draws, log_density, len(outside) / count
+    return draws, log_density, 1 - len(inside) / len(values)

@@ -86,7 +86,8 @@ class Conditional:
     def maps(self, outer: Array, share: float = 0.0) -> list[LatentMap]:
         """The maps that ``draw`` would use, were these points this ``share`` of its own.
 
-        With no share, each map is a function of its outer point alone, as a Markov chain needs.
+        With no share nothing is solved afresh, since a solve's path depends on its batch. Each map
+        is then a function of its outer point alone, as a Markov chain needs.
         """
         found: list[LatentMap] = []
         self._each_map(outer, found.append, share)
@@ -149,6 +150,6 @@ class Conditional:
         if self._is_urgent and len(scores) * self._solve_cost < 4 * share * URGENT_SOLVE_SECONDS:
             budget = URGENT_SOLVE_SECONDS
         affordable = int(share * budget * self._request.budget_scale / self._solve_cost)
-        if design.is_explored:
+        if design.is_explored and share:
             misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(scores)
         return np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]

@@ -24,7 +24,7 @@ import numpy as np
 from scipy import special
 
 from ..problem.target import LOG_2PI, Array
-from ..sampling.bins import CUTS, binned
+from ..sampling.bins import CUTS, binned, chance_multiplier
 from .conditional import Conditional
 from .latent_map import log_weights_with_gradient, whole_points
 
@@ -81,13 +81,37 @@ def _scores(values: Array, edges: Array) -> Array:
     known = special.ndtri(CUTS)
     cell = binned(values, edges).clip(1, len(CUTS) - 1).astype(np.intp) - 1
     low, high = (np.take_along_axis(edges, cell + k, axis=1) for k in (0, 1))
-    # Equal edges mark a repeated value, which moves only by jumping to another.
-    fraction = np.where(high > low, (values - low) / (high - low), 0.0)
-    return known[cell] + fraction * np.diff(known)[cell]
+    return known[cell] + (values - low) / (high - low) * np.diff(known)[cell]
+
+
+def _crossing_drift(before: Array, after: Array, edges: Array) -> Array:
+    """The gap of a scalar with repeated values, such as an indicator, which moves only by jumping.
+
+    It is the net share of the points that cross an edge. Few do, so only what clears their Poisson
+    noise counts.
+    """
+    at = edges[:, np.searchsorted(CUTS, special.ndtr(_LEVELS)).clip(max=len(CUTS) - 1), None]
+    crossings = 1 * (after[:, None] <= at) - (before[:, None] <= at)
+    net, variance = crossings.sum(axis=2), np.abs(crossings).sum(axis=2)
+    clear = np.sqrt((net**2 - chance_multiplier(len(edges)) ** 2 * variance).clip(0))
+    return np.sign(net) * clear / (STEP * before.shape[1])
 
 
 def scalar_drift(before: Array, after: Array, edges: Array) -> tuple[Array, Array]:
-    """The gap and its noise, from values (scalars, points) on either side of the step.
+    """The gap and its noise, from values (scalars, points) on either side of the step."""
+    gap, noise = np.zeros((2, len(edges), len(_LEVELS)))
+    if not before.shape[1]:
+        return gap + np.nan, noise
+    is_smooth = (np.diff(edges, axis=1) > 0).all(axis=1)
+    gap[is_smooth], noise[is_smooth] = _smooth_drift(
+        before[is_smooth], after[is_smooth], edges[is_smooth]
+    )
+    gap[~is_smooth] = _crossing_drift(before[~is_smooth], after[~is_smooth], edges[~is_smooth])
+    return gap, noise
+
+
+def _smooth_drift(before: Array, after: Array, edges: Array) -> tuple[Array, Array]:
+    """The same for scalars with a density.
 
     The moves, in normal scores s, are regressed on Hermite polynomials of s, with a sandwich
     variance. A mean move d(s) is an error of ``-φ(s) d(s)`` in the distribution function.
