@@ -140,7 +140,7 @@ class _Search:
         self.attempt: pipeline.Attempt | None = None  # The one behind ``best``, if there is one.
         self.best: Estimate | None = None
         self.refusals: list[tuple[Finding, ...]] = []
-        # Of posterior failures, and of latent modes, in any estimate, even one that was passed over.
+        # Posterior failures and latent modes of any estimate, even one that was passed over.
         self.troubles: list[Finding] = []
 
     def offer(self, work: Callable[[], pipeline.Attempt | Estimate | None]) -> None:

@@ -68,6 +68,8 @@ def refitted(copula: TransformedCopula, points: Array, weights: Array) -> Transf
     margins = _with_open_tails(margins)
     scores = Copula(margins, np.eye(len(margins))).margin_scores(transformed)[0]
     root = cholesky(np.atleast_2d(np.cov(scores.T, aweights=weights)))
+    if not np.isfinite(root).all():  # Too few points count, or one lies beyond any score.
+        return copula
     return TransformedCopula(margins, root, copula.transform)
 
 
