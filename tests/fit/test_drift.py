@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_laplace as pml
+from benchmarks.generated.recipes import generate
 from pymc_laplace._core.fit import nested, pipeline
 from pymc_laplace._core.nested.shapes import Skewed
 from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, routes
@@ -114,3 +115,9 @@ def test_log_likelihood_tightens_a_nested_fit():
         pm.Poisson("y", pt.exp(effect[group]), observed=y)
     assert routes(fit(model), "effect") == {"nested"}
     assert routes(fit(model, idata_kwargs={"log_likelihood": True}), "effect") == {"importance"}
+
+
+def test_a_sample_that_collapses_in_a_heavy_tail_is_not_taken_for_a_constant():
+    problem = generate(1, 34)  # Three gamma rates, whose shape has a half-Cauchy prior.
+    only = draws(fit(problem.build(), var_names=["ratio"], random_seed=34), "ratio")
+    assert np.mean(only > 1.21406) == pytest.approx(0.02, abs=0.01)  # By quadrature.

@@ -119,7 +119,9 @@ class NestedApproximation:
         nesting = self.nesting
         findings = [*nesting.findings, *self.outer.findings]
         unresolved = not np.hypot(self.outer.error, nesting.design.error) <= self.request.tolerance
-        is_unexplained = assessed.worst > self.request.tolerance and not failures(findings)
+        # A collapsed sample makes every scalar look constant, and so free of error.
+        is_doubtful = assessed.worst > self.request.tolerance or not assessed.sample.rows.size
+        is_unexplained = is_doubtful and not failures(findings)
         if unresolved and is_unexplained and not assessed.is_repaired:
             labels = nesting.design.density.labels
             findings.append(route_failure(Kind.OUTER_UNRESOLVED, labels, count=len(labels)))

@@ -127,6 +127,9 @@ def _explore(
     # Only in a few dimensions can nodes lie close enough to spare solves.
     plenty = 128 * density.dim * (density.dim <= 4)
     nodes = solutions[typical][: max(plenty, 2 * (density.dim + 1) * (density.dim + 2))]
+    # So far out in a heavy tail that rounding rules the density, one point takes all the weight.
+    if effective_size(weights) < density.dim + 2:
+        raise NoAnswerError(route_failure(Kind.OUTER_UNRESOLVED, density.labels, count=density.dim))
     copula = refitted(copula, solutions.outer, weights)
     return ExploredDesign(copula, nodes, density, mixture, request)
 
