@@ -81,6 +81,12 @@ class Areas:
             np.abs(self.area * total - counts) <= DRAWS_AGREE * counts
         )
 
+    def square_with(self, drawn: Areas, rows: Array) -> None:
+        """Where the draws rule out a measured area, one of the two is wrong by the whole gap."""
+        gap = np.abs(self.area - drawn.area)
+        conflict = rows & (gap > self.error + STANDARD_ERRORS * drawn.error)
+        self.area[conflict], self.error[conflict] = drawn.area[conflict], gap[conflict]
+
     def revise(self, k: int, found: Measured, *, one_branch: bool) -> bool:
         """Area ``k`` in the light of a measurement. True if it stands."""
         area, own, gap = self.area[k], self.error[k], abs(self.area[k] - found.area)
@@ -209,6 +215,7 @@ def _best_areas(
         part = Areas(areas.area[unseen][first], areas.error[unseen][first])
         _measure_values(sampler, distinct, part, upper=upper)
         areas.area[unseen], areas.error[unseen] = part.area[back], part.error[back]
+        areas.square_with(_from_draws(reference, 0, counts, is_certain), unseen)
     return answer
 
 

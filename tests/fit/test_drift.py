@@ -121,3 +121,12 @@ def test_a_sample_that_collapses_in_a_heavy_tail_is_not_taken_for_a_constant():
     problem = generate(1, 34)  # Three gamma rates, whose shape has a half-Cauchy prior.
     only = draws(fit(problem.build(), var_names=["ratio"], random_seed=34), "ratio")
     assert np.mean(only > 1.21406) == pytest.approx(0.02, abs=0.01)  # By quadrature.
+
+
+def test_chains_look_where_heavy_weights_point_to_unvisited_mass():
+    problem = generate(2, 164)  # Twelve Cauchy effects, each with one binary outcome.
+    result = fit(problem.build(), random_seed=164)
+    assert routes(result, "maximum") == {"chains"}
+    levels = np.linspace(0.05, 0.95, 19)
+    exact = problem.truth().cdf("maximum", np.quantile(draws(result, "maximum"), levels))
+    assert np.abs(exact - levels).max() < 0.03

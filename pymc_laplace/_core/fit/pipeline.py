@@ -65,7 +65,10 @@ def _repaired(
             except OutOfTime:
                 break
             if repaired and repaired.is_sound:
-                assessed = repaired if repair.is_better(repaired) else assessed.beside(repaired)
+                assessed = assessed.beside(repaired)
+                is_refuted = repaired.worst < approximation.request.tolerance < assessed.worst
+                if repair.is_better(repaired) or is_refuted:
+                    assessed = repaired
     return assessed
 
 

@@ -32,6 +32,10 @@ from ..from_chains import (
 )
 from ..nested import NestedApproximation
 
+# Weights with a Pareto shape above this point to mass that no draw has visited. Drift cannot see it
+# either, and has understated the error threefold there, so cheap chains look from a lower error.
+HEAVY_WEIGHTS, DOUBTFUL_WHEN_BLIND = 0.7, 0.5
+
 
 @dataclass(frozen=True)
 class MarkovChains:
@@ -53,7 +57,9 @@ class MarkovChains:
             is_worthwhile = can_afford_chains(target, request)
         else:
             is_cheap = typical_chains_seconds(target) < CHAINS_SECONDS * request.budget_scale
-            is_worthwhile = is_cheap and before.worst > NEARLY_UNRELIABLE * request.tolerance
+            is_blind = before.statistics.pareto_k > HEAVY_WEIGHTS
+            share = DOUBTFUL_WHEN_BLIND if is_blind else NEARLY_UNRELIABLE
+            is_worthwhile = is_cheap and before.worst > share * request.tolerance
         if not is_worthwhile:
             return None
         return cls(approximation, before)  # type: ignore[arg-type]
