@@ -1,11 +1,13 @@
 """Every finding can be put into words, and users' labels stay plain text."""
 
+import numpy as np
 import pytest
 
 from pymc_laplace import LaplaceError
+from pymc_laplace._core.modes.survey import several_modes
 from pymc_laplace._core.problem.discrete_kinds import DiscreteKind
 from pymc_laplace._core.problem.errors import NoAnswerError
-from pymc_laplace._core.problem.findings import Kind, note, route_failure
+from pymc_laplace._core.problem.findings import Kind, Severity, note, route_failure
 from pymc_laplace._core.problem.mode_kinds import ModeKind
 from pymc_laplace._core.problem.model_kinds import ModelKind
 from pymc_laplace._core.problem.question_kinds import QuestionKind
@@ -48,3 +50,11 @@ def test_a_refusal_quotes_the_label_of_its_cause(label):
     assert f"left out: The mode lies on a kink, a boundary or a plateau in {label}," in str(
         caught.value
     )
+
+
+def test_a_search_cut_short_is_reported_even_with_one_mode_left():
+    severity = Severity.POSTERIOR_FAILURE
+    found = several_modes(
+        np.zeros((1, 2)), np.ones(2), np.ones(1), "ab", Kind.SEVERAL_MODES, severity
+    )
+    assert found.severity is severity and "still finding more" in sentence(found)

@@ -70,6 +70,8 @@ def several_modes(
     It is label switching if most are relabellings of the first.
     """
     first, *others = points
+    if not others:  # The search was cut short, and what else it had found was negligible.
+        return Finding(ModeKind.MODES_UNCOUNTED, severity, tuple(labels), {"count": 2})
     relabellings = [other for other in others if _is_relabelling(first, other, sd)]
     if 2 * len(relabellings) >= len(others):
         kind, others = ModeKind.LABEL_SWITCHING, relabellings
