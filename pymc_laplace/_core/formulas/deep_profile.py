@@ -20,7 +20,7 @@ from ..budget import (
 from ..chunks import slices
 from ..marginals.curve import Curve, integrate
 from ..marginals.quantiles import interpolate_increasing
-from ..problem.target import Array, Target
+from ..problem.target import EXACT_RESOLUTION, Array, Target
 from .densities import ProfileCurves
 from .profile import Effort, End, LevelSets, Nodes, Profile, Scalars, solve_nodes, trace
 
@@ -30,7 +30,6 @@ SUDDEN = 0.2
 # An interval is halved again if its new node is mispredicted by this, in r plus nats.
 MISSED = 1e-3
 CELLS = 12  # Of the fine grid, between two nodes.
-EXACT_RESOLUTION = 1e-12  # Finer than this, derivatives are analytic and not differences.
 FINE_STEP = 0.25  # In the signed root, where derivatives are exact and cheap.
 COARSE_STEP = 0.6  # Otherwise.
 FINE_NEWTON_STEPS = 300  # A nominal count for a whole profile at the fine step.

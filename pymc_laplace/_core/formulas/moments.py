@@ -14,7 +14,7 @@ from ..budget import NEWTON_BATCH_ELEMENTS
 from ..chunks import slices
 from ..linalg.factor import dense_factor
 from ..modes.newton import Maxima, NewtonProblem, maximise
-from ..problem.target import Array, Target
+from ..problem.target import EXACT_RESOLUTION, Array, Target
 from ..sampling.jackknife import jackknife, jackknife_error, standard_draws
 from .profile import Scalars
 
@@ -23,7 +23,6 @@ ROUGH_TILT_STEP = 0.15  # For a density whose derivatives are differences.
 # Below this coefficient of variation the ratio's variance is lost in rounding, and the two forms
 # agree to a part in a million.
 NARROW = 1e-3
-EXACT_RESOLUTION = 1e-12  # Finer than this, derivatives are analytic and not differences.
 ROUGH_NARROW_FACTOR = 30  # Differences lose more digits, so the ratio is given up sooner.
 
 

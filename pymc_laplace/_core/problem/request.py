@@ -16,6 +16,8 @@ NEARLY_UNRELIABLE = 0.8
 JOINT_TOLERANCE = 0.1
 # The same when `log_likelihood` is wanted: leave-one-out weights magnify errors of dependence.
 TIGHT_JOINT_TOLERANCE = 0.02
+# A joint error alone is repaired only above this effective share, where that is cheap.
+CHEAP_SHARE = 0.3
 
 
 @dataclass(frozen=True)

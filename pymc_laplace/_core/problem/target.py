@@ -10,6 +10,7 @@ import numpy as np
 
 Array = np.ndarray
 LOG_2PI = float(np.log(2 * np.pi))
+EXACT_RESOLUTION = 1e-12  # Finer than this, derivatives are analytic and not differences.
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from ...budget import (
 )
 from ...modes.screening import prior_draws
 from ...problem.progress import report_stage
+from ...problem.request import CHEAP_SHARE
 from ...problem.target import Array
 from ...sampling.student_mixture import StudentMixture, adapt
 from ...weights import normalised
@@ -30,8 +31,6 @@ from ..direct import MOST_COVERED_BY_PRIORS, DirectApproximation
 from ..from_chains import can_afford_chains
 from ..sample import largest_sample, wanted_points
 
-# A joint error alone is repaired only above this effective share, where that is cheap.
-CHEAP_SHARE = 0.3
 # Once the check's weights have collapsed in more dimensions than this, chains are the quicker way.
 MOST_RECOVERED = 20
 # The check's points move the first proposal if it has this many effective points a dimension.

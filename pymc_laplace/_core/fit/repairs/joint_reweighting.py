@@ -12,7 +12,7 @@ import numpy as np
 
 from ...budget import MOST_BALANCED_SCALARS, NESTED_REPAIR_SECONDS, REWEIGHTING_SECONDS, URGENCY
 from ...problem.progress import report_stage
-from ...problem.request import JOINT_TOLERANCE, NEARLY_UNRELIABLE
+from ...problem.request import CHEAP_SHARE, JOINT_TOLERANCE, NEARLY_UNRELIABLE
 from ..approximation import Approximation
 from ..assessed import Assessed
 from ..check import Check
@@ -21,8 +21,6 @@ from ..sample import largest_sample, wanted_points
 
 # The sample aims at a standard error this many times below the aim.
 MARGIN = 2.0
-# A joint error alone is repaired only above this effective share, where that is cheap.
-CHEAP_SHARE = 0.3
 # Times 1 / √size, the gap that noise alone leaves 95% of the time (Kolmogorov's 1.36, rounded).
 NOISE_LEFT = 1.3
 
