@@ -22,6 +22,7 @@ from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .graphs import Differentiable, Graph, _like, as_plain, is_random, symbolic_work
 from .latent import Hierarchy
+from .ordered import from_first, is_ordered
 from .start import start_graph
 
 # Rewrites expressions in PyMC's value variables as expressions in other inputs.
@@ -171,21 +172,25 @@ class Graphs:
 
 
 class ModelGraphs(Graphs):
-    """The model as written. The input for a discrete variable is a float, like all of a point."""
+    """The model as written. The input for a discrete variable is a float, like all of a point, and
+    that for an ordered one is measured from its middle."""
 
     def __init__(self, model: Any, initvals: Mapping[Any, Any]) -> None:
         if not model.free_RVs:
             raise NoAnswerError(posterior_failure(ModelKind.NO_FREE_VARIABLES))
         self._variables = _term_variables(model)
-        inputs, integers = {}, {}
+        inputs, replaced = {}, {}
         with symbolic_work():
             for rv in model.free_RVs:
                 inputs[rv.name] = value = model.rvs_to_values[rv]
                 if is_discrete(rv):
                     inputs[rv.name] = pt.tensor(rv.name, dtype="float64", shape=value.type.shape)
-                    integers[value] = _like(value, inputs[rv.name].astype(value.type.dtype))
+                    replaced[value] = _like(value, inputs[rv.name].astype(value.type.dtype))
+                elif is_ordered(model, rv):
+                    inputs[rv.name] = value.type(rv.name)
+                    replaced[value] = from_first(inputs[rv.name])
             translate: Any = (
-                functools.partial(clone_replace, replace=integers) if integers else list
+                functools.partial(clone_replace, replace=replaced) if replaced else list
             )
             terms = translate([as_plain(x) for x in model.logp(vars=self._variables, sum=False)])
             terms = terms if model.check_bounds else _without_checks(terms)

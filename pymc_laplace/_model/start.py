@@ -16,6 +16,7 @@ from pytensor.tensor.random.type import RandomType
 from .._tape.lower import lower
 from .._tape.values import Builder, DynamicShapeError
 from .graphs import Graph, as_plain, is_random, symbolic_work
+from .ordered import from_middle, is_ordered
 from .pointwise import compile_function
 
 
@@ -70,7 +71,9 @@ def start_graph(model: Any, initvals: Mapping[Any, Any]) -> StartGraph:
             for rv, default in zip(model.free_RVs, defaults, strict=True):
                 if rv in open_shapes:
                     unchecked[rv.name] = open_shapes[rv], as_plain(default).shape
-        return StartGraph(_expressions(model, strategies, transformed=True), unchecked)
+        pairs = zip(model.free_RVs, _expressions(model, strategies, transformed=True), strict=True)
+        values = [from_middle(value) if is_ordered(model, rv) else value for rv, value in pairs]
+        return StartGraph(values, unchecked)
 
 
 def _evaluate(graph: Graph, outputs: Sequence[Any], data: list[Any]) -> list[np.ndarray]:
