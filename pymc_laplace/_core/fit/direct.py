@@ -109,7 +109,7 @@ class DirectApproximation:
 
         def is_covered(trough: Trough) -> bool:
             below = float(np.mean(assessed.sample.points[:, trough.coordinate] < trough.level))
-            return assessed.is_repaired and (trough.is_negligible or 0 < below < 1)
+            return trough.is_negligible or (assessed.is_repaired and 0 < below < 1)
 
         troughs = self.coordinates.troughs
         missed = [self.posterior.labels[t.coordinate] for t in troughs if not is_covered(t)]

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..problem.findings import Kind, route_failure
+from ..problem.posterior import Posterior
 from ..problem.progress import OutOfTime, report_stage, time_limit
 from .approximation import Approximation, Repair
 from .assessed import Assessed
 from .check import Check, run_check
+from .cross_check import overlooked_mass
 from .estimate import Estimate
 from .repairs.adaptive_importance import AdaptiveImportanceSampling
 from .repairs.joint_reweighting import JointReweighting
@@ -29,25 +31,37 @@ LAST_REPAIRS: tuple[type[Repair], ...] = (MarkovChains,)
 
 @dataclass(frozen=True)
 class Attempt:
+    """``witnesses`` are the importance samples of this attempt and of those before it."""
+
     approximation: Approximation
     check: Check
     assessed: Assessed
+    witnesses: tuple[Assessed, ...]
     estimate: Estimate
 
 
-def run(approximation: Approximation, rng: np.random.Generator) -> Attempt:
+def run(
+    approximation: Approximation, rng: np.random.Generator, witnesses: Sequence[Assessed] = ()
+) -> Attempt:
     posterior, request = approximation.posterior, approximation.request
     sample = approximation.draw(rng)
     check = run_check(posterior, approximation.proposer(sample, rng), sample, request)
-    assessed = _repaired(approximation, approximation.assess(sample, check), check, REPAIRS, rng)
-    return _finished(approximation, assessed, check, rng)
+    assessed, tried = _repaired(
+        approximation, approximation.assess(sample, check), check, REPAIRS, rng
+    )
+    assessed = _cross_checked(posterior, assessed, witnesses)
+    estimate = _finished(approximation, assessed, check, rng)
+    return Attempt(approximation, check, assessed, (*witnesses, *tried), estimate)
 
 
 def run_last_repairs(attempt: Attempt, rng: np.random.Generator) -> Attempt:
     approximation, check = attempt.approximation, attempt.check
-    assessed = _repaired(approximation, attempt.assessed, check, LAST_REPAIRS, rng)
-    return (
-        attempt if assessed is attempt.assessed else _finished(approximation, assessed, check, rng)
+    assessed, _ = _repaired(approximation, attempt.assessed, check, LAST_REPAIRS, rng)
+    if assessed is attempt.assessed:
+        return attempt
+    assessed = _cross_checked(approximation.posterior, assessed, attempt.witnesses)
+    return replace(
+        attempt, assessed=assessed, estimate=_finished(approximation, assessed, check, rng)
     )
 
 
@@ -57,24 +71,35 @@ def _repaired(
     check: Check,
     repairs: Sequence[type[Repair]],
     rng: np.random.Generator,
-) -> Assessed:
+) -> tuple[Assessed, list[Assessed]]:
+    """The best, and what each repair gave, whether or not it was taken."""
+    tried = []
     for kind in repairs if approximation.request.adaptive else ():
         if repair := kind.if_needed(approximation, assessed, check):
             try:
                 repaired = repair.run(rng)
             except OutOfTime:
                 break
+            tried += [repaired] if repaired else []
             if repaired and repaired.is_sound:
                 assessed = assessed.beside(repaired)
                 is_refuted = repaired.worst < approximation.request.tolerance < assessed.worst
                 if repair.is_better(repaired) or is_refuted:
                     assessed = repaired
+    return assessed, tried
+
+
+def _cross_checked(
+    posterior: Posterior, assessed: Assessed, witnesses: Sequence[Assessed]
+) -> Assessed:
+    for witness in witnesses:
+        assessed = assessed.at_least(overlooked_mass(posterior, assessed, witness))
     return assessed
 
 
 def _finished(
     approximation: Approximation, assessed: Assessed, check: Check, rng: np.random.Generator
-) -> Attempt:
+) -> Estimate:
     with time_limit(None):  # What has come this far is an answer, however late.
         report_stage("Drawing")
         seen = bool(check.impossible or assessed.impossible)
@@ -85,4 +110,4 @@ def _finished(
     estimate.log_density = log_density
     if impossible == 1:
         estimate.findings.append(route_failure(Kind.NO_POSSIBLE_DRAW))
-    return Attempt(approximation, check, assessed, estimate)
+    return estimate

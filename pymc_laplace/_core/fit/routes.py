@@ -27,6 +27,7 @@ from ..problem.target import Array
 from . import pipeline
 from .analysis import Analysis
 from .approximation import Approximation
+from .assessed import Assessed
 from .direct import DirectApproximation
 from .estimate import Estimate
 from .from_chains import CHAIN_FAILURES, chains_seconds, cold_chains, typical_chains_seconds
@@ -139,6 +140,7 @@ class _Search:
         self.request = request
         self.attempt: pipeline.Attempt | None = None  # The one behind ``best``, if there is one.
         self.best: Estimate | None = None
+        self.witnesses: tuple[Assessed, ...] = ()
         self.refusals: list[tuple[Finding, ...]] = []
         # Posterior failures and latent modes of any estimate, even one that was passed over.
         self.troubles: list[Finding] = []
@@ -152,6 +154,7 @@ class _Search:
             return
         attempt = found if isinstance(found, pipeline.Attempt) else None
         estimate = found.estimate if isinstance(found, pipeline.Attempt) else found
+        self.witnesses = attempt.witnesses if attempt else self.witnesses
         self.troubles += [
             f
             for f in (estimate.findings if estimate else ())
@@ -194,7 +197,7 @@ def _try_routes(
 
     def attempt(route: FitRoute) -> pipeline.Attempt | None:
         approximation = _approximation(route, analysis, posterior, search.best, request, rng)
-        return pipeline.run(approximation, rng) if approximation else None
+        return pipeline.run(approximation, rng, search.witnesses) if approximation else None
 
     if request.adaptive and _nesting_costs_more(analysis, request):
         allowance = EARLY_CHAINS_SECONDS * request.budget_scale

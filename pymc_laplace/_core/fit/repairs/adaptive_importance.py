@@ -80,6 +80,14 @@ class AdaptiveImportanceSampling:
     def _plausible_error(self) -> float:
         return max(self.before.worst, self.check.resolution)
 
+    @property
+    def _searches_priors(self) -> bool:
+        """On signs of remote mass, and in a few dimensions whenever the approximation is poor."""
+        approximation = self.approximation
+        is_poor = self._plausible_error > approximation.request.tolerance
+        is_small = approximation.posterior.target.dim <= MOST_COVERED_BY_PRIORS
+        return approximation.may_spread_over_priors or (is_poor and is_small)
+
     def is_better(self, repaired: Assessed) -> bool:
         return repaired.worst < max(self._plausible_error, self.approximation.request.aim)
 
@@ -108,7 +116,7 @@ class AdaptiveImportanceSampling:
             measured = np.cov(seen, aweights=weights.smoothed)
             covariances[0] = lean * np.eye(dim) + (1 - lean) * measured
         at_modes = StudentMixture.guarded(modes.shares, centres, covariances)
-        if not self.approximation.may_spread_over_priors:
+        if not self._searches_priors:
             return at_modes
         return at_modes.blended(self._over_priors(), PRIOR_SHARE)
 
@@ -145,7 +153,7 @@ class AdaptiveImportanceSampling:
         count = 2 ** np.ceil(np.log2(ROUND_POINTS_PER_ENTRY * dim**2))
         count = min(int(np.clip(count, SMALLEST_ROUND, LARGEST_ROUND)), affordable // 8)
         rounds = min(MOST_ROUNDS, affordable // (3 * count))
-        kept = KEPT_SHARE if self.approximation.may_spread_over_priors else 0.0
+        kept = KEPT_SHARE if self._searches_priors else 0.0
         first = self._first_proposal()
         mixture, share = adapt(log_target, first, count, rounds, rng, kept_share=kept)
 
