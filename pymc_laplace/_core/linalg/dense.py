@@ -12,6 +12,7 @@ Array = np.ndarray
 
 # Up to this order, looping over rows for the whole batch beats one LAPACK call a matrix.
 UNROLLED = 4
+LARGE_ORDER = 24  # From here, one LAPACK call a matrix wins however many there are.
 LARGE_BATCH = 200  # Matrices in a batch from which that loop repays its overhead.
 
 
@@ -27,6 +28,15 @@ def each_or_nan(function: Callable[[Array], Array], matrices: Array) -> Array:
         return np.concatenate(halves).reshape(matrices.shape)
 
 
+def _by_lapack(routine: Callable[..., tuple[Array, int]], matrices: Array) -> Array:
+    """A routine from one triangle to another, applied to each lower triangle."""
+    results = np.ascontiguousarray(np.tril(matrices), dtype=float)
+    for matrix in results.reshape(-1, *results.shape[-2:]):
+        result, info = routine(matrix.T, lower=0)
+        matrix[:] = result.T if info == 0 else np.nan
+    return results
+
+
 def cholesky(matrices: Array) -> Array:
     """Lower factors, read from the lower triangles.
 
@@ -34,6 +44,8 @@ def cholesky(matrices: Array) -> Array:
     operations. A matrix that is not positive definite gets NaN in its factor.
     """
     order = matrices.shape[-1]
+    if order >= LARGE_ORDER:
+        return _by_lapack(lapack.dpotrf, matrices)
     if order > 1 and (order > UNROLLED or matrices.size < LARGE_BATCH * order**2):
         if matrices.size < order**3 / 2:
             return each_or_nan(np.linalg.cholesky, matrices)
@@ -55,13 +67,9 @@ def invert_lower(matrices: Array) -> Array:
     By forward substitution, ``X[i, :i] = -L[i, :i] X[:i, :i] / L[i, i]``, at O(order³) each.
     """
     order = matrices.shape[-1]
+    if order >= LARGE_ORDER or (order > 1 and matrices.size < 2 * order**3):
+        return _by_lapack(lapack.dtrtri, matrices)
     inverse = np.zeros(matrices.shape)
-    if order > 1 and matrices.size < 2 * order**3:
-        flat = inverse.reshape(-1, order, order)
-        for k, matrix in enumerate(matrices.reshape(-1, order, order)):
-            result, info = lapack.dtrtri(matrix.T, lower=0)
-            flat[k] = result.T if info == 0 else np.nan
-        return inverse * np.tri(order) if np.isfinite(inverse).all() else np.tril(inverse)
     for i in range(order):
         pivot = inverse[..., i, i] = 1 / matrices[..., i, i]
         if i:

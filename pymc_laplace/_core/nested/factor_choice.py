@@ -117,7 +117,7 @@ class InterpolatedFactors:
             self._structure.n_parameters, len(self.misfit)
         )
         size = max(fitting, min(8 * fitting, 64), 16)
-        return [np.arange(len(outer))[rows] for rows in slices(len(outer), size)]
+        return [np.arange(rows.start, rows.stop) for rows in slices(len(outer), size)]
 
     def at(self, scores: Array) -> Factor:
         return self._structure.from_parameters(self._parameters(scores))
