@@ -90,6 +90,9 @@ DEAR_GRADIENT_SECONDS = 1e-4  # Above this a gradient, there are fewer chains.
 # Gradients that chains take to answer, and a nested fit's equal of them for each entry of its outer
 # Hessian. Both are typical of the models in benchmarks/hard.py.
 TYPICAL_CHAIN_GRADIENTS, GRADIENTS_PER_OUTER_ENTRY = 250_000, 600
+# Inner solves behind an awkward outer density: its nodes, and one for each draw.
+AWKWARD_SOLVES = 5000
+PATIENT_SECONDS = 3.0  # No quicker method is looked for, to save less than this.
 # Per latent coordinate: a probe of ε₀, a point on a line, a quadrature node, and a skewed draw.
 LATENT_PROBE_SECONDS = 1e-8
 LATENT_LINE_SECONDS = 2e-8

@@ -104,6 +104,39 @@ def test_many_outer_coordinates_go_to_chains_first():
     assert gap(result, "s0", grid_cdf(s, density)) < 0.025
 
 
+@pytest.fixture
+def trading_scales(monkeypatch):
+    """Only the sum of two variances is known, and following that ridge is made to look dear."""
+    monkeypatch.setattr("pymc_laplace._core.nested.placement.AWKWARD_SOLVES", 10**9)
+    monkeypatch.setattr("pymc_laplace._core.nested.placement.AMPLE_SOLVES", 10**9)
+    y = np.random.default_rng(2).normal(0, 1.5, 60)
+    with pm.Model() as model:
+        effects = pm.Normal("z", shape=len(y)) * pm.HalfNormal("between")
+        pm.Normal("y", effects, pm.LogNormal("within", 0, 0.5), observed=y)
+    s = np.linspace(1e-3, 4, 400)
+    likelihood = stats.norm.pdf(y[:, None, None], 0, np.hypot(s[:, None], s)).prod(axis=0)
+    return model, grid_cdf(s, stats.norm.pdf(s) * (likelihood @ stats.lognorm.pdf(s, 0.5)))
+
+
+def test_chains_go_before_an_awkward_design_that_would_cost_more(trading_scales):
+    model, truth = trading_scales
+    result = fit(model)
+    assert routes(result, "between") == {"chains"} and gap(result, "between", truth) < 0.03
+
+
+def test_the_design_is_taken_up_again_if_those_chains_fail(trading_scales, monkeypatch):
+    monkeypatch.setattr(fit_routes, "cold_chains", lambda *arguments: None)
+    model, truth = trading_scales
+    result = fit(model)
+    assert routes(result, "between") == {"nested"} and gap(result, "between", truth) < 0.03
+
+
+def test_a_remembered_design_does_not_change_the_route(trading_scales):
+    laplace = pml.Laplace(trading_scales[0])
+    laplace.marginal("between", method="tierney-kadane")
+    assert routes(laplace.fit(random_seed=1, progressbar=False), "between") == {"chains"}
+
+
 @pytest.mark.parametrize("stage", ["Repairing", "Finding the mode"])
 def test_the_time_limit_returns_the_best_so_far_or_refuses(monkeypatch, stage):
     """The clock is made to pass the limit as a stage begins."""

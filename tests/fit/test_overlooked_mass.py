@@ -1,6 +1,5 @@
 """A plateau that a narrow pass joins to the peak, where no draw of a Laplace approximation goes."""
 
-
 import numpy as np
 import pymc as pm
 import pytest

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,20 +15,21 @@ from ..budget import (
     GRADIENTS_PER_OUTER_ENTRY,
     MOST_EXPLORED_AGAIN,
     MOST_UNNESTED_COORDINATES,
+    PATIENT_SECONDS,
     TYPICAL_CHAIN_GRADIENTS,
 )
 from ..formulas.margins import admit_bulk_moments
 from ..nested.nesting import Nesting
 from ..problem.errors import NoAnswerError, NoModeError
-from ..problem.findings import Finding, Kind, Severity, failures, note, worst_severity
+from ..problem.findings import Kind, Severity, failures, note, worst_severity
 from ..problem.posterior import Plan, Posterior
 from ..problem.progress import OutOfTime, is_out_of_time, seconds_allowed
-from ..problem.request import Request
+from ..problem.request import Request, TooCostly
 from ..problem.target import Array
 from . import pipeline
 from .analysis import Analysis
 from .approximation import Approximation
-from .assessed import Assessed
+from .contest import Contest, shortfall
 from .direct import DirectApproximation
 from .estimate import Estimate
 from .from_chains import CHAIN_FAILURES, chains_seconds, cold_chains, typical_chains_seconds
@@ -43,7 +45,6 @@ class FitRoute:
     Those are above 1, because a second attempt doubles the time (benchmarks/speed.py).
     """
 
-    name: str
     split: Callable[[Analysis], Plan | None]
     threshold: float
     by_quadrature: bool = False
@@ -72,14 +73,13 @@ def _nested_on_scales(analysis: Analysis) -> Plan | None:
 
 
 ROUTES = (
-    FitRoute("as planned", _as_planned, 0.0),
-    FitRoute("quadrature in place of the series", _nested_as_planned, 1.5, by_quadrature=True),
-    FitRoute("a small hierarchy, directly", _unnested, 2.0),
-    FitRoute("a regular model, nested on its scales", _nested_on_scales, 2.0),
+    FitRoute(_as_planned, 0.0),
+    FitRoute(_nested_as_planned, 1.5, by_quadrature=True),
+    FitRoute(_unnested, 2.0),  # A small hierarchy, directly.
+    FitRoute(_nested_on_scales, 2.0),  # A regular model, with its scales outer.
 )
 
 
-SIZE_LIMITS = (Kind.DENSE_POSTERIOR, Kind.DENSE_LATENT_BLOCK)
 # A nested fit may cost this multiple of chains and still go first, since its error is smaller.
 LAPLACE_PREFERENCE = 1.5
 
@@ -107,12 +107,10 @@ def _approximation(
         nesting = analysis.nesting(plan.latent, plan.effects, request)
     elif best and _series_falls_short(best, request):
         nesting = analysis.quadrature_nesting(plan.effects, np.median(best.draws, axis=0), request)
-    return NestedApproximation(posterior, nesting, request, rng) if nesting else None
-
-
-def _shortfall(estimate: Estimate) -> float:
-    """A failure outranks any CDF error, which is at most 1."""
-    return estimate.worst + bool(failures(estimate.findings))
+    if nesting is None:
+        return None
+    request.require_patience(nesting.patience_needed)  # A remembered one must not change the route.
+    return NestedApproximation(posterior, nesting, request, rng)
 
 
 def _barely_reduces(route: FitRoute, analysis: Analysis, best: Estimate) -> bool:
@@ -130,94 +128,67 @@ def _is_worth_trying(route: FitRoute, analysis: Analysis, best: Estimate, reques
         return False
     if _barely_reduces(route, analysis, best):
         return False
-    return not _shortfall(best) <= route.threshold * request.aim
+    return not shortfall(best) <= route.threshold * request.aim
 
 
-class _Search:
-    """The best estimate so far, and why other routes gave none."""
-
-    def __init__(self, request: Request) -> None:
-        self.request = request
-        self.attempt: pipeline.Attempt | None = None  # The one behind ``best``, if there is one.
-        self.best: Estimate | None = None
-        self.witnesses: tuple[Assessed, ...] = ()
-        self.refusals: list[tuple[Finding, ...]] = []
-        # Posterior failures and latent modes of any estimate, even one that was passed over.
-        self.troubles: list[Finding] = []
-
-    def offer(self, work: Callable[[], pipeline.Attempt | Estimate | None]) -> None:
-        """The first refusal stands, unless another route gives a reliable answer in its place."""
-        try:
-            found = work()
-        except NoAnswerError as refusal:
-            self.refusals.append(refusal.findings)
-            return
-        attempt = found if isinstance(found, pipeline.Attempt) else None
-        estimate = found.estimate if isinstance(found, pipeline.Attempt) else found
-        self.witnesses = attempt.witnesses if attempt else self.witnesses
-        self.troubles += [
-            f
-            for f in (estimate.findings if estimate else ())
-            if f.severity is Severity.POSTERIOR_FAILURE or f.kind is Kind.LATENT_MODES
-        ]
-        bar = self.request.tolerance if self.refusals else np.inf
-        if estimate and _shortfall(estimate) < (_shortfall(self.best) if self.best else bar):
-            self.attempt, self.best = attempt, estimate
-
-    @property
-    def allows_chains(self) -> bool:
-        """Chains would overlook a mode or an improper tail that any route has seen. And a model
-        past a limit on its size is owed a quick refusal."""
-        standing = self.refusals[0] if self.refusals and not self.best else ()
-        is_final = any(
-            f.severity is Severity.POSTERIOR_FAILURE or f.kind in SIZE_LIMITS for f in standing
-        )
-        return (
-            self.request.adaptive
-            and not is_final
-            and worst_severity(self.troubles) < Severity.POSTERIOR_FAILURE
-        )
+def _patience(analysis: Analysis, request: Request) -> float:
+    """What a nested fit may cost and still go before chains. Unlimited, unless those are quick."""
+    seconds = typical_chains_seconds(analysis.density.target)
+    is_quick = request.adaptive and seconds < EARLY_CHAINS_SECONDS * request.budget_scale
+    return LAPLACE_PREFERENCE * seconds if is_quick and analysis.plan.automatic else math.inf
 
 
-def _nesting_costs_more(analysis: Analysis, request: Request) -> bool:
-    """Than chains would, by enough to pass over the more accurate answer. Both are counted in
-    gradients: the outer search and the design grow with the square of the outer dimension."""
-    plan, target = analysis.plan, analysis.density.target
-    if not (plan.automatic and plan.latent.size):
-        return False
-    nesting = GRADIENTS_PER_OUTER_ENTRY * (target.dim - len(plan.latent)) ** 2
-    is_quick = typical_chains_seconds(target) < EARLY_CHAINS_SECONDS * request.budget_scale
-    return is_quick and nesting > LAPLACE_PREFERENCE * TYPICAL_CHAIN_GRADIENTS
+def _nesting_seconds(analysis: Analysis) -> float:
+    """The outer search and the design grow with the square of the outer dimension."""
+    target, latent = analysis.density.target, analysis.plan.latent
+    gradients = GRADIENTS_PER_OUTER_ENTRY * (target.dim - len(latent)) ** 2 if latent.size else 0
+    return typical_chains_seconds(target) * gradients / TYPICAL_CHAIN_GRADIENTS
+
+
+def _early_chains(
+    posterior: Posterior, request: Request, rng: np.random.Generator
+) -> Estimate | None:
+    """None unless they answer. Their failure is no fault of the routes, so it is not kept."""
+    trial = Contest(request)
+    seconds = EARLY_CHAINS_SECONDS * request.budget_scale
+    trial.offer(lambda: cold_chains(posterior, request, seconds, rng))
+    return trial.best if trial.best and trial.best.worst <= request.tolerance else None
 
 
 def _try_routes(
-    search: _Search, analysis: Analysis, posterior: Posterior, rng: np.random.Generator
+    contest: Contest, analysis: Analysis, posterior: Posterior, rng: np.random.Generator
 ) -> None:
-    request = search.request
+    """Chains go first, once, where the next step is predicted to cost more than they would."""
+    request = contest.request
 
-    def attempt(route: FitRoute) -> pipeline.Attempt | None:
-        approximation = _approximation(route, analysis, posterior, search.best, request, rng)
-        return pipeline.run(approximation, rng, search.witnesses) if approximation else None
+    def attempt(route: FitRoute, patience: float) -> pipeline.Attempt | None:
+        limited = dataclasses.replace(request, patience=max(patience, PATIENT_SECONDS))
+        approximation = _approximation(route, analysis, posterior, contest.best, limited, rng)
+        return pipeline.run(approximation, rng, contest.witnesses) if approximation else None
 
-    if request.adaptive and _nesting_costs_more(analysis, request):
-        allowance = EARLY_CHAINS_SECONDS * request.budget_scale
-        search.offer(lambda: cold_chains(posterior, request, allowance, rng))
-        if search.best and search.best.worst <= request.tolerance:
-            return
-        # That was no fault of the routes below, so it sets no bar for them.
-        search.best, search.refusals = None, []
-    if mixture := mixture_of_modes(analysis, posterior, request, rng):
-        search.best = mixture
+    patience = _patience(analysis, request)
+    if _nesting_seconds(analysis) > patience:
+        contest.best, patience = _early_chains(posterior, request, rng), math.inf
+    contest.best = contest.best or mixture_of_modes(analysis, posterior, request, rng)
+    if contest.best:
         return
     for route in ROUTES if request.adaptive else ROUTES[:1]:
-        if not search.best or _is_worth_trying(route, analysis, search.best, request):
-            search.offer(functools.partial(attempt, route))
-    if not search.allows_chains:
+        if contest.best and not _is_worth_trying(route, analysis, contest.best, request):
+            continue
+        try:
+            is_first = not (contest.best or contest.refusals)
+            contest.offer(functools.partial(attempt, route, patience if is_first else math.inf))
+        except TooCostly:
+            if early := _early_chains(posterior, request, rng):
+                contest.best = early
+                return
+            contest.offer(functools.partial(attempt, route, math.inf))
+    if not contest.allows_chains:
         return
-    if search.attempt and not failures(search.attempt.estimate.findings):
-        search.offer(functools.partial(pipeline.run_last_repairs, search.attempt, rng))
+    if contest.attempt and not failures(contest.attempt.estimate.findings):
+        contest.offer(functools.partial(pipeline.run_last_repairs, contest.attempt, rng))
     else:  # No approximation has draws that are known to cover the posterior.
-        search.offer(lambda: cold_chains(posterior, request, chains_seconds(request), rng))
+        contest.offer(lambda: cold_chains(posterior, request, chains_seconds(request), rng))
 
 
 def fit_posterior(
@@ -229,19 +200,19 @@ def fit_posterior(
     """
     if not analysis.plan.automatic:
         analysis.refuse_oversized(analysis.plan.latent)
-    search = _Search(request)
+    contest = Contest(request)
     try:
-        _try_routes(search, analysis, posterior, rng)
+        _try_routes(contest, analysis, posterior, rng)
     except OutOfTime:
-        if search.best is None:
+        if contest.best is None:
             raise
-    if (best := search.best) is None:
-        first, *later = search.refusals
+    if (best := contest.best) is None:
+        first, *later = contest.refusals
         of_chains = [f for found in later for f in found if f.kind in CHAIN_FAILURES]
         raise NoAnswerError(*first, *of_chains)
     best.findings += admit_bulk_moments(posterior, best.margins)
-    best.findings += [note(Kind.OTHER_ROUTE_FAILED).because(*causes) for causes in search.refusals]
-    overruled = [f for f in search.troubles if f.kind not in {own.kind for own in best.findings}]
+    best.findings += [note(Kind.OTHER_ROUTE_FAILED).because(*causes) for causes in contest.refusals]
+    overruled = [f for f in contest.troubles if f.kind not in {own.kind for own in best.findings}]
     best.findings += [note(Kind.OTHER_ROUTE_FAILED).because(f) for f in overruled]
     if is_out_of_time():
         best.findings.append(note(Kind.STOPPED_IN_TIME, seconds=seconds_allowed()))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ..budget import (
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Severity, worst_severity
+from ..problem.findings import Finding, Severity, failures, worst_severity
 from ..problem.posterior import JointDensity
 from ..problem.request import Request
 from ..problem.target import Array, Target
@@ -24,7 +25,7 @@ from .inner import Inner, Solutions
 from .line_margins import line_margins
 from .other_modes import latent_modes, mirror_modes
 from .outer import EXACT, LONGEST_STEP, OuterDensity, Purpose
-from .placement import build_design, rough_design
+from .placement import awkward_seconds, build_design, rough_design
 from .predicted_error import PredictedError, typical_size
 from .quadrature import Quadrature, group_dimension
 from .series import affordable_classes, corrections_at
@@ -45,6 +46,7 @@ class Nesting:
     design: Design
     centre: Solutions  # The inner solution at the mode of the outer density before ε₀.
     findings: list[Finding]
+    patience_needed: float = 0.0  # With less, ``Request`` would have stopped the work on it.
 
     @property
     def inner(self) -> Inner:
@@ -111,6 +113,8 @@ def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Reque
     is_lost = worst_severity(of_latent) is Severity.POSTERIOR_FAILURE
     margins, of_tails = line_margins(density, mode)
     findings += of_tails
+    if is_troubled := bool(failures(findings)):  # Another method might not see the trouble.
+        request = replace(request, patience=math.inf)
     try:
         design, of_design = (rough_design if is_lost else build_design)(
             density, mode, margins, request
@@ -120,7 +124,9 @@ def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Reque
         if causes := [f for f in findings if f.severity is Severity.POSTERIOR_FAILURE]:
             raise NoAnswerError(*causes) from error
         raise
-    return Nesting(design, centre, findings + of_design)
+    was_awkward = (design.is_refined or design.is_explored) and not is_troubled
+    patience = awkward_seconds(density) if was_awkward else 0.0
+    return Nesting(design, centre, findings + of_design, patience)
 
 
 def nest_by_quadrature(

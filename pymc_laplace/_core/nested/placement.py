@@ -6,6 +6,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..budget import (
+    AWKWARD_SOLVES,
     COSTLY_ARMS_SECONDS,
     DESIGN_ELEMENTS,
     DESIGN_SECONDS,
@@ -94,6 +95,11 @@ class ExploredDesign(Design):
 
 def _affordable_solves(density: OuterDensity, request: Request) -> int:
     return int(EXPLORATION_SECONDS * request.budget_scale / density.cost)
+
+
+def awkward_seconds(density: OuterDensity) -> float:
+    """Nominal, for a design that is refined or explored, and the draws from it."""
+    return AWKWARD_SOLVES * density.cost
 
 
 def _explore(
@@ -190,6 +196,7 @@ def _extended(design: Design, copula: Copula, scores: Array, request: Request) -
 def _refined(
     density: OuterDensity, copula: TransformedCopula, first: Solutions, mode: Mode, request: Request
 ) -> Design:
+    request.require_patience(awkward_seconds(density))
     most = min(_affordable_solves(density, request), MOST_DESIGN_NODES // 2)
     is_failed = np.isnan(first.log_density)
     if 1 - is_failed.mean() < LEAST_SOLVED:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 from ..budget import budget_scale
@@ -20,12 +21,18 @@ TIGHT_JOINT_TOLERANCE = 0.02
 CHEAP_SHARE = 0.3
 
 
+class TooCostly(Exception):
+    """Another method should go first. It is no refusal, so nothing remembers it."""
+
+
 @dataclass(frozen=True)
 class Request:
     draws: int
     method: str
     tolerance: float
     joint_tolerance: float = JOINT_TOLERANCE
+    # Nominal seconds. A step that is predicted to take more raises ``TooCostly``.
+    patience: float = math.inf
 
     @property
     def aim(self) -> float:
@@ -38,3 +45,7 @@ class Request:
     @property
     def budget_scale(self) -> float:
         return budget_scale(self.tolerance)
+
+    def require_patience(self, seconds: float) -> None:
+        if seconds > self.patience:
+            raise TooCostly
