@@ -7,13 +7,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.variable import TensorConstant
 
 from benchmarks.cases import corpus_cases
 from benchmarks.methods import METHODS, OURS, finish_imports
-from benchmarks.process import peak_megabytes, serve
+from benchmarks.process import forget_peak, peak_megabytes, serve
 from benchmarks.report import Row
 
 GROUPS = ("posterior", "marginals", "moments", "diagnostics", "observed_data", "constant_data")
+# TMB's intercept on a lattice is off, so the value behind the simulated data stands in for it.
+SIMULATED = {"bym2_100": {"beta[0]": (-0.1, 0.0)}}
 
 
 def _peer_gap(idata: Any, estimates: Row) -> tuple[float, str]:
@@ -34,11 +38,11 @@ def measure(name: str, folder: str) -> Row:
     case = corpus_cases(folder)[name]
     model = case.build()
     finish_imports()
+    forget_peak()  # Building a pm.ICAR copies its matrix several times.
     idata, row = METHODS[OURS](model)
     row["megabytes"] = peak_megabytes()
     held = sum(idata[group].nbytes for group in GROUPS if group in idata)
-    inputs = (x for rv in model.basic_RVs for x in rv.owner.inputs)
-    held += sum(getattr(getattr(x, "data", None), "nbytes", 0) for x in inputs)
+    held += sum(x.data.nbytes for x in ancestors(model.basic_RVs) if isinstance(x, TensorConstant))
     row["held_megabytes"] = held / 1e6
     routes = (x.values[..., 1] for x in idata["diagnostics"].data_vars.values())
     row["by_chains"] = any(bool((route == Route.CHAINS).any()) for route in routes)
@@ -49,6 +53,7 @@ def measure(name: str, folder: str) -> Row:
     else:
         tool = json.loads(Path(folder, "fastest.json").read_text())[name]
         estimates = json.loads(Path(folder, "estimates.json").read_text())["cases"][name][tool]
+        estimates |= SIMULATED.get(name, {})
         row["peer_gap"], row["error_at"] = _peer_gap(idata, estimates)
     return row
 

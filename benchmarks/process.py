@@ -38,6 +38,12 @@ def peak_megabytes() -> float:
     return _peak_of(os.getpid()) or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
 
+def forget_peak() -> None:
+    """Starts the peak again from what is resident now, where Linux allows it."""
+    if (control := Path("/proc/self/clear_refs")).exists():
+        control.write_text("5")
+
+
 def run_isolated(module: str, job: Row, limits: Limits, python: str = sys.executable) -> Row:
     """The answer of a module that calls `serve`. A run that fails has a ``failure`` entry."""
     with tempfile.TemporaryDirectory() as folder:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -17,9 +18,11 @@ from .._core.budget import (
     MOST_STORED_DENSITIES,
     MOST_TRACKED_SCALARS,
     RESULT_MEMORY_SHARE,
+    SUMMARY_BATCH_ELEMENTS,
+    SUMMARY_NANOSECONDS,
     WATCHED_ELEMENTS,
 )
-from .._core.chunks import slices
+from .._core.chunks import run_each, slices
 from .._core.fit.estimate import Estimate
 from .._core.fit.verdict import above_tolerance, existing_moments
 from .._core.machine import usable_bytes
@@ -28,9 +31,10 @@ from .._core.marginals.mixed import mixed_curves
 from .._core.marginals.table import Margins, Route
 from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import Kind, Severity, failures, note, posterior_failure
+from .._core.problem.findings import Finding, Kind, Severity, failures, note, posterior_failure
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import Posterior
+from .._core.problem.progress import time_limit
 from .._core.problem.request import TIGHT_JOINT_TOLERANCE, Request
 from .._core.problem.target import Array
 from .._core.sampling.bins import median_noise
@@ -51,18 +55,24 @@ def _from_draws(name: str, draws: Array, estimate: Estimate, *, is_mixed: bool) 
     mixed one, so their noise counts too."""
     error = np.hypot(estimate.worst, is_mixed * median_noise(len(draws)))
     dense = draws.shape[1] <= MOST_STORED_DENSITIES
-    parts = []
-    for columns in slices(draws.shape[1], 256):
+
+    def describe(columns: slice) -> tuple[list[Finding], tuple[Array, ...]]:
         values = np.ascontiguousarray(draws[:, columns].T)
         margins = margins_of(values, None, Route.DRAWS, densities=dense)
         diagnostics = np.full((len(values), len(DIAGNOSTICS)), np.nan)
         diagnostics[:, 0] = np.where(margins.route == Route.CONSTANT, 0, error)
         diagnostics[:, 1] = margins.route
         moments, missing = existing_moments(margins, [name] * len(values))
-        estimate.findings += missing
         curves, misfits = mixed_curves(values, margins) if is_mixed else (margins.table.curves(), 0)
         diagnostics[:, 0] = np.hypot(diagnostics[:, 0], misfits)
-        parts.append((moments, diagnostics, curves)[: 2 + dense])
+        return missing, (moments, diagnostics, curves)[: 2 + dense]
+
+    chunks = slices(draws.shape[1], max(SUMMARY_BATCH_ELEMENTS // len(draws), 8))
+    with time_limit(None):
+        findings, parts = zip(
+            *run_each(describe, chunks, SUMMARY_NANOSECONDS * draws.size), strict=True
+        )
+    estimate.findings += itertools.chain(*findings)
     joined = map(np.concatenate, zip(*parts, strict=True))
     return dict(zip(("moments", "diagnostics", "marginals"), joined, strict=False))
 

@@ -222,6 +222,10 @@ class BatchedDerivatives:
         self.slow_ops = sorted(self._programs[min(self.n_orders - 1, 1)].slow_ops)
 
     @property
+    def thread_safe(self) -> bool:
+        return self.n_orders == 3 and self._programs[2].program_for(1).thread_safe
+
+    @property
     def cost(self) -> Cost:
         value, gradient = (sum(self._programs[k].work) for k in (0, min(self.n_orders - 1, 1)))
         product = 2.0 * gradient

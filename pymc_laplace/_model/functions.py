@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -49,6 +50,7 @@ class _Evaluated(Target):
     ) -> None:
         self._fallback, self._counts, self._example, self.dim = fallback, counts, example, dim
         self._dynamic_ops: tuple[str, ...] = ()
+        self._counting = threading.Lock()
         self._use(derivatives)
 
     def _use(self, derivatives: Any) -> None:
@@ -64,6 +66,14 @@ class _Evaluated(Target):
         return self._derivatives.name
 
     @property
+    def is_thread_safe(self) -> bool:
+        return isinstance(self._derivatives, BatchedDerivatives) and self._derivatives.thread_safe
+
+    def _count(self, kind: str, number: int) -> None:
+        with self._counting:
+            self._counts[kind] += number
+
+    @property
     def _n_orders(self) -> int:
         return self._derivatives.n_orders
 
@@ -75,13 +85,13 @@ class _Evaluated(Target):
             return self._derivatives(order, points)
 
     def value(self, points: Array) -> Array:
-        self._counts["density"] += len(points)
+        self._count("density", len(points))
         return self._evaluate(0, points)[0]
 
     def gradient(self, points: Array) -> tuple[Array, Array]:
         if self._n_orders == 1:
             return self._differenced.gradient(points)
-        self._counts["gradient"] += len(points)
+        self._count("gradient", len(points))
         value, gradient = self._evaluate(1, points)
         return value, gradient
 
@@ -91,7 +101,7 @@ class _Evaluated(Target):
         if self._n_orders == 3:
             with contextlib.suppress(DynamicShapeError):
                 value, gradient, products = self._derivatives(2, points, directions)
-                self._counts["hessian_product"] += len(points) * directions.shape[1]
+                self._count("hessian_product", len(points) * directions.shape[1])
                 return value, gradient, products
         return products_from_gradient(self.gradient, points, directions)
 

@@ -201,6 +201,7 @@ class Binding(Bound):
             scalar_spans=scalars.spans,
             light_tailed=scalars.indices(n for n, x in tracked.items() if has_light_tails(x)),
             differentiate=differentiate,
+            copies=outputs.copies(which),
         )
         return posterior, scalars
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._core.problem.findings import Finding, note
 from .._core.problem.model_kinds import ModelKind
+from .._core.problem.posterior import Copies
 from .._core.problem.progress import check_time
 from .._core.problem.target import Array
 from .._tape.program import Program
@@ -21,6 +22,9 @@ from .batched import Lowering, evaluate
 from .graphs import Graph
 from .guard import ARRAY_TOLERANCE, Reference, arrays_agree, with_distrusted
 from .pointwise import compile_function, split
+
+LEAST_VIEWED_SHARE = 0.25  # A view keeps all of the points alive.
+FEWEST_COPIES = 500
 
 
 class Outputs:
@@ -120,15 +124,32 @@ class Outputs:
                 self.verify(points[-1:])
         return self._flat(points, which)
 
-    def shared(self, points: Array, k: int) -> Array:
-        """As ``flat`` for one output, but a view of the points if it is most of their columns."""
+    def _columns(self, k: int) -> slice | None:
+        """Those of a point that this output is, if it is an input."""
         inputs, output = self._graph.inputs, self._graph.outputs[k]
-        if output in inputs:
-            sizes = [np.size(example) for example in self._examples]
-            first, size = sum(sizes[: inputs.index(output)]), sizes[inputs.index(output)]
-            if 2 * size > points.shape[1]:
-                return points[:, first : first + size]
+        if output not in inputs:
+            return None
+        sizes = [np.size(example) for example in self._examples[: inputs.index(output) + 1]]
+        return slice(sum(sizes[:-1]), sum(sizes))
+
+    def shared(self, points: Array, k: int) -> Array:
+        """As ``flat`` for one output, but a view of the points if it is much of their columns."""
+        columns = self._columns(k)
+        if columns and columns.stop - columns.start > LEAST_VIEWED_SHARE * points.shape[1]:
+            return points[:, columns]
         return self.flat(points, [k])
+
+    def copies(self, which: Sequence[int]) -> Copies | None:
+        """Of the outputs ``which``. None if they are too few to be worth a program for the rest."""
+        spans = [self._columns(k) for k in which]
+        if sum(span.stop - span.start for span in spans if span) < FEWEST_COPIES:
+            return None
+        sources = [
+            np.arange(span.start, span.stop) if span else np.full(math.prod(self.shapes[k]), -1)
+            for k, span in zip(which, spans, strict=True)
+        ]
+        rest = [k for k, span in zip(which, spans, strict=True) if not span]
+        return Copies(np.concatenate(sources), functools.partial(self.flat, which=rest))
 
     def _flat(self, points: Array, which: Sequence[int] | None = None) -> Array:
         key = tuple(range(len(self.shapes)) if which is None else which)

@@ -19,6 +19,7 @@ from pytensor.tensor.rewriting.math import local_mul_pow_to_pow_add
 
 from .._tape.meaning import NARROW_INTEGERS, op_name
 from .._tape.own_ops import LOG_SIZE, SIGN, DeterminantPart, Exponential
+from .adjacency import folded_edges
 
 
 def _name(variable: Any) -> str:
@@ -122,6 +123,8 @@ def stabilised(outputs: Sequence[Any]) -> list[Any]:
     graph = FunctionGraph(outputs=list(outputs), clone=False)
     for node in graph.toposort():
         variable = node.outputs[0]
+        if edges := folded_edges(node):
+            graph.replace_all(zip(node.outputs, edges, strict=True))
         if isinstance(node.op, Scan) and any(
             op_name(inner.op) in ("Det", "Expm") for inner in node.op.fgraph.apply_nodes
         ):

@@ -173,6 +173,7 @@ class QueryCache:
                 scalar_spans=[slice(k, k + 1) for k in range(4)],
                 light_tailed=np.zeros(0, int),
                 differentiate=differentiate,
+                copies=None,
             )
             is_small = posterior.target.dim < PAIR_DRAWS_BELOW_DIMENSION
             found = self._fit(posterior, draws=PAIR_DRAWS if is_small else DRAWS)

@@ -133,7 +133,7 @@ def test_the_design_is_taken_up_again_if_those_chains_fail(trading_scales, monke
 
 def test_a_remembered_design_does_not_change_the_route(trading_scales):
     laplace = pml.Laplace(trading_scales[0])
-    laplace.marginal("between", method="tierney-kadane")
+    laplace.log_evidence(method="laplace")
     assert routes(laplace.fit(random_seed=1, progressbar=False), "between") == {"chains"}
 
 

@@ -43,7 +43,8 @@ FIRST_SHARE, FIRST_POWERS = 0.1, (7, 11)
 PLAIN_ERROR = 2
 # Weights this degenerate after so many points will not recover with more.
 HOPELESS_SIZE, HOPELESS_AFTER = 20, 512
-# While noise could hide an error above the tolerance, this many points are taken at any cost.
+# While noise could hide an error above the tolerance, this many points are taken at any cost,
+# unless the weights already look hopeless.
 LEAST_WHEN_UNRESOLVED = 2048
 
 
@@ -124,7 +125,8 @@ def _is_worth_doubling(check: Check, proposer: Proposer, cost: float, request: R
         return False
     budget = CHECK_SECONDS * request.budget_scale * (URGENCY if hidden > request.aim else 1)
     unresolved = hidden > request.tolerance and count < LEAST_WHEN_UNRESOLVED
-    return unresolved or 2 * count * cost <= budget
+    is_promising = check.weights.share > HOPELESS_SIZE / HOPELESS_AFTER
+    return (unresolved and is_promising) or 2 * count * cost <= budget
 
 
 def run_check(posterior: Posterior, proposer: Proposer, sample: Sample, request: Request) -> Check:

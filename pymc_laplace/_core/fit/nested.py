@@ -10,7 +10,8 @@ import dataclasses
 
 import numpy as np
 
-from ..budget import DRIFT_SCALAR_SECONDS, DRIFT_SECONDS
+from ..budget import CACHED_ELEMENTS, DRIFT_SCALAR_SECONDS, DRIFT_SECONDS
+from ..chunks import run_each, slices
 from ..formulas.margins import mapped_margins
 from ..marginals.table import Margins, Route
 from ..nested.conditional import Conditional
@@ -20,6 +21,7 @@ from ..problem.findings import Kind, failures, route_failure
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
 from ..problem.request import Request
+from ..problem.scalar_values import ScalarValues
 from ..problem.target import Array
 from ..sampling.copula import Proposal
 from ..sampling.sobol import unpaired_stride
@@ -55,25 +57,28 @@ class NestedApproximation:
 
     def draw(self, rng: np.random.Generator) -> Sample:
         report_stage("Drawing")
-        points, log_conditional = self.conditional.draw(self._outer_points, rng)
+        count = len(self._outer_points)
+        are_draws = count == self.request.draws
+        order = rng.permutation(count) if are_draws else np.arange(count)
+        points, log_conditional = self.conditional.draw(self._outer_points, rng, order)
+        self._unpaired = np.argsort(order)[:: unpaired_stride(self.nesting.inner.dim)]
         self._log_density = self._log_outer + log_conditional
         coordinates = Margins.empty(self.posterior.target.dim)
         coordinates[self.nesting.inner.outer] = self.outer.margins
         margins = mapped_margins(self.posterior, coordinates, points[0], points[1])[0]
         route = Route.QUADRATURE if self.nesting.by_quadrature else Route.NESTED
-        return Sample(self.posterior, points, None, margins, route)
+        return Sample(self.posterior, points, None, margins, route, shuffled=are_draws)
 
     def proposer(self, sample: Sample, rng: np.random.Generator) -> Proposer:
         """The sample's own points, since fresh ones would cost as much again."""
-        used, stride = 0, unpaired_stride(self.nesting.inner.dim)
-        points, log_density = sample.points[::stride], self._log_density[::stride]
+        used, points, log_density = 0, sample.points, self._log_density
 
         def propose(count: int) -> Proposal:
             nonlocal used
-            rows, used = slice(used, used + count), used + count
+            rows, used = self._unpaired[used : used + count], used + count
             return Proposal(points[rows], log_density[rows], log_density[rows])
 
-        return Proposer(propose, len(points), self.nesting.inner_errors.margins)
+        return Proposer(propose, len(self._unpaired), self.nesting.inner_errors.margins)
 
     def assess(self, sample: Sample, check: Check) -> Assessed:
         assessed = Assessed.by_check(sample, check)
@@ -93,8 +98,16 @@ class NestedApproximation:
         share = len(outer) / len(self._outer_points)
         before, after, moves = moved_draws(self.conditional, outer, share, self._rng)
         possible = ~np.isnan(moves[:, 0])
-        start, end = (self.posterior.report(x[possible]).T[sample.rows] for x in (before, after))
-        return Drift(*scalar_drift(start, end, sample.edges), 1 - float(possible.mean()))
+        start, end = (ScalarValues(self.posterior, x[possible]) for x in (before, after))
+        rows, edges = sample.rows, sample.edges
+
+        def of_part(part: slice) -> tuple[Array, Array]:
+            return scalar_drift(start[rows[part]], end[rows[part]], edges[part], len(rows))
+
+        parts = slices(len(rows), CACHED_ELEMENTS // count)
+        found = run_each(of_part, parts, 1e9 * DRIFT_SCALAR_SECONDS * len(rows) * count)
+        gap, noise = map(np.concatenate, zip(*found, strict=True))
+        return Drift(gap, noise, 1 - float(possible.mean()))
 
     def _error_by_drift(self, sample: Sample, check: Check, drift: Drift) -> Array:
         """Weights over many effects degenerate even when every margin is good. Then drift measures

@@ -82,10 +82,16 @@ ROUTES = (
 
 # A nested fit may cost this multiple of chains and still go first, since its error is smaller.
 LAPLACE_PREFERENCE = 1.5
+CENTRING_DRAWS = 512  # Their median is only a start.
 
 
 def _series_falls_short(found: Estimate | Nesting, request: Request) -> bool:
     return not found.by_quadrature and not found.inner_error < request.aim
+
+
+def _has_field(analysis: Analysis) -> bool:
+    """A walk or a map, which quadrature cannot take apart."""
+    return analysis.outer_modes(analysis.plan.latent).all[0].density.inner.structure.has_field
 
 
 def _approximation(
@@ -105,8 +111,9 @@ def _approximation(
     nesting = None
     if not route.by_quadrature:
         nesting = analysis.nesting(plan.latent, plan.effects, request)
-    elif best and _series_falls_short(best, request):
-        nesting = analysis.quadrature_nesting(plan.effects, np.median(best.draws, axis=0), request)
+    elif best and _series_falls_short(best, request) and not _has_field(analysis):
+        centre = np.median(best.draws[:CENTRING_DRAWS], axis=0)
+        nesting = analysis.quadrature_nesting(plan.effects, centre, request)
     if nesting is None:
         return None
     request.require_patience(nesting.patience_needed)  # A remembered one must not change the route.

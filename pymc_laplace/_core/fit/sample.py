@@ -21,6 +21,7 @@ from ..marginals.table import Margins, Route
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
 from ..problem.request import Request
+from ..problem.scalar_values import ScalarValues
 from ..problem.target import Array
 from ..sampling.bins import CUTS, bin_edges, binned, cumulative, median_noise
 from ..sampling.thinning import balanced_choice
@@ -28,6 +29,7 @@ from ..weights import effective_size
 
 # At the default tolerance. The standard error of a median's level is then 0.0055, half the aim.
 USUAL_POINTS = 8192
+LEAST_SURPLUS = 1.1  # Times the draws. Choosing from fewer gains nothing, and takes a copy.
 FEWEST_POINTS = 2048  # However large the model.
 # A smoothed marginal this far from its own points, beyond their noise, has smeared a gap between
 # modes. The gap is looked for only while the noise is low enough to locate it.
@@ -50,24 +52,19 @@ def sample_size(posterior: Posterior, request: Request, cost: float = 0.0) -> in
     Half that for a large model, or where a point has a high nominal ``cost``.
     """
     wanted = max(USUAL_POINTS * request.budget_scale, 2 * request.draws)
-    if posterior.target.dim > MOST_BALANCED_SCALARS or cost > COSTLY_POINT_SECONDS:
+    is_large = posterior.target.dim > MOST_BALANCED_SCALARS
+    if is_large or cost > COSTLY_POINT_SECONDS:
         wanted /= 2
+    if is_large and wanted < LEAST_SURPLUS * request.draws:
+        return max(request.draws, FEWEST_POINTS)
     return min(int(2 ** np.ceil(np.log2(wanted))), largest_sample(posterior, request))
-
-
-def _by_scalar(posterior: Posterior, points: Array) -> Array:
-    """(scalars, points). In chunks, since a large transpose runs out of cache."""
-    values = np.empty((len(posterior.scalar_labels), len(points)))
-    for rows in slices(len(points), max(4 * SUMMARY_BATCH_ELEMENTS // max(len(values), 1), 64)):
-        report_stage("Summarising")
-        values[:, rows] = posterior.report(points[rows]).T
-    return values
 
 
 class Sample:
     """Completes ``margins`` from its points, and measures them against it.
 
     ``offset`` is the sample's distribution function less the stored one, for the scalars ``rows``.
+    Points that are ``shuffled`` can serve as draws in the order that they have.
     """
 
     def __init__(
@@ -77,9 +74,12 @@ class Sample:
         weights: Array | None,
         margins: Margins,
         route: int,
+        *,
+        shuffled: bool = False,
     ) -> None:
         self.points, self.weights, self.margins, self.route = points, weights, margins, route
         self._posterior, count = posterior, len(posterior.scalar_labels)
+        self._is_shuffled = shuffled
         self._mass = np.full(len(points), 1 / len(points)) if weights is None else weights
         self._balanced = posterior.smallest_variables(np.ones(count, bool), MOST_BALANCED_SCALARS)
         sizes = [span.stop - span.start for span in posterior.scalar_spans]
@@ -87,42 +87,31 @@ class Sample:
         # Sorting the values once then serves the marginals and the counts, and few are binned.
         self._is_large = weights is None and count > MOST_BALANCED_SCALARS
         self._gapped: dict[int, Array] = {}
-        self._estimate(np.flatnonzero(~margins.known))
+        self._edges, self._offset = np.zeros((2, count, len(CUTS)))
+        self._bins = np.empty((0 if self._is_large else count, len(points)), np.uint8)
+        self._summarise(np.arange(count), ~margins.known)
         self.rows = np.flatnonzero(margins.route != Route.CONSTANT)
-        self.edges = np.empty((len(self.rows), len(CUTS)))
-        self._bins = np.empty((0 if self._is_large else len(self.rows), len(points)), np.uint8)
-        self.offset = np.empty(self.edges.shape)
-        self._measure(np.arange(len(self.rows)))
-        self._release()
+
+    @property
+    def edges(self) -> Array:
+        return self._edges[self.rows]
+
+    @property
+    def offset(self) -> Array:
+        return self._offset[self.rows]
 
     @functools.cached_property
-    def _values(self) -> Array:
-        values = _by_scalar(self._posterior, self.points)
-        if self._is_large:
-            self._balanced_values = values[self._balanced]
-            self._in_chunks(
-                lambda rows: values[rows[0] : rows[-1] + 1].sort(), np.arange(len(values))
-            )
-        return values
-
-    def _release(self) -> None:
-        """The values take as much memory as the points, and are seldom needed again."""
-        if self._is_large:
-            del self._values
+    def _values(self) -> ScalarValues:
+        return ScalarValues(self._posterior, self.points)
 
     @property
     def bins(self) -> Array:
         """(rows, points). A large sample computes them afresh each time."""
         if not self._is_large:
-            return self._bins
-        bins = np.empty((len(self.rows), len(self.points)), np.uint8)
-        for part in slices(
-            len(self.points), max(16 * SUMMARY_BATCH_ELEMENTS // len(self.sampled), 256)
-        ):
-            report_stage("Summarising")
-            values = _by_scalar(self._posterior, self.points[part])
-            bins[:, part] = binned(values[self.rows], self.edges)
-        return bins
+            return self._bins[self.rows]
+        values = ScalarValues(self._posterior, self.points)
+        parts = self._in_chunks(lambda some: binned(values[some], self._edges[some]), self.rows)
+        return np.concatenate(parts) if parts else self._bins
 
     def _in_chunks(self, work: Callable[[Array], Result], scalars: Array) -> list[Result]:
         parts = slices(len(scalars), max(SUMMARY_BATCH_ELEMENTS // len(self.points), 8))
@@ -134,63 +123,70 @@ class Sample:
             found += run_each(work, chunks[wave], nanoseconds)
         return found
 
-    def _estimate(self, scalars: Array) -> None:
-        if not scalars.size:
-            return
-        values, estimated = self._values, Margins.empty(len(scalars))
+    def _summarise(self, scalars: Array, is_wanted: Array) -> None:
+        """Measures ``scalars``, after estimating the marginals of those that are wanted."""
+        every, margins = self._values, self.margins
+        # Rows are written in place, and other margins may share the table.
+        margins.table = margins.table[np.arange(len(margins.route))]
 
-        def estimate(rows: Array) -> None:
-            own = margins_of(
-                values[scalars[rows]], self.weights, self.route, is_sorted=self._is_large
-            )
-            estimated.table.x[rows], estimated.table.slope[rows] = own.table.x, own.table.slope
-            estimated.route[rows], estimated.moments[rows] = own.route, own.moments
-            estimated.finite_moments[rows] = own.finite_moments
+        def work(some: Array) -> None:
+            values = every[some]
+            if self._is_large:
+                values.sort()
+            if (wanted := is_wanted[some]).any():
+                self._estimate(some[wanted], values if wanted.all() else values[wanted])
+            if (varies := margins.route[some] != Route.CONSTANT).any():
+                self._measure(some[varies], values if varies.all() else values[varies])
 
-        self._in_chunks(estimate, np.arange(len(scalars)))
+        self._in_chunks(work, scalars)
+        if self.noise < QUIET_ENOUGH:
+            is_smeared = np.abs(self._offset[scalars]).max(axis=1) > SMEARED + self.noise
+            for scalar in scalars[is_smeared & self.sampled[scalars]]:
+                self._look_for_gaps(scalar)
+        if self._is_large:  # The values may take as much memory as the points.
+            self._balanced_values = every[self._balanced]
+            del self._values
+
+    def _estimate(self, scalars: Array, values: Array) -> None:
+        own = margins_of(values, self.weights, self.route, is_sorted=self._is_large)
+        margins, table = self.margins, self.margins.table
         # A profile has seen further into the tails than any sample can.
-        profiled = self.margins.known[scalars] & (self.margins.route[scalars] > Route.EXPANSION)
-        estimated.finite_moments[profiled] = self.margins.finite_moments[scalars[profiled]]
-        estimated.spread = self.margins.spread[scalars]
-        self.margins[scalars] = estimated
+        profiled = np.isfinite(table.x[scalars, 0]) & (margins.route[scalars] > Route.EXPANSION)
+        margins.finite_moments[scalars[~profiled]] = own.finite_moments[~profiled]
+        table.x[scalars], table.slope[scalars] = own.table.x, own.table.slope
+        margins.route[scalars], margins.moments[scalars] = own.route, own.moments
         self.sampled[scalars] = True
 
-    def _measure(self, which: Array) -> None:
-        scalars, every = self.rows[which], self._values
-        lumpy = ~self.margins.known[scalars]
+    def _measure(self, scalars: Array, values: Array) -> None:
+        table = self.margins.table[scalars]
+        self._edges[scalars] = bin_edges(table)
+        if (is_lumpy := ~np.isfinite(table.x[:, 0])).any():
+            edges = np.quantile(values[is_lumpy], CUTS, axis=1, method="lower")
+            self._edges[scalars[is_lumpy]] = edges.T
+        self._count(scalars, values)
+        self._offset[scalars[is_lumpy]] = 0
 
-        def count(some: Array) -> None:
-            if self._is_large:
-                below = [every[self.rows[k]].searchsorted(self.edges[k], "right") for k in some]
-                self.offset[some] = np.array(below) / len(self.points) - CUTS
-            else:
-                self._bins[some] = bins = binned(every[self.rows[some]], self.edges[some])
-                self.offset[some] = cumulative(bins, self._mass) - CUTS
+    def _count(self, scalars: Array, values: Array) -> None:
+        edges = self._edges[scalars]
+        if self._is_large:
+            below = [row.searchsorted(own, "right") for row, own in zip(values, edges, strict=True)]
+            self._offset[scalars] = np.array(below) / len(self.points) - CUTS
+        else:
+            self._bins[scalars] = bins = binned(values, edges)
+            self._offset[scalars] = cumulative(bins, self._mass) - CUTS
 
-        def cut_and_count(some: Array) -> None:
-            table = self.margins.table[self.rows[some]]
-            self.edges[some] = bin_edges(table)
-            if (rough := some[~np.isfinite(table.x[:, 0])]).size:
-                self.edges[rough] = np.quantile(every[self.rows[rough]], CUTS, 1, method="lower").T
-            count(some)
-
-        self._in_chunks(cut_and_count, which)
-        self.offset[which[lumpy]] = 0
-        smeared = np.abs(self.offset[which]).max(axis=1, initial=0) > SMEARED + self.noise
-        for k in which[smeared & self.sampled[scalars] & (self.noise < QUIET_ENOUGH)]:
-            values = every[self.rows[k]]
-            if (curves := curves_across_gaps(values, self._mass)) is None:
-                continue
-            self._gapped[self.rows[k]] = curves
-            self.edges[k] = np.interp(CUTS, curves[2], curves[0])
-            count(np.array([k]))
+    def _look_for_gaps(self, scalar: int) -> None:
+        alone = np.array([scalar])
+        values = np.sort(self._values[alone]) if self._is_large else self._values[alone]
+        if (curves := curves_across_gaps(values[0], self._mass)) is not None:
+            self._gapped[scalar] = curves
+            self._edges[scalar] = np.interp(CUTS, curves[2], curves[0])
+            self._count(alone, values)
 
     def take_over(self, which: Array) -> None:
         """Replaces the stored marginals at positions ``which`` of ``rows`` by the sample's own."""
         if which.size:
-            self._estimate(self.rows[which])
-            self._measure(which)
-            self._release()
+            self._summarise(self.rows[which], np.ones(len(self.sampled), bool))
 
     def moved_from(self, earlier: Margins) -> Array:
         """For each of ``rows``, the largest change in its distribution function, if it had one."""
@@ -216,6 +212,8 @@ class Sample:
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
         """They follow the stored marginals, but for any that the sample plainly contradicts."""
+        if self._is_shuffled and count == len(self.points):
+            return self.points
         chosen = np.isin(self.rows, self._balanced)
         if self._is_large:
             varies = np.isin(self._balanced, self.rows)
@@ -224,7 +222,7 @@ class Sample:
                 binned(self._balanced_values[varies], self.edges[chosen]),
             )
         else:
-            offset, bins = self.offset[chosen], self._bins[chosen]
+            offset, bins = self.offset[chosen], self._bins[self.rows[chosen]]
         apart = np.abs(offset).max(axis=1) > CONTRADICTED_OFFSET + self.noise
         apart |= ~self.margins.known[self.rows[chosen]]
         targets = np.tile(CUTS, (len(bins), 1))

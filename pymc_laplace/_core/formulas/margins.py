@@ -18,6 +18,7 @@ from ..problem.findings import Finding, Kind, note, posterior_failure, route_fai
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
 from ..problem.request import Request
+from ..problem.scalar_values import ScalarValues
 from ..problem.target import Array, Target
 from .densities import ProfileCurves
 from .expansion import expand
@@ -165,11 +166,14 @@ def mapped_margins(
     margins, own = Margins.empty(len(source)), coordinates[source[rows]]
     if not rows.size:
         return margins, source
-    nodes = np.where(coordinates.known, coordinates.table.x.T, base)
-    step = 1e-5 * np.nan_to_num(coordinates.table.slope[:, CENTRE])
-    values = posterior.report(np.concatenate([nodes, nodes + step, nodes - step])).T[rows]
+    known, step = coordinates.known, 1e-5 * np.nan_to_num(coordinates.table.slope[:, CENTRE])
+    points = np.tile(base, (3 * len(SCORES), 1))
+    nodes = coordinates.table.x[known].T
+    points[:, known] = np.concatenate([nodes, nodes + step[known], nodes - step[known]])
+    values = ScalarValues(posterior, points)[rows]
     x, ahead, behind = values.reshape(len(rows), 3, len(SCORES)).swapaxes(0, 1)
-    taken = ((nodes + step) - (nodes - step)).T[source[rows]]
+    at, own_step = own.table.x, step[source[rows], None]
+    taken = (at + own_step) - (at - own_step)
     slope = np.abs(ahead - behind) / taken * own.table.slope
     falling = x[:, -1] < x[:, 0]
     x[falling], slope[falling] = x[falling, ::-1], slope[falling, ::-1]

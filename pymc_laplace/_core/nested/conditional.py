@@ -71,14 +71,21 @@ class Conditional:
         afresh = self._design.node_weights @ (self._misfit > POOR_FIT) if is_solved else 0.0
         return self._interpolation_cost + float(afresh) * self._solve_cost
 
-    def draw(self, outer: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Whole points, and the conditional log-density of their latent parts."""
+    def draw(
+        self, outer: Array, rng: np.random.Generator, order: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Whole points, and the conditional log-density of their latent parts.
+
+        ``order`` gives each point its row of the ``ScoreRows``.
+        """
         dim = self._design.inner.dim
         normal = ScoreRows(len(outer), dim, rng)
         points, log_density = np.empty((len(outer), dim + outer.shape[1])), np.empty(len(outer))
 
         def place(part: LatentMap) -> None:
-            points[part.rows], log_density[part.rows] = part.push(normal[part.rows])
+            scores = normal[part.rows if order is None else order[part.rows]]
+            latent, log_density[part.rows], _ = part.latent(scores)
+            part.inner.place(points, part.rows, latent, part.outer)
 
         self._each_map(outer, place, 1.0)
         return points, log_density
@@ -104,6 +111,7 @@ class Conditional:
             use(LatentMap(inner, rows, outer[rows], modes, factor, shapes))
 
         def solve_afresh(rows: Array) -> None:
+            report_stage("Drawing")
             while rows.size:  # Again without any that fail, since a factor cannot be cut down.
                 guesses = design.scaled_modes(scores[rows]) / design.density.scales(outer[rows])
                 modes, factor = inner.near_modes(outer[rows], guesses, NEAR_ENOUGH)
@@ -131,9 +139,10 @@ class Conditional:
             * INTERPOLATION_BATCH_ELEMENTS
             // max(self._structure.n_parameters, inner.hessian.width)
         )
-        for part in slices(len(poor), size) if poor.size else ():
-            report_stage("Drawing")
-            solve_afresh(poor[part])
+        if poor.size:
+            inner.in_batches(
+                lambda part: solve_afresh(poor[part]), len(poor), size, self._solve_cost
+            )
         if not (pending := np.flatnonzero(is_pending)).size:
             return
         batches = [pending[rows] for rows in factors.batches(outer[pending])]

@@ -84,7 +84,7 @@ def _scores(values: Array, edges: Array) -> Array:
     return known[cell] + (values - low) / (high - low) * np.diff(known)[cell]
 
 
-def _crossing_drift(before: Array, after: Array, edges: Array) -> Array:
+def _crossing_drift(before: Array, after: Array, edges: Array, among: int) -> Array:
     """The gap of a scalar with repeated values, such as an indicator, which moves only by jumping.
 
     It is the net share of the points that cross an edge. Few do, so only what clears their Poisson
@@ -93,12 +93,15 @@ def _crossing_drift(before: Array, after: Array, edges: Array) -> Array:
     at = edges[:, np.searchsorted(CUTS, special.ndtr(_LEVELS)).clip(max=len(CUTS) - 1), None]
     crossings = 1 * (after[:, None] <= at) - (before[:, None] <= at)
     net, variance = crossings.sum(axis=2), np.abs(crossings).sum(axis=2)
-    clear = np.sqrt((net**2 - chance_multiplier(len(edges)) ** 2 * variance).clip(0))
+    clear = np.sqrt((net**2 - chance_multiplier(among) ** 2 * variance).clip(0))
     return np.sign(net) * clear / (STEP * before.shape[1])
 
 
-def scalar_drift(before: Array, after: Array, edges: Array) -> tuple[Array, Array]:
-    """The gap and its noise, from values (scalars, points) on either side of the step."""
+def scalar_drift(before: Array, after: Array, edges: Array, among: int) -> tuple[Array, Array]:
+    """The gap and its noise, from values (scalars, points) on either side of the step.
+
+    The scalars are some ``among`` so many, any of which could stand out by chance.
+    """
     gap, noise = np.zeros((2, len(edges), len(_LEVELS)))
     if not before.shape[1]:
         return gap + np.nan, noise
@@ -106,7 +109,8 @@ def scalar_drift(before: Array, after: Array, edges: Array) -> tuple[Array, Arra
     gap[is_smooth], noise[is_smooth] = _smooth_drift(
         before[is_smooth], after[is_smooth], edges[is_smooth]
     )
-    gap[~is_smooth] = _crossing_drift(before[~is_smooth], after[~is_smooth], edges[~is_smooth])
+    jumps = ~is_smooth
+    gap[jumps] = _crossing_drift(before[jumps], after[jumps], edges[jumps], among)
     return gap, noise
 
 

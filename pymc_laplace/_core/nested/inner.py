@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from ..budget import MOST_HESSIAN_ENTRIES, NEWTON_BATCH_ELEMENTS, ROOT_ENTRY_SECONDS
-from ..chunks import slices
+from ..chunks import Result, run_each, slices
 from ..linalg.factor import Factor
 from ..linalg.structure import Structure
 from ..modes.newton import VALUE_ROUNDING, NewtonProblem, maximise
@@ -22,6 +23,7 @@ from .hessian import Hessian, find_hessian
 STAGE = "Integrating out the latent variables"
 # Steps that reuse a factor are taken where a new one costs this many of them, and up to so many.
 COSTLY_FACTOR, MOST_REUSES = 3, 5
+CALLS_OUTWEIGHED = 20  # Times the fixed cost of one evaluation, for a batch to get a thread.
 SAME_ENTRY = 1e-11  # Rounding guard: the relative change in a Hessian that counts as none.
 NORMAL_PROBES = (1.0, 30.0)  # In conditional sds: where a normal block's Hessian is confirmed.
 
@@ -136,6 +138,13 @@ class Inner:
         """Points in the posterior's own order."""
         return np.concatenate([latent, outer], axis=-1).take(self._unsort, axis=-1)
 
+    def place(self, points: Array, rows: Array, latent: Array, outer: Array) -> None:
+        """As ``points[rows] = assemble(latent, outer)``, with one pass over memory, not three."""
+        points[rows[:, None], self.outer] = outer
+        for span in self.spans:
+            first = self.latent[span.start]
+            points[rows, first : first + span.stop - span.start] = latent[:, span]
+
     def solve(
         self, outer: Array, guesses: Array, tolerance: float, max_steps: int = 60
     ) -> Solutions:
@@ -158,7 +167,20 @@ class Inner:
             return found
 
         size = NEWTON_BATCH_ELEMENTS // (self.hessian.width + self.structure.n_parameters)
-        return Solutions.joined([run(rows) for rows in slices(len(outer), size)])
+        return Solutions.joined(self.in_batches(run, len(outer), size, self.solve_cost))
+
+    def in_batches(
+        self, work: Callable[[slice], Result], count: int, size: int, seconds: float
+    ) -> list[Result]:
+        """``work`` on ``count`` points of these nominal ``seconds``, at most ``size`` at a time.
+
+        Batches run side by side if their arithmetic outweighs the calls, which hold Python's lock.
+        """
+        size = max(size, 1)
+        long_enough = int(CALLS_OUTWEIGHED * self.target.cost.call / seconds) + 1
+        if not self.target.is_thread_safe or min(size, count // 2) < long_enough:
+            return [work(rows) for rows in slices(count, size)]
+        return run_each(work, slices(count, min(size, -(-count // 2))), 1e9 * seconds * count)
 
     def near_modes(self, outer: Array, guesses: Array, tolerance: float) -> tuple[Array, Factor]:
         """Rough modes, and the factors at points within ``tolerance`` of them. NaN on failure."""

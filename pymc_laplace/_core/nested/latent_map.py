@@ -13,6 +13,16 @@ from ..sampling.copula import log_normal
 from .inner import Inner
 from .shapes import Shapes
 
+FACTORS = 8  # So many slopes, which are near 1, are multiplied before a logarithm is taken.
+
+
+def _log_product(slopes: Array) -> Array:
+    """Of each row."""
+    count, dim = slopes.shape
+    whole = dim - dim % FACTORS
+    products = slopes[:, :whole].reshape(count, FACTORS, whole // FACTORS).prod(axis=1)
+    return np.log(products).sum(axis=1) + np.log(slopes[:, whole:]).sum(axis=1)
+
 
 @dataclass(frozen=True)
 class LatentMap:
@@ -36,13 +46,8 @@ class LatentMap:
     def latent(self, normal: Array) -> tuple[Array, Array, Array]:
         """x, ``log q(x | θ)`` and ``f'(z)``."""
         whitened, slopes = self.shapes.at(normal)
-        log_density = log_normal(normal) - np.log(slopes).sum(axis=1) + 0.5 * self.factor.logdet
+        log_density = log_normal(normal) - _log_product(slopes) + 0.5 * self.factor.logdet
         return self.modes + self._times(self.factor.root, whitened), log_density, slopes
-
-    def push(self, normal: Array) -> tuple[Array, Array]:
-        """Whole points, and ``log q(x | θ)``."""
-        latent, log_density, _ = self.latent(normal)
-        return self.inner.assemble(latent, self.outer), log_density
 
     def score_gap(self, normal: Array, slopes: Array, gradient: Array) -> Array:
         """``∇ log(p / q)`` in z, from the ``gradient`` of log p in x. It is 0 where q is exact."""

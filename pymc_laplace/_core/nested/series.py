@@ -15,7 +15,6 @@ from ..budget import (
     ROOT_ENTRY_SECONDS,
     SHARE_OF_DESIGN,
 )
-from ..chunks import slices
 from ..formulas.shun_mccullagh import Corrections, second_order, with_finer_traces
 from ..problem.errors import NoAnswerError
 from ..problem.progress import report_stage
@@ -135,7 +134,7 @@ def corrections_at(inner: Inner, solutions: Solutions, most_classes: int) -> Cor
         return tuple(vars(found).values())
 
     size = CORRECTION_BATCH_ELEMENTS // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
-    parts = map(run, slices(len(solutions.modes), size))
+    parts = inner.in_batches(run, len(solutions.modes), size, correction_cost(inner, most_classes))
     return Corrections(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -31,6 +31,14 @@ class JointDensity:
 
 
 @dataclass(frozen=True)
+class Copies:
+    """The reported scalars that are plain copies of coordinates."""
+
+    sources: Array  # For each scalar its coordinate, or -1.
+    report_rest: Callable[[Array], Array]  # As ``report``, for those of -1.
+
+
+@dataclass(frozen=True)
 class Posterior(JointDensity):
     """The density, and the scalars to report."""
 
@@ -40,6 +48,7 @@ class Posterior(JointDensity):
     light_tailed: Array  # The scalars whose prior has every moment, so that their posterior does.
     # Given scalars, the target w · g(x) and a selector w for each of them.
     differentiate: Callable[[Array], tuple[Target, Array]]
+    copies: Copies | None = None  # A short cut to ``report``.
 
     def smallest_variables(self, eligible: Array, most: int) -> Array:
         """Up to ``most`` of the ``eligible`` scalars, by whole variables from the smallest."""

@@ -53,6 +53,11 @@ class Target(ABC):
     # The smallest Newton decrement that the derivatives are accurate enough to reach.
     resolution: float = 1e-16
 
+    @property
+    def is_thread_safe(self) -> bool:
+        """Whether several threads may evaluate it at once."""
+        return False
+
     @abstractmethod
     def value(self, points: Array) -> Array:
         """Shape (points,)."""
