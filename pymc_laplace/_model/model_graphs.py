@@ -22,7 +22,7 @@ from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .graphs import Differentiable, Graph, _like, as_plain, is_random, symbolic_work
 from .latent import Hierarchy
-from .ordered import from_first, is_ordered
+from .ordered import are_cutpoints, from_first
 from .start import start_graph
 
 # Rewrites expressions in PyMC's value variables as expressions in other inputs.
@@ -173,7 +173,7 @@ class Graphs:
 
 class ModelGraphs(Graphs):
     """The model as written. The input for a discrete variable is a float, like all of a point, and
-    that for an ordered one is measured from its middle."""
+    that for ordered cutpoints is measured from their middle."""
 
     def __init__(self, model: Any, initvals: Mapping[Any, Any]) -> None:
         if not model.free_RVs:
@@ -186,7 +186,7 @@ class ModelGraphs(Graphs):
                 if is_discrete(rv):
                     inputs[rv.name] = pt.tensor(rv.name, dtype="float64", shape=value.type.shape)
                     replaced[value] = _like(value, inputs[rv.name].astype(value.type.dtype))
-                elif is_ordered(model, rv):
+                elif are_cutpoints(model, rv):
                     inputs[rv.name] = value.type(rv.name)
                     replaced[value] = from_first(inputs[rv.name])
             translate: Any = (

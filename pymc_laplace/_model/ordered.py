@@ -1,4 +1,4 @@
-"""Measures an ordered vector from its middle element, where PyMC measures it from the first.
+"""Measures ordered cutpoints from the middle one, where PyMC measures them from the first.
 
 PyMC's coordinates are the first element and the logs of the gaps. Data fix the outer cutpoints of
 an ordinal model poorly and the inner ones well, so the first element and the first gap then lie on
@@ -11,15 +11,22 @@ from __future__ import annotations
 from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
 
 from .graphs import as_plain
 
+CHOICES = ("categorical", "multinomial")
 
-def is_ordered(model: Any, rv: Any) -> bool:
-    """Whether its coordinates are a first element and log gaps. A positive one's are all logs."""
+
+def are_cutpoints(model: Any, rv: Any) -> bool:
+    """Whether its coordinates are a first element and log gaps, and it sets the probabilities of
+    categories. The ordered means of a mixture have no such ridge, and are left as they are."""
     transform = model.rvs_to_transforms.get(rv)
     is_plain = type(transform).__name__ == "Ordered" and as_plain(rv) is rv and rv.ndim > 0
-    return is_plain and not getattr(transform, "positive", False)
+    if not is_plain or getattr(transform, "positive", False):
+        return False
+    choices = [x for x in model.basic_RVs if getattr(x.owner.op, "name", None) in CHOICES]
+    return rv in ancestors(choices)
 
 
 def _sheared(coordinates: Any, sign: int) -> Any:

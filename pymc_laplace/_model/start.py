@@ -16,7 +16,7 @@ from pytensor.tensor.random.type import RandomType
 from .._tape.lower import lower
 from .._tape.values import Builder, DynamicShapeError
 from .graphs import Graph, as_plain, is_random, symbolic_work
-from .ordered import from_middle, is_ordered
+from .ordered import are_cutpoints, from_middle
 from .pointwise import compile_function
 
 
@@ -72,7 +72,7 @@ def start_graph(model: Any, initvals: Mapping[Any, Any]) -> StartGraph:
                 if rv in open_shapes:
                     unchecked[rv.name] = open_shapes[rv], as_plain(default).shape
         pairs = zip(model.free_RVs, _expressions(model, strategies, transformed=True), strict=True)
-        values = [from_middle(value) if is_ordered(model, rv) else value for rv, value in pairs]
+        values = [from_middle(value) if are_cutpoints(model, rv) else value for rv, value in pairs]
         return StartGraph(values, unchecked)
 
 

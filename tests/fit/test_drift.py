@@ -75,7 +75,9 @@ def test_drift_measures_a_bias_that_only_the_total_shows(biased, unrepaired):
         result = fit(model)
     true = gap(result, "total", of_total)
     assert true > 0.08
-    assert diagnostic(result, "total", "cdf_error") == pytest.approx(true, rel=0.25)
+    # The estimate allows for the second order, by the size of the move in sds.
+    allowed = true * (1 + 2 * special.ndtri(0.5 + true / 2))
+    assert diagnostic(result, "total", "cdf_error") == pytest.approx(allowed, rel=0.1)
     assert diagnostic(result, "rate", "cdf_error").max() < 0.02
 
 

@@ -1,4 +1,4 @@
-"""Ordered vectors, which are measured from their middle element."""
+"""Ordered cutpoints, which are measured from the middle one."""
 
 import numpy as np
 import pymc as pm
@@ -12,11 +12,17 @@ from tests.strict import assert_allclose
 ORDERED = pm.distributions.transforms.ordered
 
 
+def cutpoints(start):
+    """Standard normal order statistics, which a choice depends on and says nothing about."""
+    x = pm.Normal("x", shape=start.shape, transform=ORDERED, initval=start)
+    pm.Categorical("y", logit_p=x.sum() + np.zeros(2), observed=0)
+
+
 @pytest.mark.parametrize("shape", [(1,), (2,), (5,), (2, 4)])
 def test_the_start_and_the_density_are_those_of_pymc(shape):
     start = np.cumsum(np.random.default_rng(0).uniform(0.2, 1, shape), axis=-1) - 1
     with pm.Model() as model:
-        pm.Normal("x", 0, 2, shape=shape, transform=ORDERED, initval=start)
+        cutpoints(start)
     binding = Binding(ModelGraphs(model, {}), "numpy")
     posterior = binding.posterior_of_free_variables()[0]
     assert_allclose(posterior.report(posterior.start[None]).reshape(shape), start)
@@ -27,7 +33,7 @@ def test_the_start_and_the_density_are_those_of_pymc(shape):
 
 def test_order_statistics_have_their_beta_laws():
     with pm.Model() as model:
-        pm.Normal("x", shape=5, transform=ORDERED, initval=np.arange(5.0))
+        cutpoints(np.arange(5.0))
     result = fit(model)
     for k in range(5):
         assert (
