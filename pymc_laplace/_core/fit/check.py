@@ -23,7 +23,6 @@ from ..problem.request import Request
 from ..problem.target import Array
 from ..sampling.bins import (
     CUTS,
-    binned,
     chance_multiplier,
     cumulative,
     median_noise,
@@ -138,7 +137,7 @@ def run_check(posterior: Posterior, proposer: Proposer, sample: Sample, request:
     while True:
         report_stage("Checking")
         new = proposer.propose(min(count, proposer.largest))
-        bins = binned(posterior.report(new.points).T[sample.rows], sample.edges)
+        bins = sample.bins_of(new.points)
         parts.append((bins.T, target.value(new.points), new.points, new.log_density, new.log_own))
         bins, log_target, *joined = (np.concatenate(part) for part in zip(*parts, strict=True))
         check, count = compare(bins.T, log_target, Proposal(*joined)), len(log_target)

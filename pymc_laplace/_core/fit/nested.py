@@ -37,7 +37,7 @@ DEGENERATE_CAUTION = 1.5
 # Nats of log evidence for a unit of CDF error from interpolation: a tilt of the log-density by one
 # nat an sd moves a normal distribution function by 0.4.
 EVIDENCE_PER_CDF_ERROR = 2.5
-
+LEAST_WIDENING = 1.5  # Times the sample's points, so that a third or more are wider ones.
 
 # Draws for the drift check. The fewest give a standard error of a tenth of a typical move.
 DRIFT_POINTS = (128, 512)
@@ -53,7 +53,7 @@ class NestedApproximation:
         self.conditional = Conditional(nesting.design, request)
         count = sample_size(posterior, request, self.conditional.cost)
         self.outer = OuterDistribution(nesting, request, count, rng)
-        self._outer_points, self._log_outer = self.outer.sample(count, rng)
+        self._outer_points, self._log_outer, self._log_proposal = self.outer.sample(count, rng)
 
     def draw(self, rng: np.random.Generator) -> Sample:
         report_stage("Drawing")
@@ -79,6 +79,27 @@ class NestedApproximation:
             return Proposal(points[rows], log_density[rows], log_density[rows])
 
         return Proposer(propose, len(self._unpaired), self.nesting.inner_errors.margins)
+
+    def widened(self, sample: Sample, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """``count`` points with their log-density: the sample's, and more from wider outer points.
+
+        The density is that of the mixture of the two (Veach and Guibas, 1995), so the wider points
+        still weigh fully any mass that the design's own density lacks. An explored design would
+        need inner solves for that density, and its points are all new.
+        """
+        design, of_kept, kept = self.nesting.design, self._log_proposal, len(sample.points)
+        if of_kept is None or design.is_explored or count < LEAST_WIDENING * kept:
+            outer, _, log_wide = design.propose(count, rng)
+            points, log_conditional = self.conditional.draw(outer, rng)
+            return points, log_wide + log_conditional
+        outer, _, log_wide = design.propose(count - kept, rng)
+        points, log_conditional = self.conditional.draw(outer, rng)
+        log_own = np.append(self._log_outer, self.outer.log_surrogate(outer))
+        log_wide = np.append(of_kept, log_wide)
+        share = kept / count
+        log_outer = np.logaddexp(log_own + np.log(share), log_wide + np.log1p(-share))
+        log_conditional = np.append(self._log_density - self._log_outer, log_conditional)
+        return np.vstack([sample.points, points]), log_outer + log_conditional
 
     def assess(self, sample: Sample, check: Check) -> Assessed:
         assessed = Assessed.by_check(sample, check)

@@ -64,21 +64,23 @@ class OuterDistribution:
 
     def _weigh(self, count: int, rng: np.random.Generator) -> None:
         count = min(count, self._design.largest_sample)
-        self._points, scores, log_proposal = self._design.propose(count, rng)
+        self._points, scores, self._log_proposal = self._design.propose(count, rng)
         self._log_density = self._design.log_outer(self._points, scores)
-        self.evidence = Weights.of(self._log_density - log_proposal)
+        self.evidence = Weights.of(self._log_density - self._log_proposal)
 
     def log_surrogate(self, outer: Array) -> Array:
         """The design's own normalised log-density, whatever the method."""
         scores = self._design.copula.pull(outer)[0]
         return self._design.log_outer(outer, scores) - self.evidence.log_mean
 
-    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Unweighted outer points, and their log-density."""
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array | None]:
+        """Unweighted outer points, their log-density, and that of the design's proposal if they
+        were chosen from it."""
         if self._copula is not None:
             proposal = self._copula.sample(count, rng)
             order = rng.permutation(count)
-            return proposal.points[order], proposal.log_density[order]
+            return proposal.points[order], proposal.log_density[order], None
         bins, weights = binned_ranks(self._points), self.evidence.raw
         chosen = balanced_choice(bins, cumulative(bins, weights), weights, count, rng)
-        return self._points[chosen], self._log_density[chosen] - self.evidence.log_mean
+        log_density = self._log_density[chosen] - self.evidence.log_mean
+        return self._points[chosen], log_density, self._log_proposal[chosen]

@@ -15,7 +15,7 @@ from ..budget import (
     SUMMARY_BATCH_ELEMENTS,
     SUMMARY_NANOSECONDS,
 )
-from ..chunks import Result, run_each, slices
+from ..chunks import run_each, slices
 from ..marginals.from_sample import curves_across_gaps, margins_of
 from ..marginals.table import Margins, Route
 from ..problem.posterior import Posterior
@@ -107,24 +107,29 @@ class Sample:
     @property
     def bins(self) -> Array:
         """(rows, points). A large sample computes them afresh each time."""
-        if not self._is_large:
-            return self._bins[self.rows]
-        values = ScalarValues(self._posterior, self.points)
-        parts = self._in_chunks(lambda some: binned(values[some], self._edges[some]), self.rows)
-        return np.concatenate(parts) if parts else self._bins
+        return self.bins_of(self.points) if self._is_large else self._bins[self.rows]
 
-    def _in_chunks(self, work: Callable[[Array], Result], scalars: Array) -> list[Result]:
+    def bins_of(self, points: Array) -> Array:
+        """(rows, points), for any points."""
+        values, rows = ScalarValues(self._posterior, points), self.rows
+        parts = slices(len(rows), max(SUMMARY_BATCH_ELEMENTS // len(points), 8))
+
+        def work(part: slice) -> Array:
+            return binned(values[rows[part]], self._edges[rows[part]])
+
+        return np.concatenate(run_each(work, parts, SUMMARY_NANOSECONDS * len(rows) * len(points)))
+
+    def _in_chunks(self, work: Callable[[Array], None], scalars: Array) -> None:
         parts = slices(len(scalars), max(SUMMARY_BATCH_ELEMENTS // len(self.points), 8))
         chunks = [scalars[part] for part in parts if scalars.size]
         nanoseconds = SUMMARY_NANOSECONDS * len(scalars) * len(self.points)
-        found: list[Result] = []
         for wave in slices(len(chunks), CHUNKS_PER_REPORT):
             report_stage("Summarising")
-            found += run_each(work, chunks[wave], nanoseconds)
-        return found
+            run_each(work, chunks[wave], nanoseconds)
 
     def _summarise(self, scalars: Array, is_wanted: Array) -> None:
         """Measures ``scalars``, after estimating the marginals of those that are wanted."""
+        report_stage("Summarising")
         every, margins = self._values, self.margins
         # Rows are written in place, and other margins may share the table.
         margins.table = margins.table[np.arange(len(margins.route))]

@@ -25,6 +25,7 @@ from .interpolation import Interpolant
 # The distortion up to which a borrowed factor will do. Errors of either sign cancel over the draws
 # to first order, and leave a variance wrong by under a quarter of this in the worst direction.
 SLIGHT_DISTORTION = 0.1
+FEW_LENDERS = 64
 TRIED_NODES, POWER_STEPS = 6, 5  # Enough to tell a distortion to within a factor of about two.
 
 
@@ -55,18 +56,27 @@ class BorrowedFactors:
         self._design, self._structure = design, design.inner.structure
         places, size = self._place(design.solutions.outer), self._structure.n_parameters
         # A dense triangle is held as a square, in twice the room of its parameters.
-        self._nodes = places[: max(MOST_KEPT // (2 * size), 2)]
+        most = min(max(MOST_KEPT // (2 * size), 2), len(places))
         self._factors: dict[int, Factor] = {}
         self.misfit = np.zeros(len(places))
-        if len(places) > 1:
-            levels = (np.arange(TRIED_NODES) + 0.5) / TRIED_NODES
-            tried = np.searchsorted(np.cumsum(design.node_weights), levels)
-            squares = np.square(places[tried, None] - self._nodes).sum(axis=2)
-            lenders = np.where(squares > 0, squares, np.inf).argmin(axis=1)
-            self.misfit[:] = np.median([
-                distortion(self._structure, _unscaled_entries(design, [node]), self.of_node(lender))
-                for node, lender in zip(tried, lenders, strict=True)
-            ])  # fmt: skip
+        # Each lender takes a factorisation and batches of its own, so a few are tried first.
+        for count in sorted({min(FEW_LENDERS, most), most}):
+            self._nodes = places[:count]
+            self.misfit[:] = self._typical_distortion(places) if len(places) > 1 else 0
+            if self.misfit[0] < SLIGHT_DISTORTION:
+                break
+
+    def _typical_distortion(self, places: Array) -> float:
+        """At some nodes, each with the factor of the nearest other lender."""
+        levels = (np.arange(TRIED_NODES) + 0.5) / TRIED_NODES
+        tried = np.searchsorted(np.cumsum(self._design.node_weights), levels)
+        squares = np.square(places[tried, None] - self._nodes).sum(axis=2)
+        lenders = np.where(squares > 0, squares, np.inf).argmin(axis=1)
+        found = [
+            distortion(self._structure, _unscaled_entries(self._design, [k]), self.of_node(lender))
+            for k, lender in zip(tried, lenders, strict=True)
+        ]
+        return float(np.median(found))
 
     def _place(self, outer: Array) -> Array:
         """Not whitened: a factor changes with a scale's logarithm, however well that is known."""
@@ -97,18 +107,25 @@ class InterpolatedFactors:
     def __init__(self, design: Design, count: int) -> None:
         self._structure = structure = design.inner.structure
         nodes = design.nodes.leading(count)
-        parts = slices(count, 4 * INTERPOLATION_BATCH_ELEMENTS // structure.n_parameters)
+        inner, size = design.inner, 4 * INTERPOLATION_BATCH_ELEMENTS // structure.n_parameters
         parameters = np.empty((count, structure.n_parameters))
-        for rows in parts:
+
+        def factorise(rows: slice) -> None:
             report_stage("Drawing")
             parameters[rows] = structure.factor(_unscaled_entries(design, rows)).parameters()
+
+        def left_out_distortion(rows: slice) -> Array:
+            errors = nodes.left_out_errors(parameters, rows)
+            guessed = structure.from_parameters(parameters[rows] - errors)
+            return distortion(structure, _unscaled_entries(design, rows), guessed)
+
+        inner.in_batches(factorise, count, size, inner.cost)
         self._parameters, self.misfit = Interpolant(nodes, parameters), np.zeros(count)
         self.cost = self._parameters.cost + COPY_SECONDS * structure.n_parameters
         if structure.n_parameters > SMALL_FACTOR:
-            for rows in parts:
-                errors = nodes.left_out_errors(parameters, rows)
-                guessed = structure.from_parameters(parameters[rows] - errors)
-                self.misfit[rows] = distortion(structure, _unscaled_entries(design, rows), guessed)
+            self.misfit = np.concatenate(
+                inner.in_batches(left_out_distortion, count, size, inner.cost)
+            )
         self.misfit = self.misfit[nodes.nearest(design.nodes.nodes)]
 
     def batches(self, outer: Array) -> list[Array]:

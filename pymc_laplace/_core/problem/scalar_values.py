@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..budget import SUMMARY_BATCH_ELEMENTS
 from .posterior import Posterior
-from .progress import report_stage
 from .target import Array
 
-FEWEST_TRANSPOSED = 64  # Points at a time. With fewer, each write would miss the cache.
+
+def _columns(table: Array, which: Array) -> Array:
+    """Gathered row by row and then transposed, so that both steps stay in the cache."""
+    return np.ascontiguousarray(table.take(which, axis=1).T)
 
 
 class ScalarValues:
@@ -22,19 +23,13 @@ class ScalarValues:
     def __init__(self, posterior: Posterior, points: Array) -> None:
         self._points, copies, count = points, posterior.copies, len(posterior.scalar_labels)
         self._sources = copies.sources if copies else np.full(count, -1)
-        report = copies.report_rest if copies else posterior.report
+        self._rest = (copies.report_rest if copies else posterior.report)(points)
         self._places = np.cumsum(self._sources < 0) - 1
-        self._rest = np.empty((np.count_nonzero(self._sources < 0), len(points)))
-        size = max(4 * SUMMARY_BATCH_ELEMENTS // max(len(self._rest), 1), FEWEST_TRANSPOSED)
-        for first in range(0, len(points) if len(self._rest) else 0, size):
-            report_stage("Summarising")
-            self._rest[:, first : first + size] = report(points[first : first + size]).T
 
     def __getitem__(self, scalars: Array) -> Array:
         sources = self._sources[scalars]
         if (is_rest := sources < 0).all():
-            return self._rest[self._places[scalars]]
-        # Gathered row by row and then transposed, so that both steps stay in the cache.
-        values = np.ascontiguousarray(self._points.take(sources.clip(0), axis=1).T)
-        values[is_rest] = self._rest[self._places[scalars[is_rest]]]
+            return _columns(self._rest, self._places[scalars])
+        values = _columns(self._points, sources.clip(0))
+        values[is_rest] = _columns(self._rest, self._places[scalars[is_rest]])
         return values

@@ -67,7 +67,6 @@ class JointReweighting:
         if NOISE_LEFT / np.sqrt(max(size, 1)) > self.to_beat or size < request.draws / 2:
             return None
         report_stage("Repairing")
-        outer, _, log_outer = self.approximation.nesting.design.propose(count, rng)
-        points, log_conditional = conditional.draw(outer, rng)
-        log_weights = posterior.target.value(points) - log_outer - log_conditional
+        points, log_density = self.approximation.widened(self.before.sample, count, rng)
+        log_weights = posterior.target.value(points) - log_density
         return Assessed.reweighted(posterior, points, log_weights, self.before.sample.margins)
