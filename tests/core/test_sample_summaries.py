@@ -1,9 +1,10 @@
 """What is read from a sample does not depend on its units, and its bins are exact."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special
+from scipy import special, stats
 
 from pymc_laplace._core.marginals.from_sample import margins_of
 from pymc_laplace._core.marginals.table import Route
@@ -35,7 +36,18 @@ def test_bins_are_those_of_a_search(seed, count):
 
 def test_each_column_of_many_scores_has_every_stratum():
     scores = ScoreRows(64, 500, np.random.default_rng(0))[np.arange(64)]
-    strata = special.ndtri((np.arange(32) + 0.5) / 32)
-    assert np.array_equal(np.sort(scores[::2], axis=0), np.tile(strata[:, None], 500))
+    strata = np.floor(32 * special.ndtr(scores[::2]))
+    assert np.array_equal(np.sort(strata, axis=0), np.tile(np.arange(32)[:, None], 500))
     assert np.array_equal(scores[1::2], -scores[::2])
     assert len(np.unique(scores, axis=1).T) == 500
+
+
+@pytest.mark.parametrize("dim", [100, 1000, 8000])
+def test_totals_and_maxima_of_many_scores_have_their_laws(dim):
+    totals, maxima = [], []
+    for seed in range(5):
+        scores = ScoreRows(2000, dim, np.random.default_rng(seed))[np.arange(0, 2000, 2)]
+        totals.append(scores.sum(axis=1))
+        maxima.append(scores.max(axis=1))
+    assert np.var(totals) == pytest.approx(dim, rel=0.06)
+    assert stats.kstest(special.ndtr(np.ravel(maxima)) ** dim, "uniform").pvalue > 0.01

@@ -10,6 +10,11 @@ from ..problem.target import Array
 
 LARGEST_SOBOL = 64  # Empirical: the advantage of Sobol points fades with the dimension.
 HALF_CELL = 2.0**-31  # Half the spacing of SciPy's 30-bit points, so that none is zero.
+# The table of a Latin hypercube holds between these many times the entries of a row, and within
+# that this many orders. The distribution of a row's maximum is then right to 0.003, and
+# that of its sum of squares to 0.008.
+TABLE_RATIOS, AMPLE_ORDERS = (16, 32), 32
+SPREAD_STRATA = 16  # At each end. Further in, neighbouring strata differ by under 3% in tail area.
 
 
 def uniforms(count: int, dim: int, rng: np.random.Generator) -> Array:
@@ -37,25 +42,41 @@ class ScoreRows:
     In many dimensions it is a Latin hypercube (McKay, Beckman and Conover 1979) in antithetic
     pairs, which balances each margin and is cheaper. Its rows are then built only when asked for.
     Each odd row is the opposite of an even one.
+
+    Each column is a cyclic shift of one of some random orders, so a row samples a table without
+    replacement. A random sign for each column keeps that from shrinking the variance of a total.
     """
 
     def __init__(self, count: int, dim: int, rng: np.random.Generator) -> None:
         self._sobol = special.ndtri(uniforms(count, dim, rng)) if dim <= LARGEST_SOBOL else None
-        if self._sobol is None:
-            half = (count + 1) // 2
-            strata = special.ndtri((np.arange(half) + 0.5) / half)
-            # Each column is a cyclic shift of one of a few random orders.
-            n_orders = -(-8 * dim // half)
-            self._orders = np.hstack([np.tile(rng.permutation(strata), 2) for _ in range(n_orders)])
-            starts = rng.choice(n_orders * half, dim, replace=False)
-            self._starts = starts + starts // half * half
+        if self._sobol is not None:
+            return
+        self._half = half = (count + 1) // 2
+        strata = special.ndtri((np.arange(half) + 0.5) / half)
+        n_orders = int(np.ceil(np.clip(AMPLE_ORDERS, *np.multiply(TABLE_RATIOS, dim / half))))
+        self._orders = np.hstack([np.tile(rng.permutation(strata), 2) for _ in range(n_orders)])
+        starts = rng.choice(n_orders * half, dim, replace=False)
+        self._starts, self._signs = starts + starts // half * half, rng.choice([-1.0, 1.0], dim)
+        self._tail_from = -special.ndtri(min(SPREAD_STRATA, half // 2) / half)
+        self._phases = rng.uniform(size=half), rng.uniform(size=dim)
 
     def __getitem__(self, rows: Array) -> Array:
         if self._sobol is not None:
             return self._sobol[rows]
         scores = self._orders.take(self._starts + rows[:, None] // 2)
+        self._spread_tails(scores, rows // 2)
+        scores *= self._signs
         scores *= 1 - 2 * (rows[:, None] % 2)
         return scores
+
+    def _spread_tails(self, scores: Array, pairs: Array) -> None:
+        """Moves far scores from the middle of their stratum to anywhere in it. The largest of
+        thousands of effects would otherwise take a few values, and never pass the last middle."""
+        far = np.flatnonzero(np.abs(scores) > self._tail_from)
+        middles, (rows, columns) = scores.take(far), np.divmod(far, scores.shape[1])
+        places = (self._phases[0][pairs[rows]] + self._phases[1][columns]) % 1
+        strata = np.floor(self._half * special.ndtr(-np.abs(middles)))
+        scores.put(far, np.copysign(special.ndtri((strata + 1 - places) / self._half), middles))
 
 
 def normal_scores(count: int, dim: int, rng: np.random.Generator) -> Array:
