@@ -17,6 +17,9 @@ from .._tape.values import INNER, STATIC, Builder, Shape, Value
 # Steps in which each element of the result takes at most one element of each argument.
 SELECTIONS = frozenset(("view", "transpose", "reshape", "broadcast", "gather", "join", "write"))
 MOST_PARTS = 512  # Of one Jacobian. A long loop in Python would double them at each turn.
+# Beyond so many terms for each element of the widest step, a Jacobian is not sparse, and following
+# it would take far more memory than the data. Few terms are followed anyway.
+MOST_TERMS_AN_ELEMENT, FEW_TERMS = 64, 1_000_000
 
 
 class NotAffineError(Exception):
@@ -179,6 +182,8 @@ class Jacobians:
 
     def of(self, columns: Array, most: float) -> list[Term]:
         """In some ``columns`` of the direction. No step may hold over ``most`` elements."""
+        widest = max((value.size for value in self._steps), default=0)
+        most = min(most, max(MOST_TERMS_AN_ELEMENT * widest, FEW_TERMS))
         columns = columns.astype(np.int32)
         known = {self._direction: [Term(columns, columns, np.ones(len(columns)))]}
         for value in self._steps:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..problem.target import Array
-from ..sampling.bins import chance_multiplier
+from ..sampling.bins import chance_multiplier, lucky_multiplier
 
 # The bins, of 64, at whose upper edges the distribution functions are compared.
 COMPARED_BINS = np.array([1, 7, 19, 31, 43, 55, 61])
@@ -27,9 +27,7 @@ UNMIXED_PER_CHAIN = 3.0
 NEARLY_WORST = 0.7
 # The share of the chance excess that is taken off. All of it would flatter one slow scalar.
 SELECTION_SHARE = 0.6
-# Standard errors that the largest gap reaches: Kolmogorov's 1.74 on average for one scalar, and
-# for many a share of what independent normal errors would reach (calibrated).
-LEAST_LUCK, LUCK_SHARE = 1.8, 0.65
+LEAST_LUCK = 1.8  # For ``lucky_multiplier``: Kolmogorov's average for one scalar, rounded up.
 
 
 @dataclass(frozen=True)
@@ -67,7 +65,7 @@ class Mixing:
     @property
     def error(self) -> Array:
         contenders = np.count_nonzero(self.noise >= NEARLY_WORST * self.noise.max(initial=0))
-        luck = max(LEAST_LUCK, LUCK_SHARE * chance_multiplier(int(contenders)))
+        luck = lucky_multiplier(int(contenders), LEAST_LUCK)
         return np.hypot(luck * self.noise, self.trend)
 
     @property

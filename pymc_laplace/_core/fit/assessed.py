@@ -16,7 +16,7 @@ from ..marginals.table import Margins, Route
 from ..problem.findings import Finding
 from ..problem.posterior import Posterior
 from ..problem.target import Array
-from ..sampling.bins import CUTS, chance_multiplier, cumulative, median_noise, standard_errors
+from ..sampling.bins import CUTS, cumulative, lucky_multiplier, median_noise, standard_errors
 from ..weights import Weights
 from .check import Check
 from .estimate import Estimate
@@ -32,9 +32,7 @@ NEGLIGIBLE_WEIGHT = 1e-6
 # An analytic marginal gives way to the weighted sample's once they are so many standard errors
 # apart. It is low, since a needless swap costs only smoothness (calibrated).
 CONTRADICTED = 1.2
-# Standard errors that the worst of the scalars reaches by luck: at least the first, and otherwise
-# the second times what independent, unsmoothed scalars would reach (calibrated).
-LEAST_LUCK, LUCK_SHARE = 1.5, 0.65
+LEAST_LUCK = 1.5  # For ``lucky_multiplier``. Smoothing makes it less than for chains (calibrated).
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,7 @@ class Assessed:
         if weights.size < FEWEST_EFFECTIVE:
             noise = np.maximum(noise, median_noise(weights.size))
         smoothing = np.abs(cumulative(sample.bins, weights.raw[keep] - mass)).max(axis=1)
-        luck = max(LEAST_LUCK, LUCK_SHARE * chance_multiplier(len(sample.rows)))
+        luck = lucky_multiplier(len(sample.rows), LEAST_LUCK)
         error = np.hypot(luck * noise + smoothing, np.abs(sample.offset).max(axis=1)).clip(max=1)
         gap, statistics = sample.moved_from(earlier), SampleStatistics.of(weights)
         return cls(sample, error, gap, noise, statistics, is_repaired=True)

@@ -37,6 +37,7 @@ FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can 
 # With so many affordable, exploring is cheaper than fitting a surrogate round by round.
 AMPLE_SOLVES = 100_000
 FIRST_REFINED = 28  # Nodes a coordinate that refining starts from: twice the terms of a trend.
+SOLVED_AT_ONCE = 1024  # Outer points, whose Hessians are all held.
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
 # Effective shares of the copula as a proposal for the outer density (calibrated).
@@ -73,7 +74,7 @@ class ExploredDesign(Design):
     def log_outer(self, outer: Array, scores: Array) -> Array:
         values, nearest = super().log_outer(outer, scores), self.nodes.nearest(scores)
         doubtful = np.flatnonzero(self._is_rough[nearest] | self.nodes.is_remote(scores, nearest))
-        for part in slices(len(doubtful), 4096) if doubtful.size else ():
+        for part in slices(len(doubtful), SOLVED_AT_ONCE) if doubtful.size else ():
             rows = doubtful[part]
             solutions = self.density.solve(outer[rows], ROUGH, self.guesses(scores[rows]), 25)
             values[rows] = self.density.values(solutions) + self.epsilon(scores[rows])
