@@ -83,7 +83,7 @@ def _tail(laplace: Any, truth: Truth, coarse: Truth, rng: np.random.Generator) -
         lambda: (laplace.sf if upper else laplace.cdf)(name, value),
         lambda got: {"error": _relative(np.log(got) - log_area(truth)), "got": float(got)},
     )
-    return row | {"about": about, "doubt": _relative(log_area(coarse) - log_area(truth))}
+    return row | {"about": about, "doubt": _relative(abs(log_area(coarse) - log_area(truth)))}
 
 
 def _moment(laplace: Any, truth: Truth, coarse: Truth, rng: np.random.Generator) -> Row | None:
