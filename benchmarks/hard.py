@@ -18,10 +18,12 @@ from scipy import special
 from benchmarks import accuracy
 from benchmarks.cases import _load
 from benchmarks.methods import finish_imports, run_nutpie, run_pml
+from benchmarks.process import Limits, add_limit_options, run_isolated
 from benchmarks.report import Row, describe, make_parser, number, print_table, save_rows
 
 REFERENCE_RUN = {"chains": 4, "draws": 5000, "target_accept": 0.95}
 CHAINS_ROUTE = 10
+SAMPLE_WORKER = "benchmarks.sample_worker"
 
 
 def horseshoe() -> Any:
@@ -128,11 +130,17 @@ def against_moments(name: str, case: Any) -> Row:
 def main() -> None:
     parser = make_parser(__doc__)
     parser.add_argument("--reported", type=Path, help="a Python file with CASES")
+    parser.add_argument("--sampled", nargs="+", default=[], help="of those, to time pm.sample on")
+    add_limit_options(parser)
     options = parser.parse_args()
     finish_imports()
     rows = [against_nuts(build, options.out) for build in MODELS]
     if options.reported:
         rows += [against_moments(*item) for item in _load(options.reported).CASES.items()]
+    for row in (row for row in rows if row["case"] in options.sampled):
+        job = {"name": row["case"], "file": str(options.reported.resolve())}
+        peer = run_isolated(SAMPLE_WORKER, job, Limits(options.time_limit, options.memory_cap))
+        row["pm_sample"] = peer.get("failure") or f"{peer['seconds']:.0f}"
     save_rows(options.out / "hard.json", rows)
     lines = (
         [
@@ -142,10 +150,12 @@ def main() -> None:
             number(row.get("estimated_error")),
             row.get("error", "-"),
             row.get("failure") or row["warning"][:80] or "-",
+            row.get("pm_sample", "-"),
         ]
         for row in rows
     )
-    print_table("Hard models", ["Case", "s", "By", "cdf_error", "Measured", "Warning"], lines)
+    header = ["Case", "s", "By", "cdf_error", "Measured", "Warning", "pm.sample, s"]
+    print_table("Hard models", header, lines)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,8 @@ from benchmarks.process import Limits, add_limit_options, run_isolated
 from benchmarks.report import Row, make_parser, number, print_table, save_rows
 
 SIZES = {
-    "groups": (1_000, 3_000, 10_000),
-    "steps": (500, 1_500, 5_000),
+    "groups": (3_000, 10_000, 30_000),
+    "steps": (3_000, 10_000, 30_000),
     "rows": (100_000, 300_000, 1_000_000),
 }
 
