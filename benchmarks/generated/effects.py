@@ -26,6 +26,7 @@ ROUNDING = 0.25  # Of continuous data, so that they fall into classes.
 # Of so many draws of each class's maximum, a class must once be among the highest few to count.
 PILOT_DRAWS, PILOT_PLACES = 300, 3
 EFFECT_CELLS = 360
+HEAVY_CELLS, HEAVY_REACH = 60, 1e6  # Further cells at each end, for Cauchy effects.
 PARAMETER_BINS = 24  # Each parameter is rounded to so many values for the tables of the effects.
 
 Outcome = Callable[[Any, Any, Any], Spec]  # Of a module of functions, the effects and their sizes.
@@ -48,6 +49,11 @@ class Groups(ABC):
     @property
     def sizes(self) -> np.ndarray:
         return self.information * (1 + np.arange(self.n) % 2)
+
+    @property
+    def is_heavy(self) -> bool:
+        """Such effects may have no cumulants, and 1% of their mass lies beyond 50 scales."""
+        return self.effect[0] is d.CAUCHY
 
     @abstractmethod
     def _log_marginals(self, hyper: Any, size: Any, y: Any, fineness: float) -> np.ndarray:
@@ -88,7 +94,7 @@ class Groups(ABC):
         size, datum, index = self._classes(y)
         hyper = np.broadcast_arrays(*map(np.ravel, hyper))
         classes, count = self._conditionals(hyper, size, datum, fineness), len(hyper[0])
-        if self.n <= MOST_DRAWN:
+        if self.n <= MOST_DRAWN or self.is_heavy:
             return summaries(np.array([classes[k].rvs(random_state=rng) for k in index]).T)
         draws = of_pair(*(classes[k].rvs(random_state=rng) for k in index[[0, -1]]))
         half, members = self.n // 2, np.bincount(index)
@@ -209,6 +215,9 @@ class GriddedGroups(Groups):
         """The edges of the cells, their prior masses, and the classes' likelihoods."""
         u = np.linspace(-1, 1, int(EFFECT_CELLS * fineness) + 1)
         edges = 6.5 * u + 50 * u**25  # Nearly even where effects are simulated.
+        if self.is_heavy:
+            far = np.geomspace(edges[-1], HEAVY_REACH, int(HEAVY_CELLS * fineness))[1:]
+            edges = np.concatenate([-far[::-1], edges, far])
         z = (edges - hyper[0]) / hyper[1]
         # Each mass comes from the nearer tail, so that remote cells keep their digits.
         priors = np.diff(np.copysign(TAILS[self.effect](np.abs(z)), -z)) + np.diff(z >= 0)

@@ -21,6 +21,7 @@ LARGE_SAMPLE_SHARE = 0.5  # Enough, given the effective size below.
 LARGE_SAMPLE = 5000
 DOUBTFUL_SHAPE = 0.55  # Just past 1/2, where the variance of the weights becomes infinite.
 DOUBT_PER_SHAPE = 4  # The growth of the factor on a standard error beyond that.
+HEAVY_WEIGHTS = 0.7  # A shape above this points to mass that no draw has visited.
 MOST_DOUBT = 3  # The largest such factor.
 
 

@@ -125,18 +125,16 @@ def test_a_sample_that_collapses_in_a_heavy_tail_is_not_taken_for_a_constant():
     assert np.mean(only > 1.21406) == pytest.approx(0.02, abs=0.01)  # By quadrature.
 
 
-@pytest.fixture(scope="module")
-def cauchy_effects():
-    problem = generate(2, 164)  # Twelve Cauchy effects, each with one binary outcome.
-    return problem, fit(problem.build(), random_seed=164)
-
-
-def test_chains_look_where_heavy_weights_point_to_unvisited_mass(cauchy_effects):
-    assert routes(cauchy_effects[1], "maximum") == {"chains"}
-
-
-@pytest.mark.xfail(reason="chains reach Cauchy tails slowly: the error is 0.042, and not 0.015")
-def test_the_maximum_of_cauchy_effects_is_within_the_tolerance(cauchy_effects):
-    (problem, result), levels = cauchy_effects, np.linspace(0.05, 0.95, 19)
-    exact = problem.truth().cdf("maximum", np.quantile(draws(result, "maximum"), levels))
-    assert np.abs(exact - levels).max() < 0.03
+@pytest.mark.parametrize("seed", range(3))
+def test_cauchy_effects_keep_their_tails(seed):
+    """Each has one success, which leaves the upper tail of its prior as it was."""
+    with pm.Model() as model:
+        effect = pm.Cauchy("effect", 0, pm.LogNormal("scale", 0, 0.01), shape=10)
+        pm.Bernoulli("y", logit_p=effect, observed=np.ones(10))
+        pm.Deterministic("largest", effect.max())
+    levels = (np.arange(20_000) + 0.5) / 20_000
+    x = stats.cauchy.ppf(levels)
+    each = np.cumsum(special.expit(x)) / special.expit(x).sum()
+    result = fit(model, random_seed=seed)
+    assert gap(result, "largest", lambda at: np.interp(at, x, each) ** 10) < 0.025
+    assert routes(result, "largest") == {"importance"}

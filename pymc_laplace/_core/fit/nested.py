@@ -80,17 +80,20 @@ class NestedApproximation:
 
         return Proposer(propose, len(self._unpaired), self.nesting.inner_errors.margins)
 
-    def widened(self, sample: Sample, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    def widened(
+        self, sample: Sample, count: int, rng: np.random.Generator, *, heavy: bool = False
+    ) -> tuple[Array, Array]:
         """``count`` points with their log-density: the sample's, and more from wider outer points.
 
         The density is that of the mixture of the two (Veach and Guibas, 1995), so the wider points
         still weigh fully any mass that the design's own density lacks. An explored design would
-        need inner solves for that density, and its points are all new.
+        need inner solves for that density, and its points are all new. So are ``heavy`` ones,
+        whose effects have power tails.
         """
         design, of_kept, kept = self.nesting.design, self._log_proposal, len(sample.points)
-        if of_kept is None or design.is_explored or count < LEAST_WIDENING * kept:
+        if heavy or of_kept is None or design.is_explored or count < LEAST_WIDENING * kept:
             outer, _, log_wide = design.propose(count, rng)
-            points, log_conditional = self.conditional.draw(outer, rng)
+            points, log_conditional = self.conditional.draw(outer, rng, heavy=heavy)
             return points, log_wide + log_conditional
         outer, _, log_wide = design.propose(count - kept, rng)
         points, log_conditional = self.conditional.draw(outer, rng)

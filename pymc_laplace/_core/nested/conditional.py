@@ -21,10 +21,12 @@ from ..linalg.factor import Factor
 from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array
+from ..sampling.copula import log_normal
 from ..sampling.sobol import ScoreRows
 from .design import Design
 from .factor_choice import BorrowedFactors, choose_factors
 from .latent_map import LatentMap
+from .shapes import with_power_tails
 
 # A misfit is the squared error of the mode, in conditional sds, plus the factor's distortion.
 POOR_FIT = 0.5  # One that is worth a fresh solve.
@@ -72,11 +74,16 @@ class Conditional:
         return self._interpolation_cost + float(afresh) * self._solve_cost
 
     def draw(
-        self, outer: Array, rng: np.random.Generator, order: Array | None = None
+        self,
+        outer: Array,
+        rng: np.random.Generator,
+        order: Array | None = None,
+        *,
+        heavy: bool = False,
     ) -> tuple[Array, Array]:
         """Whole points, and the conditional log-density of their latent parts.
 
-        ``order`` gives each point its row of the ``ScoreRows``.
+        ``order`` gives each point its row of the ``ScoreRows``. ``heavy`` draws have power tails.
         """
         dim = self._design.inner.dim
         normal = ScoreRows(len(outer), dim, rng)
@@ -84,7 +91,12 @@ class Conditional:
 
         def place(part: LatentMap) -> None:
             scores = normal[part.rows if order is None else order[part.rows]]
-            latent, log_density[part.rows], _ = part.latent(scores)
+            change: Array | float = 0.0
+            if heavy:
+                scores, of_scores = with_power_tails(scores)
+                change = of_scores - log_normal(scores)
+            latent, as_if_normal, _ = part.latent(scores)
+            log_density[part.rows] = as_if_normal + change
             part.inner.place(points, part.rows, latent, part.outer)
 
         self._each_map(outer, place, 1.0)

@@ -13,7 +13,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from ..formulas.shun_mccullagh import Corrections
-from ..problem.target import Array
+from ..problem.target import LOG_2PI, Array
 
 BEND = 2.5  # The score beyond which a skewed map is nearly straight, so its tails stay normal.
 # The map increases only while |lean| < 1. It levels off at the first; interpolation may overshoot
@@ -28,6 +28,8 @@ SMOOTHING_BIAS = 1 / 8
 FINE_POINTS = 65  # On which a density is integrated between a rule's nodes.
 # Nats. An exponential wall would make a cubic ring, so deeper drops are interpolated as logarithms.
 DEEP_DROP = 30.0
+# The share of the scores that get power tails: one a point, up to this. More would waste weight.
+MOST_POWER_TAIL = 0.1
 LEAST_TAIL = 1e-14  # Smaller tail areas are lost in the rounding of their sum.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 _HYPERBOLA = np.hypot(_NODES, BEND)
@@ -108,6 +110,21 @@ class Spline:
     def bends(self, scores: Array) -> Array:
         _, before, after, offset = self._locate(scores)
         return (after - before) * (np.abs(offset) < 0.5) / KNOT_SPACING**2
+
+
+def with_power_tails(scores: Array) -> tuple[Array, Array]:
+    """Normal ``scores`` (points, dim) with tails as heavy as a Cauchy's, and their log-density.
+
+    Beyond a score b of upper tail area Q(b), z goes to ``b + s (Q(b) / Q(z) - 1)``. With
+    ``s = Q(b) / φ(b)`` the density is continuous there, and is ``φ(b) / (1 + t / s)²`` at b + t.
+    """
+    area = min(MOST_POWER_TAIL, 1 / scores.shape[1]) / 2
+    start = -special.ndtri(area)
+    scale = area / np.exp(-0.5 * (start**2 + LOG_2PI))
+    growth = np.maximum(area / special.ndtr(-np.abs(scores)), 1)
+    inner = scores.clip(-start, start)
+    log_density = -0.5 * (inner**2 + LOG_2PI) - 2 * np.log(growth)
+    return inner + np.sign(scores) * scale * (growth - 1), log_density.sum(axis=1)
 
 
 def _normal_moments_of_spline() -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from ...chains.sampler import chain_count
 from ...problem.errors import NoAnswerError
 from ...problem.findings import failures
 from ...problem.request import NEARLY_UNRELIABLE
+from ...weights import HEAVY_WEIGHTS
 from ..approximation import Approximation
 from ..assessed import Assessed
 from ..check import Check
@@ -32,9 +33,9 @@ from ..from_chains import (
 )
 from ..nested import NestedApproximation
 
-# Weights with a Pareto shape above this point to mass that no draw has visited. Drift cannot see it
-# either, and has understated the error threefold there, so cheap chains look from a lower error.
-HEAVY_WEIGHTS, DOUBTFUL_WHEN_BLIND = 0.7, 0.5
+# Drift cannot see the mass that heavy weights point to, and has understated the error threefold
+# there. So cheap chains look from this share of the tolerance.
+DOUBTFUL_WHEN_BLIND = 0.5
 
 
 @dataclass(frozen=True)
