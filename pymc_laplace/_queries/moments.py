@@ -119,14 +119,18 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
     mean, sd = reference.margins.moments[:, :2].T
     exists = reference.margins.finite_moments > order
     constant = reference.margins.route == Route.CONSTANT
+    answer = np.where(exists, (mean, sd**2)[order], np.nan)
     if not reference.by_chains and cache.is_nested and quantity.size <= MOST_INTEGRATED_ELEMENTS:
         mean, sd = mean.copy(), sd.copy()
         # A scale's variance lies in a tail that draws see poorly, and its own density sees well.
-        for k in np.flatnonzero(reference.margins.known):
+        for k in np.flatnonzero(reference.margins.known & exists):
             if quantity.size == 1 or not cache.is_latent(quantity):
-                curve = best_curve(cache, quantity.element(int(k))).value
-                mean[k], sd[k] = curve.table.moments()[0, :2]
-    answer = np.where(exists, (mean, sd**2)[order], np.nan)
+                table = best_curve(cache, quantity.element(int(k))).value.table
+                mean[k], sd[k] = table.moments()[0, :2]
+                # One stray line can make the remote tail of a latent density. Where that tail rules
+                # the moment, the fit's stands, and the gap between the two counts as its error.
+                if not cache.is_latent(quantity) or table.finite_moments()[0] > order:
+                    answer[k] = (mean[k], sd[k] ** 2)[order]
     if expansion is not None:
         scalars = expansion.scalars(quantity)
         values = np.where(constant, 1, quantity.values(reference.draws))

@@ -138,3 +138,10 @@ def test_cauchy_effects_keep_their_tails(seed):
     result = fit(model, random_seed=seed)
     assert gap(result, "largest", lambda at: np.interp(at, x, each) ** 10) < 0.025
     assert routes(result, "largest") == {"importance"}
+
+
+@pytest.mark.filterwarnings("ignore::pymc_laplace.ApproximationWarning")
+def test_a_stray_remote_tail_does_not_make_a_latent_variance():
+    problem = generate(5, 343)  # Six gamma rates, whose shape and mean are both uncertain.
+    variance = pml.Laplace(problem.build(), random_seed=343).variance("contrast")
+    assert variance == pytest.approx(problem.truth().draws["contrast"].var(), rel=0.08)
