@@ -23,6 +23,8 @@ STAGES = (3, 3, 5, 10, 15)  # Newton steps between the checks that drop restarts
 # A start is moved if it lies this many times the mode's |value| + 100 below it.
 HOPELESS_FALL = 1e3
 KINK_DEPTH = 20  # Nats below the mode within which a stalled restart counts as a mode.
+RUN_OFF = 100  # Units. On a log scale that is a factor of 1e43.
+FURTHER = (0.01, 0.1)  # Shares of such a path, by which it is followed on.
 LEAST_VALLEY = 1.0  # Nats between it and each known mode.
 GAIN_MARGIN = 30  # A restart may yet gain this many times what its quadratic predicts.
 REACH = 30  # It goes on if that would bring it within this many nats of the mode.
@@ -110,10 +112,23 @@ def _made_hopeful(target: Target, mode: Mode, points: Array) -> Array:
     return points
 
 
+def _has_run_off(target: Target, mode: Mode, point: Array, value: float) -> bool:
+    """Up an endless ridge, as flat priors on two scales can leave, until rounding stalled it.
+
+    That marks no mode. The profiles say whether such a ridge begins near enough to matter.
+    """
+    path = point - mode.point
+    if not np.abs(path).max() > RUN_OFF:
+        return False
+    return bool((target.value(point + np.outer(FURTHER, path)) > value + LEAST_VALLEY).any())
+
+
 def _mode_reached(target: Target, known: Sequence[Mode], maxima: Maxima, k: int) -> Mode | None:
     """A point that is not quite a smooth maximum still marks a mode, if valleys set it apart."""
     if maxima.converged[k] and _falls_all_round(target, mode := mode_at(maxima, k)):
         return mode
+    if _has_run_off(target, known[0], maxima.points[k], maxima.value[k]):
+        return None
     points = np.array([mode.point for mode in known])
     line = points + FRACTIONS[:, None, None] * (maxima.points[k] - points)
     lowest = target.value(line.reshape(-1, target.dim)).reshape(len(FRACTIONS), -1).min(axis=0)
