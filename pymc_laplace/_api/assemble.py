@@ -18,12 +18,12 @@ from .._core.budget import (
     MOST_STORED_DENSITIES,
     MOST_TRACKED_SCALARS,
     RESULT_MEMORY_SHARE,
-    SUMMARY_BATCH_ELEMENTS,
     SUMMARY_NANOSECONDS,
     WATCHED_ELEMENTS,
 )
-from .._core.chunks import run_each, slices
+from .._core.chunks import run_each
 from .._core.fit.estimate import Estimate
+from .._core.fit.sample import scalar_slices
 from .._core.fit.verdict import above_tolerance, existing_moments
 from .._core.machine import usable_bytes
 from .._core.marginals.from_sample import margins_of
@@ -34,7 +34,6 @@ from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import Finding, Kind, Severity, failures, note, posterior_failure
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import Posterior
-from .._core.problem.progress import time_limit
 from .._core.problem.request import TIGHT_JOINT_TOLERANCE, Request
 from .._core.problem.target import Array
 from .._core.sampling.bins import median_noise
@@ -67,11 +66,10 @@ def _from_draws(name: str, draws: Array, estimate: Estimate, *, is_mixed: bool) 
         diagnostics[:, 0] = np.hypot(diagnostics[:, 0], misfits)
         return missing, (moments, diagnostics, curves)[: 2 + dense]
 
-    chunks = slices(draws.shape[1], max(SUMMARY_BATCH_ELEMENTS // len(draws), 8))
-    with time_limit(None):
-        findings, parts = zip(
-            *run_each(describe, chunks, SUMMARY_NANOSECONDS * draws.size), strict=True
-        )
+    chunks = scalar_slices(draws.shape[1], len(draws))
+    findings, parts = zip(
+        *run_each(describe, chunks, SUMMARY_NANOSECONDS * draws.size), strict=True
+    )
     estimate.findings += itertools.chain(*findings)
     joined = map(np.concatenate, zip(*parts, strict=True))
     return dict(zip(("moments", "diagnostics", "marginals"), joined, strict=False))

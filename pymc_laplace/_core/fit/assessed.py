@@ -101,10 +101,11 @@ class Assessed:
         contradicted = np.abs(sample.offset).max(axis=1) > CONTRADICTED * sample.noise
         sample.take_over(np.flatnonzero(contradicted & ~sampled[sample.rows]))
 
-        noise = weights.doubt * standard_errors(sample.bins, mass, CUTS).max(axis=1)
+        bins = sample.bins
+        noise = weights.doubt * standard_errors(bins, mass, CUTS).max(axis=1)
         if weights.size < FEWEST_EFFECTIVE:
             noise = np.maximum(noise, median_noise(weights.size))
-        smoothing = np.abs(cumulative(sample.bins, weights.raw[keep] - mass)).max(axis=1)
+        smoothing = np.abs(cumulative(bins, weights.raw[keep] - mass)).max(axis=1)
         luck = lucky_multiplier(len(sample.rows), LEAST_LUCK)
         error = np.hypot(luck * noise + smoothing, np.abs(sample.offset).max(axis=1)).clip(max=1)
         gap, statistics = sample.moved_from(earlier), SampleStatistics.of(weights)

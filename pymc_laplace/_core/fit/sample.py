@@ -60,6 +60,11 @@ def sample_size(posterior: Posterior, request: Request, cost: float = 0.0) -> in
     return min(int(2 ** np.ceil(np.log2(wanted))), largest_sample(posterior, request))
 
 
+def scalar_slices(scalars: int, points: int) -> list[slice]:
+    """The scalars to summarise at a time: few enough that their values stay in the cache."""
+    return slices(scalars, max(SUMMARY_BATCH_ELEMENTS // points, 8))
+
+
 class Sample:
     """Completes ``margins`` from its points, and measures them against it.
 
@@ -112,7 +117,7 @@ class Sample:
     def bins_of(self, points: Array) -> Array:
         """(rows, points), for any points."""
         values, rows = ScalarValues(self._posterior, points), self.rows
-        parts = slices(len(rows), max(SUMMARY_BATCH_ELEMENTS // len(points), 8))
+        parts = scalar_slices(len(rows), len(points))
 
         def work(part: slice) -> Array:
             return binned(values[rows[part]], self._edges[rows[part]])
@@ -120,7 +125,7 @@ class Sample:
         return np.concatenate(run_each(work, parts, SUMMARY_NANOSECONDS * len(rows) * len(points)))
 
     def _in_chunks(self, work: Callable[[Array], None], scalars: Array) -> None:
-        parts = slices(len(scalars), max(SUMMARY_BATCH_ELEMENTS // len(self.points), 8))
+        parts = scalar_slices(len(scalars), len(self.points))
         chunks = [scalars[part] for part in parts if scalars.size]
         nanoseconds = SUMMARY_NANOSECONDS * len(scalars) * len(self.points)
         for wave in slices(len(chunks), CHUNKS_PER_REPORT):

@@ -33,8 +33,8 @@ from ..from_chains import (
 )
 from ..nested import NestedApproximation
 
-# Drift cannot see the mass that heavy weights point to, and has understated the error threefold
-# there. So cheap chains look from this share of the tolerance.
+# Drift cannot see the mass that heavy weights point to, so cheap chains look for it from this
+# share of the tolerance.
 DOUBTFUL_WHEN_BLIND = 0.5
 
 
