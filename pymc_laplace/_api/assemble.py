@@ -13,14 +13,7 @@ import numpy as np
 from pymc.backends.arviz import find_constants, find_observations
 
 from .._compat import container
-from .._core.budget import (
-    EAGER_LP_SECONDS,
-    MOST_STORED_DENSITIES,
-    MOST_TRACKED_SCALARS,
-    RESULT_MEMORY_SHARE,
-    SUMMARY_NANOSECONDS,
-    WATCHED_ELEMENTS,
-)
+from .._core.budget import MOST_TRACKED_SCALARS, SUMMARY_NANOSECONDS, WATCHED_ELEMENTS
 from .._core.chunks import run_each
 from .._core.fit.estimate import Estimate
 from .._core.fit.sample import scalar_slices
@@ -46,6 +39,10 @@ from .._model.normalisation import evidence_caveats
 from .._results.building import CURVES, DIAGNOSTICS, FORMAT_VERSION, MOMENTS, Labeller
 from .deferred import deferred
 from .options import FitOptions
+
+RESULT_MEMORY_SHARE = 0.25  # Of the machine's memory, for the draws of one result.
+MOST_STORED_DENSITIES = 5000  # A larger Deterministic is left out of the `marginals` group.
+EAGER_LP_SECONDS = 0.02  # A few percent of a small fit.
 
 
 def _from_draws(name: str, draws: Array, estimate: Estimate, *, is_mixed: bool) -> dict[str, Array]:

@@ -54,16 +54,9 @@ CHEAP_EVIDENCE_SECONDS = 0.5  # The same for "auto".
 
 CALL_NANOSECONDS = 1200  # One NumPy call of the tape, whatever its size.
 FLOPS_PER_NANOSECOND = 12  # A matrix product.
-LOOP_RESTART_NANOSECONDS = 6  # Each time that NumPy begins its innermost loop again.
-PERFORM_NANOSECONDS = 20_000  # One point through an Op that has no rule.
-PERFORM_ELEMENT_NANOSECONDS = 10  # Each element of that Op's inputs.
 THREADED_NANOSECONDS = 3e6  # Below this much work, starting threads costs more than it saves.
 SUMMARY_NANOSECONDS = 20  # Sorting and binning one value of a sample.
 KERNEL_NANOSECONDS = 4  # One entry of an interpolation basis.
-NUMBA_COMPILE_SECONDS = 15.0  # A scan and its gradient.
-CALLS_PER_FIT = 40  # Batches of Hessian products, to set against that compile.
-# A value, a gradient and a Hessian product in PyTensor's Python linker.
-INTERPRETED_SECONDS = (2e-4, 5e-4, 1e-3)
 
 POINT_SECONDS = 1e-6  # Handling one point in a solver or a sampler, besides its density.
 BINNING_SECONDS = 3e-8  # Reporting and binning one scalar at one point.
@@ -101,11 +94,9 @@ LATENT_DRAW_SECONDS = 6e-8
 
 # Memory caps, in float64 elements. The tolerance scales none of them.
 
-RESULT_MEMORY_SHARE = 0.25  # Of the machine's memory, for the draws of one result.
 SAMPLE_ELEMENTS = 25_000_000  # A sample's points, times its coordinates and scalars.
 DESIGN_ELEMENTS = 30_000_000  # The Hessians that a design keeps.
 OUTER_SAMPLE_ELEMENTS = 20_000_000  # Those that an outer sample keeps.
-PATTERN_PROBE_ELEMENTS = 4_000_000  # The probes of one round of the search for a sparsity pattern.
 THIRD_DERIVATIVE_ELEMENTS = 10_000_000  # The third derivatives behind a direct evidence.
 # One batch of each kind of work. Smaller where the work would otherwise leave the cache.
 NEWTON_BATCH_ELEMENTS = 1_000_000
@@ -123,7 +114,6 @@ MOST_THREADS = 8  # Beyond this, chunks wait for the interpreter lock and for me
 MOST_DENSE_COORDINATES = 3000  # A dense Hessian then takes 72 MB a point.
 MOST_HESSIAN_ENTRIES = 10_000_000  # Of a latent block.
 MOST_OUTER_COORDINATES = 40  # A differenced outer Hessian then takes 1,700 inner solves.
-MOST_AUTOMATIC_OUTER = 24  # Beyond this, "auto" integrates out the longest vectors of scales too.
 MOST_QUADRATURE_OUTER = 20  # Under quadrature, where the coefficients are outer too.
 MOST_PROMOTED_OUTER = 6  # Once the latent variables that a question names have joined them.
 MOST_UNNESTED_COORDINATES = 40  # Importance sampling can hope to repair a hierarchy this large.
@@ -134,7 +124,6 @@ MOST_CURVED_SCALARS = 40  # Deterministics that get a profile of their own.
 MOST_TILTED_SCALARS = 400  # Scalars that get Tierney and Kadane's moments in a fit.
 MOST_BALANCED_SCALARS = 600  # Scalars whose draws are balanced against their marginals.
 MOST_TRACKED_SCALARS = 1000  # Elements of Deterministics that go through the check.
-MOST_STORED_DENSITIES = 5000  # A larger Deterministic is left out of the `marginals` group.
 MOST_INTEGRATED_ELEMENTS = 4  # Each element of a nested moment costs a density; more use the draws.
 MOST_SHARED_ELEMENTS = 50  # An element of a larger Deterministic gets a graph of its own.
 MOST_PREDICTIVE_VALUES = 64  # Each value's density is computed beside all others of its batch.
@@ -151,32 +140,15 @@ MOST_OUTER_POINTS = 2**21
 MOST_DESIGN_NODES = 2048  # Interpolation inverts a dense matrix of this order.
 MOST_REMEMBERED = 24  # Entries of each cache of a `Laplace` object.
 MOST_REMEMBERED_NESTINGS = 6  # Fewer, since each may hold `DESIGN_ELEMENTS`.
-MOST_REMEMBERED_GRAPHS = 32  # Of expressions, which outlive the data.
 
 # Reading a model, and the machine.
 
 # _api/assemble.py
-EAGER_LP_SECONDS = 0.02  # A few percent of a small fit.
 # Of a Deterministic that is too large to track. Too many for each to get a profile of its own.
 WATCHED_ELEMENTS = MOST_CURVED_SCALARS + 1
 
 # _core/machine.py
 ASSUMED_BYTES = 16e9  # Where the system does not say.
-
-# _model/affine.py
-MOST_LEFT_OUT = 128  # Coordinates that each take a product; colouring serves more better.
-MOST_ASSEMBLED_TERMS = 12_000_000  # Of all variables. Each takes 12 bytes to keep.
-SPARSE_TERM_NANOSECONDS = 1.5  # One term of a sparse product, or one gathered number.
-
-# _model/functions.py
-MOST_DIFFERENCED_COORDINATES = 100  # A Hessian then takes 10,000 values.
-
-# _model/model.py
-JITTERED_STARTS, PRIOR_STARTS = 32, 256  # Tried where the density is zero at the start.
-MOST_COORDINATES_FROM_PRIOR = 100  # Each takes its prior on a whole grid.
-
-# _model/walks.py
-SHORTEST_WALK = 50  # A dense Hessian of fewer steps costs little.
 
 # The search for modes.
 
@@ -206,9 +178,6 @@ MOST_OUTER_MODES = 8  # The search ends there, and admits what it may lack.
 
 # _core/fit/sample.py
 COSTLY_POINT_SECONDS = 5e-5  # The usual points then take longer than a small fit.
-
-# _core/linalg/structure.py
-CHEAP_FACTOR_SECONDS = 1e-3  # Below this, no other order of elimination is looked for.
 
 # _core/nested/conditional.py
 # Fresh solves get a larger budget if a typical node's is above this, if its factor alone is poor,
@@ -262,57 +231,3 @@ TAIL_SECONDS = 1.0  # Lines for one tail area of a scalar.
 MANY_TAILS_SECONDS = 3.0  # Lines for all the tail areas of a large array.
 MOST_MEASURED_VALUES = 24  # Of one scalar. The rest lie between them.
 MOST_SEPARATE_ELEMENTS = 8  # Each gets a density of its own; more use the fit's.
-
-# Discrete variables.
-
-# _model/discrete/batching.py
-# An element is evaluated once for each of its distinct cases, if it has no more than this many,
-# and the slots are at least so many times more.
-MOST_CASES, LEAST_SAVING = 8, 3
-
-# _model/discrete/states.py
-FEW_SLOTS = 8  # With no more, conditioning cannot save enough to repay its second sum.
-
-# _model/discrete/sums.py
-# One evaluation of the density then takes some 50 ms, and a fit some thousands of them.
-MOST_SUMMED_TERMS = 4_000_000  # Slots, times the elements of the terms in each.
-MOST_SLOTS = 2**16  # Each draw has a probability for every one.
-
-# _model/discrete/support.py
-MOST_VARIED_PARENTS = 6  # Bounds are tried with each of these at either end.
-
-# _model/discrete/variables.py
-CONDITIONAL_BATCH_ELEMENTS = 2**19  # The probabilities of one batch of draws.
-
-# The tape's rules.
-
-# _tape/hypergeometric.py
-# The series takes about 35 / (1 - |z|) terms. Beyond these, differences of SciPy's F cost less.
-LARGEST_ARGUMENT, MOST_TERMS = 0.97, 2048
-SERIES_BLOCK_ELEMENTS = 2**13  # Terms summed in one set of calls, if few series are left.
-TERM_NANOSECONDS = (25, 50)  # One term of the first derivatives, and of both orders.
-DIFFERENCES_AS_TERMS = 1000  # What the differences cost, for one element.
-
-# _tape/loops.py
-FEWEST_SERIES_STEPS = 20  # The example point may be one at which a series ends at once.
-
-# _tape/matrices.py
-LARGEST_WINDOWS, LARGEST_FIXED_WINDOWS = 2**10, 2**20
-
-# _tape/matrix_functions.py
-EIGEN_NANOSECONDS = (2000, 100)  # For each matrix, and for each of its entries.
-
-# _tape/ode.py
-SOLVER_CALLS = 8  # NumPy calls that the solver adds to each evaluation of the rates.
-SOLVER_NANOSECONDS = 12  # Its work on each state at each of them.
-
-# _tape/pricing.py
-LINE_NANOSECONDS = 300  # A line of Python, which often calls NumPy on a small array.
-DECOMPOSITION_NANOSECONDS = 2  # Times order³: between an LU and a Schur decomposition.
-
-# _tape/runge_kutta.py
-MOST_STIFF_STEPS = 2000  # Between two output times.
-STIFF_GROUP = 64  # Problems that share LSODA's steps.
-# A problem goes to LSODA once it has had the first many steps beyond one for each output time, if
-# it seems to need more than the second many for each group that LSODA would have to take in turn.
-PATIENT_STEPS, STEPS_PER_GROUP = 12, 100

@@ -16,18 +16,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._core.budget import (
-    CACHED_ELEMENTS,
-    CALL_NANOSECONDS,
-    MOST_ASSEMBLED_TERMS,
-    MOST_LEFT_OUT,
-    SPARSE_TERM_NANOSECONDS,
-)
+from .._core.budget import CACHED_ELEMENTS, CALL_NANOSECONDS
 from .._core.chunks import run_each, slices
 from .._core.problem.target import Array, Assembly
 from .._tape.program import Program
 from .._tape.values import BadMemberError, Builder, DynamicShapeError, Value
 from .affine_terms import Jacobians, NotAffineError, Term
+
+MOST_LEFT_OUT = 128  # Coordinates that each take a product; colouring serves more better.
+MOST_ASSEMBLED_TERMS = 12_000_000  # Of all variables. Each takes 12 bytes to keep.
+SPARSE_TERM_NANOSECONDS = 1.5  # One term of a sparse product, or one gathered number.
 
 
 class _Combination:

@@ -13,12 +13,6 @@ import numpy as np
 from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 
-from .._core.budget import (
-    CALLS_PER_FIT,
-    INTERPRETED_SECONDS,
-    MOST_DIFFERENCED_COORDINATES,
-    NUMBA_COMPILE_SECONDS,
-)
 from .._core.problem.differences import Differenced, products_from_gradient
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import Finding, note, posterior_failure
@@ -30,6 +24,12 @@ from .graphs import Differentiable, Graph
 from .guard import Reference, with_distrusted, wrong_order
 from .outputs import Outputs
 from .pointwise import PointwiseDerivatives, has_numba
+
+NUMBA_COMPILE_SECONDS = 15.0  # A scan and its gradient.
+CALLS_PER_FIT = 40  # Batches of Hessian products, to set against that compile.
+# A value, a gradient and a Hessian product in PyTensor's Python linker.
+INTERPRETED_SECONDS = (2e-4, 5e-4, 1e-3)
+MOST_DIFFERENCED_COORDINATES = 100  # A Hessian then takes 10,000 values.
 
 __all__ = ["GraphTarget", "Outputs", "bind_target"]
 

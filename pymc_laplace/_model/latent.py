@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._core.budget import MOST_AUTOMATIC_OUTER
 from .graphs import Graph
 from .tracing import SHAPE_ONLY, Names, op_name, trace
 
+MOST_AUTOMATIC_OUTER = 24  # Beyond this, "auto" integrates out the longest vectors of scales too.
 MOST_RESERVED_SCALES = 12  # Empirical: the most outer parameters in a model that has no effects.
 SMALLEST_FACTOR = 3  # Empirical: a shorter vector that is multiplied is not taken for an effect.
 # Empirical: beyond this many parameters, a long vector is an effect whatever its prior.

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from .._core.budget import JITTERED_STARTS, MOST_COORDINATES_FROM_PRIOR, PRIOR_STARTS
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import posterior_failure
 from .._core.problem.model_kinds import ModelKind
@@ -25,6 +24,9 @@ from .prior_quantiles import PriorQuantiles
 from .priors import has_light_tails
 from .start import evaluate_start
 from .walks import with_walks_centred
+
+JITTERED_STARTS, PRIOR_STARTS = 32, 256  # Tried where the density is zero at the start.
+MOST_COORDINATES_FROM_PRIOR = 100  # Each takes its prior on a whole grid.
 
 __all__ = ["Binding", "ModelGraphs"]
 

@@ -13,7 +13,6 @@ from pytensor.graph import FunctionGraph, clone_replace
 from pytensor.tensor.math import Sum
 
 from .._compat import observed_variables
-from .._core.budget import MOST_REMEMBERED_GRAPHS
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import posterior_failure
 from .._core.problem.memory import Memory
@@ -25,6 +24,7 @@ from .latent import Hierarchy
 from .ordered import are_cutpoints, from_first
 from .start import start_graph
 
+MOST_REMEMBERED_GRAPHS = 32  # Of expressions, which outlive the data.
 # Rewrites expressions in PyMC's value variables as expressions in other inputs.
 Translation = Callable[[list[Any]], list[Any]]
 

@@ -22,7 +22,6 @@ from pytensor.graph import clone_replace
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import toposort
 
-from .._core.budget import SHORTEST_WALK
 from .._core.problem.target import Array
 from .._tape.tangents import NO_DERIVATIVE
 from .._tape.values import DynamicShapeError
@@ -36,6 +35,7 @@ from .recurrences import CumulativeSum, Loop, Recurrence, is_cumulative_sum, is_
 from .rewriting import Unlabelled, rewritten
 from .tracing import Lowered, op_name, sources_of, trace
 
+SHORTEST_WALK = 50  # A dense Hessian of fewer steps costs little.
 RECURRENT_OPS = frozenset(("CumOp", "XCumReduce", "Scan"))
 LINEAR_OPS = PICKS | WRITES | {
     "Add", "Sub", "Neg", "Cast", "Second", "Identity", "DimShuffle", "Reshape", "JoinDims",

@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from .._core.budget import LOOP_RESTART_NANOSECONDS
 from .functions import ABSORBING, COSTS, FUNCTIONS
 from .values import DTYPES, INNER, STATIC, BadMemberError, Builder, Shape, Value
+
+LOOP_RESTART_NANOSECONDS = 6  # Each time that NumPy begins its innermost loop again.
 
 Terms = dict[Value | None, Value]
 

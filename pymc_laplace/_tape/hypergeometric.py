@@ -13,17 +13,16 @@ from typing import Any
 import numpy as np
 from scipy.special import hyp2f1
 
-from .._core.budget import (
-    DIFFERENCES_AS_TERMS,
-    LARGEST_ARGUMENT,
-    MOST_TERMS,
-    SERIES_BLOCK_ELEMENTS,
-    TERM_NANOSECONDS,
-)
 from .._core.problem.progress import check_time
 from .algebra import apply, cast, common_shape
 from .program import probed
 from .values import STATIC, Builder, Value
+
+# The series takes about 35 / (1 - |z|) terms. Beyond these, differences of SciPy's F cost less.
+LARGEST_ARGUMENT, MOST_TERMS = 0.97, 2048
+SERIES_BLOCK_ELEMENTS = 2**13  # Terms summed in one set of calls, if few series are left.
+TERM_NANOSECONDS = (25, 50)  # One term of the first derivatives, and of both orders.
+DIFFERENCES_AS_TERMS = 1000  # What the differences cost, for one element.
 
 Array = np.ndarray
 

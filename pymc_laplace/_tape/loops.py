@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .._core.budget import FEWEST_SERIES_STEPS
 from .._core.problem.progress import check_time
 from .algebra import cast, common_shape
 from .program import Program, probed
@@ -24,6 +23,8 @@ from .values import (
     batch_shape,
     kind_of,
 )
+
+FEWEST_SERIES_STEPS = 20  # The example point may be one at which a series ends at once.
 
 Body = Callable[[Builder, list[Value]], list[Value]]
 

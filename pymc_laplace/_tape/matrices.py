@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._core.budget import FLOPS_PER_NANOSECOND, LARGEST_FIXED_WINDOWS, LARGEST_WINDOWS
+from .._core.budget import FLOPS_PER_NANOSECOND
 from .._core.linalg.dense import cholesky, each_or_nan, invert_lower
 from .algebra import apply, cast
 from .indexing import gather, join
 from .reductions import drop_axes, total
 from .values import STATIC, Builder, Value, kind_of
 
+LARGEST_WINDOWS, LARGEST_FIXED_WINDOWS = 2**10, 2**20
 FACTORISATIONS = frozenset(("Cholesky", "invert lower", "inverse", "Det", "SLogDet 0", "SLogDet 1"))
 
 

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .._core.budget import EIGEN_NANOSECONDS, FLOPS_PER_NANOSECOND
+from .._core.budget import FLOPS_PER_NANOSECOND
 from .algebra import apply, cast
 from .indexing import gather, join, view
 from .matrices import masked, matmul, transposed
 from .tangents import zeros_like
 from .values import STATIC, Builder, Value
+
+EIGEN_NANOSECONDS = (2000, 100)  # For each matrix, and for each of its entries.
 
 Array = np.ndarray
 

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from .._core.budget import SOLVER_CALLS, SOLVER_NANOSECONDS
 from .algebra import cast
 from .indexing import join, view
 from .loops import stand_in
@@ -22,6 +21,9 @@ from .program import Program, probed
 from .runge_kutta import Solution, solve
 from .tangents import push_forward, zeros_like
 from .values import INNER, OUTER, STATIC, Builder, Lower, Value, batch_shape
+
+SOLVER_CALLS = 8  # NumPy calls that the solver adds to each evaluation of the rates.
+SOLVER_NANOSECONDS = 12  # Its work on each state at each of them.
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,12 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from .._core.budget import (
-    DECOMPOSITION_NANOSECONDS,
-    LINE_NANOSECONDS,
-    PERFORM_ELEMENT_NANOSECONDS,
-    PERFORM_NANOSECONDS,
-)
 from .values import Shape
 
+PERFORM_NANOSECONDS = 20_000  # One point through an Op that has no rule.
+PERFORM_ELEMENT_NANOSECONDS = 10  # Each element of that Op's inputs.
+LINE_NANOSECONDS = 300  # A line of Python, which often calls NumPy on a small array.
+DECOMPOSITION_NANOSECONDS = 2  # Times order³: between an LU and a Schur decomposition.
 LINEAR_ALGEBRA = ("linalg", "_linalg", "nlinalg", "slinalg")
 
 

@@ -13,9 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import DOP853, ODEintWarning, odeint
 
-from .._core.budget import MOST_STIFF_STEPS, PATIENT_STEPS, STEPS_PER_GROUP, STIFF_GROUP
 from .._core.chunks import slices
 from .._core.problem.progress import check_time
+
+MOST_STIFF_STEPS = 2000  # Between two output times.
+STIFF_GROUP = 64  # Problems that share LSODA's steps.
+# A problem goes to LSODA once it has had the first many steps beyond one for each output time, if
+# it seems to need more than the second many for each group that LSODA would have to take in turn.
+PATIENT_STEPS, STEPS_PER_GROUP = 12, 100
 
 Array = np.ndarray
 # From the times, the states and the constants of some problems, one in each row.

@@ -7,8 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from ..budget import PATTERN_PROBE_ELEMENTS
 from .dense import Array
+
+PATTERN_PROBE_ELEMENTS = 4_000_000  # The probes of one round of the search for a sparsity pattern.
 
 Multiply = Callable[[Array], Array]  # (k, dim) directions to their (k, dim) products.
 

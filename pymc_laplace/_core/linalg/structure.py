@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..budget import CHEAP_FACTOR_SECONDS, FACTOR_ENTRY_SECONDS, STRUCTURED_FLOP_SECONDS
+from ..budget import FACTOR_ENTRY_SECONDS, STRUCTURED_FLOP_SECONDS
 from .constants import ConstantBlock
 from .crossed import independent_blocks
 from .dense import Array
@@ -17,6 +17,7 @@ from .factor import Factor
 from .groups import GroupSums
 from .pattern import colour, crowded_columns
 
+CHEAP_FACTOR_SECONDS = 1e-3  # Below this, no other order of elimination is looked for.
 DAMPINGS = 10.0 ** np.arange(-3, 7)  # Tried in turn, relative to the diagonal.
 PRODUCT_ERROR = 1e-5  # Rounding guard, loose enough for products that come from differences.
 

@@ -15,11 +15,14 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
-from ..._core.budget import LEAST_SAVING, MOST_CASES
 from ..._core.problem.target import Array
 from ..rewriting import rewritten
 from ..tracing import Lowered, op_name, trace
 from .coupling import ELEMENTWISE, PICKS
+
+# An element is evaluated once for each of its distinct cases, if it has no more than this many,
+# and the slots are at least so many times more.
+MOST_CASES, LEAST_SAVING = 8, 3
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.budget import FEW_SLOTS
 from ..._core.problem.target import Array
 from ..layout import Layout
 from ..tracing import Lowered
 from .coupling import NONE, Coupling
+
+FEW_SLOTS = 8  # With no more, conditioning cannot save enough to repay its second sum.
 
 
 @dataclass(frozen=True)

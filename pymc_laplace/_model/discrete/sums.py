@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..._core.budget import MOST_SLOTS, MOST_SUMMED_TERMS
 from ..._core.problem.discrete_kinds import DiscreteKind
 from ..._core.problem.errors import NoAnswerError
 from ..._core.problem.findings import posterior_failure
@@ -29,6 +28,10 @@ from .batching import Batched, as_data, over_slots
 from .coupling import NONE
 from .states import fewest_slots
 from .support import Support
+
+# One evaluation of the density then takes some 50 ms, and a fit some thousands of them.
+MOST_SUMMED_TERMS = 4_000_000  # Slots, times the elements of the terms in each.
+MOST_SLOTS = 2**16  # Each draw has a probability for every one.
 
 
 @dataclass(frozen=True)

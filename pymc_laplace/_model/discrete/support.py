@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ..._core.budget import MOST_VARIED_PARENTS
 from ..._core.problem.discrete_kinds import DiscreteKind
 from ..._core.problem.errors import NoAnswerError
 from ..._core.problem.findings import posterior_failure
@@ -19,6 +18,7 @@ from ..bound import Bound
 from ..graphs import Graph, as_plain
 from ..tracing import op_name, sources_of
 
+MOST_VARIED_PARENTS = 6  # Bounds are tried with each of these at either end.
 COUNTS = frozenset(("poisson", "negative_binomial", "nbinom", "geometric", "discrete_weibull"))
 # For counts out of a number of trials: which parameter that number is.
 TRIALS = {"binomial": 0, "beta_binomial": 0, "betabinom": 0, "hypergeometric": 2}

@@ -12,7 +12,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import clone_replace
 
-from ..._core.budget import CONDITIONAL_BATCH_ELEMENTS
 from ..._core.chunks import slices
 from ..._core.problem.discrete_kinds import DiscreteKind
 from ..._core.problem.errors import NoAnswerError
@@ -34,6 +33,7 @@ from .states import element_marks
 from .sums import Part, Sum
 from .support import Support
 
+CONDITIONAL_BATCH_ELEMENTS = 2**19  # The probabilities of one batch of draws.
 # The core needs a coordinate. Where no continuous variable is left, it gets a standard normal one.
 PLACEHOLDER = "(no continuous variable)"
 # The sum is confirmed at random states, this far from the start in each working coordinate.
