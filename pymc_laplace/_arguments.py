@@ -16,6 +16,25 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     return value
 
 
+def full_name(name: str, known: Collection[str]) -> str:
+    """A name or a row label, with the prefix of a named model put back if it was left off.
+
+    As in ``model[name]``, a model's own variable comes before a submodel's. Anything unknown or
+    ambiguous is returned as it came.
+    """
+    if name in known or any(name.startswith(f"{full}[") for full in known):
+        return name
+    prefixes = {
+        full[: end + 2]
+        for full in known
+        for end in range(len(full))
+        if full.startswith("::", end) and f"{name}[".startswith(f"{full[end + 2 :]}[")
+    }
+    depth = min((prefix.count("::") for prefix in prefixes), default=0)
+    nearest = [prefix for prefix in prefixes if prefix.count("::") == depth]
+    return nearest[0] + name if len(nearest) == 1 else name
+
+
 def positive_count(name: str, value: Any) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")

@@ -6,6 +6,7 @@ PyTensor's versions differ too, but its Ops are told apart by what they hold, no
 from __future__ import annotations
 
 import datetime
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,7 @@ import pymc as pm
 import xarray as xr
 
 USES_DATATREE = int(pm.__version__.split(".")[0]) >= 6
+DRAWLESS_GROUPS = ("marginals", "moments", "diagnostics")
 
 
 def observed_variables(model: Any) -> list[Any]:
@@ -22,9 +24,45 @@ def observed_variables(model: Any) -> list[Any]:
     return list(dict.fromkeys(model.observed_RVs))
 
 
+def index_origin() -> int:
+    """Where ArviZ starts to number an axis that has no labels."""
+    return int(az.rcParams["data.index_origin"])
+
+
+class _GroupNames(list[str]):
+    """The list of groups inside an InferenceData.
+
+    ArviZ 0 joins draws, and exports tables and dictionaries, as if every group held draws or data.
+    It has no hook for other groups, and dims of length one for chain and draw would make ours
+    vanish under ``sel``. So those three functions alone, known by their code, are not shown ours.
+    """
+
+    def __add__(self, warmup: list[str]) -> list[str]:  # type: ignore[override]
+        """``InferenceData._groups_all`` is this sum."""
+        caller, names = sys._getframe(2), [*self, *warmup]
+        if caller.f_code is az.InferenceData._group_names.__code__:
+            caller = sys._getframe(3)
+        exports = (az.InferenceData.to_dataframe.__code__, az.InferenceData.to_dict.__code__)
+        exports_all = caller.f_code in exports and caller.f_locals["groups"] is None
+        if exports_all or (caller.f_code is az.concat.__code__ and caller.f_locals["dim"]):
+            return [name for name in names if name not in DRAWLESS_GROUPS]
+        return names
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> _GroupNames:
+        return _GroupNames(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickled result opens without this package."""
+        return list, (list(self),)
+
+
 def container(groups: Mapping[str, xr.Dataset]) -> Any:
     """What ``pm.sample`` returns."""
-    return xr.DataTree.from_dict(dict(groups)) if USES_DATATREE else az.InferenceData(**groups)
+    if USES_DATATREE:
+        return xr.DataTree.from_dict(dict(groups))
+    result = az.InferenceData(**groups)
+    result._groups = _GroupNames(result._groups)
+    return result
 
 
 def group_names(result: Any) -> list[str] | None:

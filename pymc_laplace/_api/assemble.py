@@ -235,7 +235,7 @@ class Assembler:
         )
 
     def _attrs(self, estimate: Estimate) -> dict[str, Any]:
-        findings, counts = [*estimate.findings, *self.options.notes], self.binding.counts
+        findings, counts = estimate.findings, self.binding.counts
         constant, caveats = evidence_caveats(self.binding)
         reasons = sentences(failures(findings))
         return {
@@ -279,9 +279,11 @@ class Assembler:
                 arrays["diagnostics"], after={"diagnostic_name": DIAGNOSTICS}, attrs=attrs
             ),
         }
-        groups["sample_stats"] = dataset(
-            {"lp": self._log_density(estimate, points)}, sampled, attrs=timing
-        )
+        statistics = {
+            "lp": self._log_density(estimate, points),
+            "diverging": np.zeros((self.options.chains, self.options.draws), bool),
+        }
+        groups["sample_stats"] = dataset(statistics, sampled, attrs=timing)
         for group, (outputs, which) in self._pointwise.items():
             terms = {
                 name: self._chains(outputs.flat(points, [k]), outputs.shapes[k])

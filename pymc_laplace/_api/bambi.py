@@ -8,15 +8,14 @@ from __future__ import annotations
 
 import importlib.metadata
 import sys
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from .._compat import container, group, group_names
-from .._core.problem.findings import Finding, note
-from .._core.problem.question_kinds import QuestionKind
 
 
 def is_model(model: Any) -> bool:
@@ -55,16 +54,23 @@ def uncentred_intercepts(model: Any) -> dict[str, Any]:
     return intercepts
 
 
-def centring_notes(
+def refuse_centred_intercepts(
     inner: Any, intercepts: Collection[str], functions: Mapping[str, Any]
-) -> Iterator[Finding]:
-    """For the ``functions`` that take a centred intercept straight from the ``inner`` model."""
+) -> None:
+    """A function that takes an intercept straight from the ``inner`` model may mean either one."""
     for name, expression in functions.items():
+        if not isinstance(expression, Variable):
+            continue  # The check of types has its own words for this.
         sound = [v for v in ancestors([expression]) if hasattr(v.tag, "uncentred")]
         used = set(ancestors([expression], [*sound, *inner.deterministics]))
         for intercept in intercepts:
             if inner[intercept] in used:
-                yield note(QuestionKind.CENTRED_INTERCEPT, [name], latent=intercept)
+                raise ValueError(
+                    f"The function {name!r} uses the {intercept} of Bambi's inner model, which is "
+                    f"for centred predictors, while the result's {intercept} is for predictors of "
+                    f"zero. Write `pml.Laplace(model)[{intercept!r}]` in its place, where `model` "
+                    "is the Bambi model."
+                )
 
 
 def _factors_last(dims: Iterable[str]) -> list[str]:
@@ -91,6 +97,20 @@ def caller_model(frame: Any) -> Any:
         return None
     model = getattr(frame.f_locals.get("self"), "spec", None)
     return model if is_model(model) else None
+
+
+def keep_through_cleaning(model: Any, draws: Any) -> None:
+    """Bambi's ``fit`` is about to drop every variable with a dim that its model lacks. This puts
+    the Dataset ``draws`` back afterwards, once, and then leaves no trace on the model."""
+    backend = model.backend
+
+    def clean(*arguments: Any, **keywords: Any) -> Any:
+        del backend._clean_results
+        result = backend._clean_results(*arguments, **keywords)
+        result["posterior"] = group(result, "posterior").assign(draws.data_vars)
+        return result
+
+    backend._clean_results = clean
 
 
 def arranged(result: Any, model_dims: list[str]) -> Any:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import pymc as pm
@@ -25,6 +26,8 @@ def _fit_for_bambi(model: Any, arguments: dict[str, Any]) -> Any:
     So the draws stay centred, and those groups describe the intercept as it will then be.
     """
     intercepts = bambi.uncentred_intercepts(model)
+    if isinstance(given := arguments.get("functions"), Mapping):
+        bambi.refuse_centred_intercepts(model.backend.model, intercepts, given)
     names = {f"{name} (uncentred)": name for name in intercepts}
     functions = {extra: intercepts[name] for extra, name in names.items()}
     result = fit_unwarned(
@@ -40,6 +43,64 @@ def _fit_for_bambi(model: Any, arguments: dict[str, Any]) -> Any:
     return container(groups)
 
 
+class _Redirection:
+    """The first block to open replaces ``pm.sample``, and the last to close puts it back."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._originals: list[Callable[..., Any]] = []
+        self._open: dict[object, tuple[int, dict[str, Any]]] = {}  # Thread and options, in order.
+
+    def _options(self) -> dict[str, Any] | None:
+        """Those of this thread's innermost block, or else of the latest in any thread."""
+        with self._lock:
+            blocks = list(self._open.values())
+        own = [block for block in blocks if block[0] == threading.get_ident()]
+        return (own or blocks)[-1][1] if blocks else None
+
+    def _replacement(self, original: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(original)
+        def sample(draws: int = 1000, **given: Any) -> Any:
+            if (options := self._options()) is None:  # The name has outlived every block.
+                return original(draws, **given)
+            given.pop("backend", None)  # There it names a compiler for the sampler.
+            arguments = {"draws": draws, **given, **options}
+            if given.get("idata_kwargs") and options.get("idata_kwargs"):
+                arguments["idata_kwargs"] = {**given["idata_kwargs"], **options["idata_kwargs"]}
+            model = bambi.caller_model(sys._getframe(1))
+            result = (
+                fit_unwarned(**arguments) if model is None else _fit_for_bambi(model, arguments)
+            )
+            warn_if_unreliable(result["diagnostics"].attrs["reasons"], stacklevel=2)
+            if model is not None and (functions := arguments.get("functions")):
+                bambi.keep_through_cleaning(model, group(result, "posterior")[list(functions)])
+            return result
+
+        return sample
+
+    @contextlib.contextmanager
+    def block(self, options: dict[str, Any]) -> Iterator[None]:
+        key = object()
+        with self._lock:
+            if not self._open:
+                self._originals = [home.sample for home in HOMES]
+                sample = self._replacement(self._originals[0])
+                for home in HOMES:
+                    home.sample = sample
+            self._open[key] = threading.get_ident(), options
+        try:
+            yield
+        finally:
+            with self._lock:
+                del self._open[key]
+                if not self._open:
+                    for home, original in zip(HOMES, self._originals, strict=True):
+                        home.sample = original
+
+
+_REDIRECTION = _Redirection()
+
+
 @contextlib.contextmanager
 def instead_of_sample(**options: Any) -> Iterator[None]:
     """Inside the block, ``pm.sample`` runs :func:`fit`.
@@ -47,6 +108,7 @@ def instead_of_sample(**options: Any) -> Iterator[None]:
     It is for libraries that call ``pm.sample`` themselves, such as pymc-marketing and CausalPy.
     ``pm.sample`` is put back on leaving, whatever happens. The change holds for every thread of
     this process, and does not reach a name bound earlier by ``from pymc import sample``.
+    Blocks may overlap across threads: a thread follows its own block, or else the latest.
 
     Parameters
     ----------
@@ -60,23 +122,5 @@ def instead_of_sample(**options: Any) -> Iterator[None]:
     ...     mmm.fit(X, y)
     """
     check_without_model(options)
-    originals = [home.sample for home in HOMES]
-
-    @functools.wraps(originals[0])
-    def sample(draws: int = 1000, **given: Any) -> Any:
-        given.pop("backend", None)  # There it names a compiler for the sampler.
-        arguments = {"draws": draws, **given, **options}
-        if given.get("idata_kwargs") and options.get("idata_kwargs"):
-            arguments["idata_kwargs"] = {**given["idata_kwargs"], **options["idata_kwargs"]}
-        model = bambi.caller_model(sys._getframe(1))
-        result = fit_unwarned(**arguments) if model is None else _fit_for_bambi(model, arguments)
-        warn_if_unreliable(result["diagnostics"].attrs["reasons"], stacklevel=2)
-        return result
-
-    try:
-        for home in HOMES:
-            home.sample = sample
+    with _REDIRECTION.block(options):
         yield
-    finally:
-        for home, original in zip(HOMES, originals, strict=True):
-            home.sample = original

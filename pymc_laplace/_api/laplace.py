@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .._arguments import choice, generator
+from .._arguments import choice, full_name, generator
 from .._core.problem.progress import time_limit
 from .._core.problem.target import Array
 from .._core.problem.text import listing
@@ -98,7 +98,7 @@ class Laplace:
         if name in self._aliases:
             return self._aliases[name][0]
         try:
-            return self.model[name]
+            return self.model[full_name(name, self.model.named_vars)]
         except KeyError:
             raise UnknownNameError(
                 f"The model has no variable called {name!r}. It has "

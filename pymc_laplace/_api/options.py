@@ -12,8 +12,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from .._arguments import choice, fraction, generator, positive_count, seconds
-from .._core.problem.findings import Finding
+from .._arguments import choice, fraction, full_name, generator, positive_count, seconds
 from .._core.problem.request import JOINT_TOLERANCE, TIGHT_JOINT_TOLERANCE, Request
 from .._results.building import RESERVED_DIMS
 from . import bambi, sampler_keywords
@@ -37,6 +36,7 @@ def names_among(argument: str, given: Any, known: Collection[str], what: str) ->
     if not isinstance(items, Collection):
         raise TypeError(f"{argument} must be a list of names, not {given!r}.")
     names = [item.name if isinstance(item, Variable) else item for item in items]
+    names = [full_name(name, known) if isinstance(name, str) else name for name in names]
     if unknown := [name for name in names if not isinstance(name, str) or name not in known]:
         raise ValueError(f"{argument} names {unknown}, but the model's {what} are {list(known)}.")
     return list(dict.fromkeys(names))
@@ -164,7 +164,6 @@ class FitOptions:
     log_prior: list[str] = field(default_factory=list)
     max_seconds: float | None = None
     cores: int | None = None
-    notes: tuple[Finding, ...] = ()  # About the arguments.
 
     @property
     def request(self) -> Request:
@@ -207,6 +206,7 @@ class FitOptions:
                 raise ValueError(
                     f"{name!r} cannot name a function: it is taken, empty or holds a '/'."
                 )
+        bambi.refuse_centred_intercepts(model, setup.intercepts, functions)
         reported = {v.name: v for v in (*model.free_RVs, *model.deterministics)} | setup.intercepts
         if extras.get("include_transformed"):
             reported |= {v.name: v for v in model.value_vars if v.name not in reported}
@@ -240,7 +240,6 @@ class FitOptions:
             dict(extras.get("dims") or {}),
             bool(progressbar) and not quiet,
             for_bambi=setup.for_bambi,
-            notes=tuple(bambi.centring_notes(model, setup.intercepts, functions)),
             log_prior=_chosen_or_all(
                 "log_prior", extras.get("log_prior"), model.free_RVs, "free variables"
             ),

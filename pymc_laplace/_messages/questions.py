@@ -87,11 +87,6 @@ TEMPLATES: dict[Enum, Template] = {
     QuestionKind.SIMULATED: (
         "It rests on the draws of one fit; for more, use `pm.sample_posterior_predictive`."
     ),
-    QuestionKind.CENTRED_INTERCEPT: (
-        "{names} uses the {latent} of Bambi's inner model, which is for centred predictors, while "
-        "the {latent} in this result is for predictors of zero. For the latter, take it by name "
-        "from `pml.Laplace(model)[...]`."
-    ),
     QuestionKind.TOO_LARGE_TO_PROFILE: (
         "{names} depends on {latent}, which is integrated out in the inner step and is too large "
         'to profile beside the outer parameters. Use method="auto", which mixes over the outer '

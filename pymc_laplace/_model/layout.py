@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from .._compat import index_origin
+
 
 @dataclass(frozen=True)
 class Block:
@@ -63,7 +65,7 @@ class Layout:
             for name, length in zip(names, block.shape, strict=True):
                 values = coords.get(name)
                 if values is None or len(values) != length:
-                    values = range(length)
+                    values = range(index_origin(), index_origin() + length)
                 axes.append([str(value) for value in values])
             if block.shape:
                 labels += [f"{block.name}[{', '.join(at)}]" for at in itertools.product(*axes)]

@@ -13,13 +13,14 @@ from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
+from .._arguments import full_name
 from .._core.budget import MOST_SHARED_ELEMENTS
 from .._core.problem.dependence import sole_groups
 from .._core.problem.target import Array, Target
 from .._core.problem.text import listing
 from .._model.graphs import as_plain, symbolic_work
-from .._model.layout import Layout
 from .._model.model import Binding
+from .._results.scalars import Scalars
 
 # The expression and dims that a name stands for, where those are not the model's own.
 Aliases = Mapping[str, tuple[Any, list[str]]]
@@ -35,6 +36,7 @@ def check_quantity(model: Any, g: Any) -> None:
     """All that can be said against ``g`` without building a graph."""
     if isinstance(g, str):
         known = _variables(model)
+        g = full_name(g, known)
         if g not in known and not any(g.startswith(f"{name}[") for name in known):
             names = [v.name for v in (*model.free_RVs, *model.deterministics)]
             raise ValueError(
@@ -90,23 +92,24 @@ class Quantity:
         if not isinstance(g, str):
             name, expression = g.name or unnamed, g
         else:
+            g = full_name(g, known)
             name = g if g in known else max((n for n in known if g.startswith(f"{n}[")), key=len)
             expression = known[name]
         shape = binding.values([expression]).shapes[0]
-        layout = Layout([(name, shape)])
-        labels = layout.labels(dims, model.coords)
+        scalars = Scalars.of(name, shape, dims, model.coords)
+        size, labels = scalars.size, scalars.labels(np.arange(scalars.size))
         if not isinstance(g, str) or g == name:
-            return cls(binding, expression, np.arange(layout.size), labels, shape, layout.size)
-        for candidates in (labels, layout.labels({}, {})):
-            tight = [label.replace(", ", ",") for label in candidates]
-            if (wanted := g.replace(", ", ",")) in tight:
-                row = tight.index(wanted)
-                if layout.size > MOST_SHARED_ELEMENTS and expression not in model.free_RVs:
-                    with symbolic_work():
-                        element = as_plain(expression).ravel()[row]
-                    return cls(binding, element, np.zeros(1, int), [labels[row]], (), 1)
-                return cls(binding, expression, np.array([row]), [labels[row]], (), layout.size)
-        raise ValueError(f"{name} has no row {g!r}. Its rows are {listing(labels, 8)}.")
+            return cls(binding, expression, np.arange(size), labels, shape, size)
+        rows = scalars.by_label(g) or Scalars.of(name, shape, {}, {}).by_label(g)
+        if len(rows) != 1:
+            found = f"{len(rows)} rows called" if rows else "no row"
+            raise ValueError(f"{name} has {found} {g!r}. Its rows are {listing(labels, 8)}.")
+        (row,) = rows
+        if size > MOST_SHARED_ELEMENTS and expression not in model.free_RVs:
+            with symbolic_work():
+                element = as_plain(expression).ravel()[row]
+            return cls(binding, element, np.zeros(1, int), [labels[row]], (), 1)
+        return cls(binding, expression, np.array([row]), [labels[row]], (), size)
 
     @property
     def label(self) -> str:

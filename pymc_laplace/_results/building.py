@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._compat import group_attrs
+from .._compat import group_attrs, index_origin
 from .._version import __version__
 
 FORMAT_VERSION = 1
@@ -40,20 +40,23 @@ class Labeller:
         self._dims = dims
         self._labels = {name: plain_labels(v) for name, v in coords.items() if v is not None}
         self._indexes: dict[tuple[str, int], xr.Index] = {}
+        self._axes: dict[tuple[Any, ...], list[str]] = {}  # So that all groups agree.
 
-    def axes(self, name: str, shape: Sequence[int]) -> list[str]:
-        given = list(self._dims.get(name) or ())
+    def _own_axes(self, name: str, shape: Sequence[int], lengths: dict[str, int]) -> list[str]:
+        """``lengths`` are those of one group. A dim with no labels takes the first it meets."""
+        given: list[Any] = list(self._axes.get((name, *shape)) or self._dims.get(name) or ())
         given += [None] * (len(shape) - len(given))
         axes: list[str] = []
         for k, (dim, length) in enumerate(zip(given, shape, strict=False)):
-            fits = dim not in self._labels or len(self._labels[dim]) == length
-            usable = dim is not None and fits and dim not in (*axes, *RESERVED_DIMS)
-            axes.append(dim if dim is not None and usable else f"{name}_dim_{k}")
+            usable = dim is not None and dim not in (*axes, *RESERVED_DIMS)
+            fits = usable and lengths.setdefault(dim, length) == length
+            axes.append(dim if fits else f"{name}_dim_{k}")
+        self._axes[name, *shape] = axes
         return axes
 
     def _index(self, dim: str, length: int, labels: Any) -> xr.Index:
         if (dim, length) not in self._indexes:
-            labels = np.arange(length) if labels is None else np.asarray(labels)
+            labels = index_origin() + np.arange(length) if labels is None else np.asarray(labels)
             self._indexes[dim, length] = xr.Coordinates({dim: labels}).xindexes[dim]
         return self._indexes[dim, length]
 
@@ -66,8 +69,9 @@ class Labeller:
     ) -> xr.Dataset:
         """``before`` and ``after`` name the extra axes around each array's own."""
         after, variables, indexes = after or {}, {}, {}
+        lengths = {dim: len(labels) for dim, labels in self._labels.items()}
         for name, array in arrays.items():
-            own = self.axes(name, array.shape[len(before) : array.ndim - len(after)])
+            own = self._own_axes(name, array.shape[len(before) : array.ndim - len(after)], lengths)
             variables[name] = xr.Variable((*before, *own, *after), array, fastpath=True)
             for dim, length in variables[name].sizes.items():
                 labels = after.get(dim, self._labels.get(dim))  # type: ignore[call-overload]

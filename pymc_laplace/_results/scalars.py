@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._arguments import full_name
 from .._core.problem.text import listing
-from .building import label_text
+from .building import Labeller, label_text
 
 SAMPLE_DIMS = ("chain", "draw")
 
@@ -56,6 +57,16 @@ class Scalars:
         self.dims = [axis.name for axis in self.axes]
         self.shape = tuple(len(axis.texts) for axis in self.axes)
         self.size = math.prod(self.shape)
+
+    @staticmethod
+    def of(
+        name: str, shape: Sequence[int], dims: Mapping[str, Any], coords: Mapping[str, Any]
+    ) -> Scalars:
+        """As a result would name them, given a model's ``dims`` and ``coords``."""
+        own = {dim: coords.get(dim) for dim in dims.get(name) or ()}
+        key = "/"  # No dim has this name, though one may have the variable's.
+        labeller = Labeller({key: list(dims.get(name) or ())}, own)
+        return Scalars(labeller.dataset({key: np.broadcast_to(0, shape)})[key].rename(name))
 
     def labels(self, rows: Sequence[int] | np.ndarray) -> list[str]:
         if not self.axes or not len(rows):
@@ -118,7 +129,7 @@ def chosen_names(
 
     def matches(pattern: str) -> list[str]:
         if filter_vars is None:
-            return [pattern]
+            return [full_name(pattern, known)]
         try:
             regex = re.compile(re.escape(pattern) if filter_vars == "like" else pattern)
         except re.error as error:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._arguments import full_name
 from .._compat import group, group_names
 from .._core.marginals.quantiles import SCORES
 from .._core.problem.target import Array
@@ -146,6 +147,7 @@ class Stored:
 
     def find(self, name: str) -> Selection:
         """A whole variable, or the scalars with this row label."""
+        name = full_name(name, self.names)
         if name in self.names:
             return Selection(self.variable(name), np.arange(self.variable(name).size))
         hint = f"Its variables are {listing(self.names, 20)}."
@@ -161,8 +163,9 @@ class Stored:
     ) -> list[Selection]:
         """``among`` limits what is chosen by default or by pattern, not what is named."""
         named = None if var_names is None else as_names(var_names)
+        in_full = [full_name(name, self.names) for name in named or ()]
         known = [name for name in self.names if among is None or name in among]
-        unwanted = set(self.names) - {*known, *(named or ())}
+        unwanted = set(self.names) - {*known, *in_full}
         found = [
             self.find(name)
             for name in chosen_names(named, self.names, filter_vars)

@@ -132,13 +132,28 @@ def test_rows_and_axes_are_those_of_the_result(data):
     assert approx.expectation("kind|site[b, s3]") == pytest.approx(float(means[1, 3]), abs=0.03)
 
 
-def test_a_function_of_the_centred_intercept_keeps_its_meaning_and_gets_a_note(data):
+def test_a_function_of_the_centred_intercept_is_refused_at_both_entrances(data):
     model = bmb.Model("y ~ x", data)
     model.build()
-    result = pml.fit(model=model, functions={"twice": 2 * model.backend.model["Intercept"]})
-    assert pml.marginal(result, "twice").mean() == pytest.approx(2 * data.y.mean(), abs=0.02)
-    (note,) = result["diagnostics"].attrs["notes"]
-    assert note.startswith("twice uses the Intercept") and "centred" in note
+    functions = {"twice": 2 * model.backend.model["Intercept"]}
+    words = r"'twice' uses the Intercept.*pml.Laplace\(model\)\['Intercept'\]"
+    with pytest.raises(ValueError, match=words):
+        pml.fit(model=model, functions=functions)
+    with pytest.raises(ValueError, match=words), pml.instead_of_sample(functions=functions):
+        model.fit()
+
+
+def test_functions_keep_their_meaning_under_bambis_own_fit(data):
+    model = bmb.Model("y ~ x", data)
+    approx, x = pml.Laplace(model), np.array([9.0, 12.0])
+    functions = {"line": approx["Intercept"] + approx["x"] * x, "x_offset": approx["x"] - 2}
+    with pml.instead_of_sample(functions=functions):
+        result = model.fit(50, random_seed=1)
+    draws = {name: array.values for name, array in result["posterior"].data_vars.items()}
+    assert_allclose(draws["line"], draws["Intercept"][..., None] + draws["x"][..., None] * x)
+    assert_allclose(draws["x_offset"], draws["x"] - 2)
+    assert_allclose(pml.summary(result, "line")["mean"], draws["line"].mean((0, 1)), atol=0.02)
+    assert "_clean_results" not in vars(model.backend)
 
 
 @pytest.mark.parametrize("name", ["linear", "categorical"])

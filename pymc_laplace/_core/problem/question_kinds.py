@@ -18,7 +18,6 @@ class QuestionKind(Enum):
     EVIDENCE_FAR_FROM_NORMAL = auto()
     SIMULATED = auto()
     # The arguments.
-    CENTRED_INTERCEPT = auto()
     # The point of expansion.
     TOO_LARGE_TO_PROFILE = auto()
     NO_LIKELIHOOD_MAXIMUM = auto()
