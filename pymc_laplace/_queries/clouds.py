@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.formulas.line_sampling import Cloud
 from .._core.nested.nesting import Nesting
-from .._core.nested.outer import ROUGH
+from .._core.nested.outer.density import ROUGH
 from .._core.problem.errors import LaplaceError
 from .._core.problem.target import Array, OnePeriod
 from .cache import QueryCache, Reference

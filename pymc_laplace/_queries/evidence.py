@@ -15,9 +15,8 @@ from .._core.budget import (
     THIRD_DERIVATIVE_SECONDS,
 )
 from .._core.formulas.bridge import bridge_log_mass
-from .._core.formulas.shun_mccullagh import second_order
+from .._core.formulas.shun_mccullagh import second_order, typical_size
 from .._core.linalg.factor import dense_factor
-from .._core.nested.predicted_error import typical_size
 from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import failures, note, posterior_failure, route_failure
 from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind

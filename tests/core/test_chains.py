@@ -8,9 +8,9 @@ from scipy import special
 
 from pymc_laplace._core.chains.metric import Metric
 from pymc_laplace._core.chains.mixing import Mixing
-from pymc_laplace._core.nested.drift import STEP, scalar_drift
-from pymc_laplace._core.nested.quadrature import _rule
-from pymc_laplace._core.nested.shapes import (
+from pymc_laplace._core.nested.draws.drift import STEP, scalar_drift
+from pymc_laplace._core.nested.inner.quadrature import _rule
+from pymc_laplace._core.nested.inner.shapes import (
     KNOTS,
     Skewed,
     Spline,

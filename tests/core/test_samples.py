@@ -6,7 +6,7 @@ from scipy import interpolate, special, stats
 
 from pymc_laplace._core.marginals.from_sample import margins_of
 from pymc_laplace._core.marginals.quantiles import LEVELS, NORMAL_DENSITY, SCORES, Quantiles
-from pymc_laplace._core.nested.interpolation import Interpolator
+from pymc_laplace._core.nested.design.interpolation import Interpolator
 from pymc_laplace._core.problem.dependence import NONE, SEVERAL, sole_groups
 from pymc_laplace._core.sampling.bins import CUTS, binned, cumulative
 from pymc_laplace._core.sampling.copula import Copula

@@ -25,7 +25,12 @@ LAYERS = [
     "_core.sampling",
     "_core.modes",
     "_core.formulas",
-    "_core.nested",
+    "_core.nested.inner",
+    "_core.nested.outer",
+    "_core.nested.design",
+    "_core.nested.draws",
+    "_core.nested.nesting",
+    "_core.nested.latent_marginal",
     "_core.chains",
     "_core.fit",
     "_arguments",
@@ -79,7 +84,7 @@ def test_imports_run_one_way():
     backwards = [(a, b) for a in graph for b in graph[a] if layer_of(b) > layer_of(a)]
     assert not backwards
     # This raises on a cycle within a layer.
-    graphlib.TopologicalSorter(own_imports(for_types=False)).prepare()
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def printed_by(code):

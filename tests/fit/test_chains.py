@@ -107,8 +107,8 @@ def test_many_outer_coordinates_go_to_chains_first():
 @pytest.fixture
 def trading_scales(monkeypatch):
     """Only the sum of two variances is known, and following that ridge is made to look dear."""
-    monkeypatch.setattr("pymc_laplace._core.nested.placement.AWKWARD_SOLVES", 10**9)
-    monkeypatch.setattr("pymc_laplace._core.nested.placement.AMPLE_SOLVES", 10**9)
+    monkeypatch.setattr("pymc_laplace._core.nested.design.placement.AWKWARD_SOLVES", 10**9)
+    monkeypatch.setattr("pymc_laplace._core.nested.design.placement.AMPLE_SOLVES", 10**9)
     y = np.random.default_rng(2).normal(0, 1.5, 60)
     with pm.Model() as model:
         effects = pm.Normal("z", shape=len(y)) * pm.HalfNormal("between")

@@ -9,7 +9,7 @@ from scipy import special, stats
 import pymc_laplace as pml
 from benchmarks.generated.recipes import generate
 from pymc_laplace._core.fit import nested, pipeline
-from pymc_laplace._core.nested.shapes import Skewed
+from pymc_laplace._core.nested.inner.shapes import Skewed
 from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, routes
 
 

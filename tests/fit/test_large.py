@@ -7,11 +7,11 @@ import pytest
 from scipy import special
 
 from pymc_laplace._core.linalg.composite import Scaled
-from pymc_laplace._core.nested import placement
-from pymc_laplace._core.nested.factor_choice import distortion
-from pymc_laplace._core.nested.hessian import AssembledHessian, Hessian
+from pymc_laplace._core.nested.design import placement
+from pymc_laplace._core.nested.draws.factor_choice import distortion
+from pymc_laplace._core.nested.inner.hessian import AssembledHessian, Hessian
 from pymc_laplace._core.nested.nesting import outer_density
-from pymc_laplace._core.nested.outer import EXACT
+from pymc_laplace._core.nested.outer.density import EXACT
 from pymc_laplace._model.model import Binding, ModelGraphs
 from tests.fit.helpers import attrs, fit
 from tests.strict import assert_allclose

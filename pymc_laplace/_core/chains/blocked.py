@@ -12,9 +12,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..budget import LATENT_DRAW_SECONDS, MAP_SECONDS, ROOT_ENTRY_SECONDS
-from ..nested.conditional import Conditional
-from ..nested.design import Design
-from ..nested.latent_map import log_weights, log_weights_with_gradient, whole_points
+from ..nested.design.design import Design
+from ..nested.draws.conditional import Conditional
+from ..nested.draws.latent_map import log_weights, log_weights_with_gradient, whole_points
 from ..problem.progress import report_stage
 from ..problem.target import Array
 from ..sampling.copula import log_normal

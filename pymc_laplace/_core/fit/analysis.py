@@ -10,8 +10,8 @@ import numpy as np
 from ..budget import MOST_DENSE_COORDINATES, MOST_OUTER_COORDINATES, MOST_REMEMBERED_NESTINGS
 from ..modes.propriety import judged, judged_refusals, refuse_if_level_from_peak
 from ..modes.survey import Modes, survey_modes
-from ..nested.mode_groups import OuterModes
 from ..nested.nesting import Nesting, nest, nest_at, nest_by_quadrature, outer_density
+from ..nested.outer.mode_groups import OuterModes
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Kind, Severity, route_failure
 from ..problem.memory import Memory

@@ -17,7 +17,7 @@ from ..budget import MOST_COMPONENTS
 from ..marginals.table import Margins, Route
 from ..modes.confined import Confined
 from ..modes.survey import Modes
-from ..nested.mode_groups import PARTING_VALLEY, OuterModes
+from ..nested.outer.mode_groups import PARTING_VALLEY, OuterModes
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Finding, Kind, Severity, failures, note
 from ..problem.mode_kinds import ModeKind

@@ -14,8 +14,8 @@ from ..budget import CACHED_ELEMENTS, DRIFT_SCALAR_SECONDS, DRIFT_SECONDS
 from ..chunks import run_each, slices
 from ..formulas.margins import mapped_margins
 from ..marginals.table import Margins, Route
-from ..nested.conditional import Conditional
-from ..nested.drift import Drift, moved_draws, scalar_drift
+from ..nested.draws.conditional import Conditional
+from ..nested.draws.drift import Drift, moved_draws, scalar_drift
 from ..nested.nesting import Nesting
 from ..problem.findings import Kind, failures, route_failure
 from ..problem.posterior import Posterior

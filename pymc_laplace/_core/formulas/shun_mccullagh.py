@@ -132,3 +132,12 @@ def second_order(
         size=in_block * (np.abs(quartic) + drift**2) / 8 + cubic / 12,
         entanglement=np.sqrt(np.maximum(own - skewness**2, 0)),
     )
+
+
+def typical_size(corrections: Corrections) -> Array:
+    """At each point, the size of the terms of ε₀ for the coordinates that contribute most.
+
+    That is ``Σ s² / Σ s``, the mean of the sizes s when each is weighted by itself.
+    """
+    total = np.maximum(corrections.size.sum(axis=1), 1e-300)
+    return np.square(corrections.size).sum(axis=1) / total

@@ -29,10 +29,10 @@ from ..sampling.copula import log_normal
 from ..sampling.jackknife import affordable_draws
 from ..sampling.sobol import normal_scores
 from ..weights import normalised
-from .design import Design
-from .inner import Inner, Solutions
+from .design.design import Design
+from .inner.solver import Inner, Solutions
 from .nesting import Nesting
-from .outer import ROUGH
+from .outer.density import ROUGH
 
 # Each run of eight points has these spreads, so that any leading part reaches the far tails.
 SPREADS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 1.7, 1.7, 3.0])

@@ -13,6 +13,7 @@ from ..budget import (
     QUADRATURE_SECONDS,
     SERIES_TRIAL_SECONDS,
 )
+from ..formulas.shun_mccullagh import typical_size
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
 from ..problem.errors import NoAnswerError
@@ -20,15 +21,15 @@ from ..problem.findings import Finding, Severity, failures, worst_severity
 from ..problem.posterior import JointDensity
 from ..problem.request import Request
 from ..problem.target import Array, Target
-from .design import Design
-from .inner import Inner, Solutions
-from .line_margins import line_margins
-from .other_modes import latent_modes, mirror_modes
-from .outer import EXACT, LONGEST_STEP, OuterDensity, Purpose
-from .placement import awkward_seconds, build_design, rough_design
-from .predicted_error import PredictedError, typical_size
-from .quadrature import Quadrature, group_dimension
-from .series import affordable_classes, corrections_at
+from .design.design import Design
+from .design.placement import awkward_seconds, build_design, rough_design
+from .design.predicted_error import PredictedError, predicted_error
+from .inner.quadrature import Quadrature, group_dimension
+from .inner.series import affordable_classes, corrections_at
+from .inner.solver import Inner, Solutions
+from .outer.density import EXACT, LONGEST_STEP, OuterDensity, Purpose
+from .outer.latent_modes import latent_modes, mirror_modes
+from .outer.line_margins import line_margins
 
 # Above this typical share of ε₀ a coordinate, the next term of the series is no longer small.
 POOR_EXPANSION = 0.02
@@ -102,7 +103,7 @@ class Nesting:
     @functools.cached_property
     def inner_errors(self) -> PredictedError:
         """What the inner step may cost a distribution function, and the log evidence."""
-        return self.design.terms.predicted_error(self.design)
+        return predicted_error(self.design)
 
 
 def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:

@@ -11,17 +11,17 @@ from enum import Enum
 
 import numpy as np
 
-from ..formulas.profile import SAFE_DEPTH
-from ..modes.restarts import FRACTIONS
-from ..modes.search import Mode
-from ..modes.survey import joined_above, several_modes
-from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Kind, Severity, route_failure
-from ..problem.posterior import JointDensity
-from ..problem.target import Array
-from ..weights import normalised
-from .other_modes import NEGLIGIBLE_DROP, mirror_images
-from .outer import CRUDE, EXACT, OuterDensity
+from ...formulas.profile import SAFE_DEPTH
+from ...modes.restarts import FRACTIONS
+from ...modes.search import Mode
+from ...modes.survey import joined_above, several_modes
+from ...problem.errors import NoAnswerError
+from ...problem.findings import Finding, Kind, Severity, route_failure
+from ...problem.posterior import JointDensity
+from ...problem.target import Array
+from ...weights import normalised
+from .density import CRUDE, EXACT, OuterDensity
+from .latent_modes import NEGLIGIBLE_DROP, mirror_images
 from .restarts import OuterMode, heights, outer_modes, solve_from
 
 # A design follows a tail until it is SAFE_DEPTH down, so a deeper valley keeps two of them apart.

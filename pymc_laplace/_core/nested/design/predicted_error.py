@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..formulas.shun_mccullagh import Corrections
-from ..marginals.sensitivity import PER_SHIFT, PER_SKEWNESS, PER_SQUARED_SKEWNESS, PER_VARIANCE
-from ..problem.target import Array, moved
-from ..sampling.bins import binned_ranks, cumulative
-from ..weights import normalised
-
-if TYPE_CHECKING:
-    from .design import Design
-
-__all__ = ["PER_SHIFT", "quadrature_errors", "series_errors", "typical_size"]
+from ...formulas.shun_mccullagh import Corrections, typical_size
+from ...marginals.sensitivity import PER_SHIFT, PER_SKEWNESS, PER_SQUARED_SKEWNESS, PER_VARIANCE
+from ...problem.target import Array, moved
+from ...sampling.bins import binned_ranks, cumulative
+from ...weights import normalised
+from ..inner.quadrature import QuadratureTerms
+from ..inner.series import SeriesTerms
+from .design import Design
 
 # Against exact walks, a margin's error is about this multiple of what the mode's skewness says.
 SKEW_GROWTH = 1.7
@@ -35,16 +33,14 @@ class PredictedError(NamedTuple):
     outer: float  # Of an outer distribution function, which the drift check cannot measure.
 
 
-def typical_size(corrections: Corrections) -> Array:
-    """At each point, the size of the terms of ε₀ for the coordinates that contribute most.
-
-    That is ``Σ s² / Σ s``, the mean of the sizes s when each is weighted by itself.
-    """
-    total = np.maximum(corrections.size.sum(axis=1), 1e-300)
-    return np.square(corrections.size).sum(axis=1) / total
+def predicted_error(design: Design) -> PredictedError:
+    if isinstance(design.terms, QuadratureTerms):
+        return _quadrature_errors(design, design.terms.dependence)
+    assert isinstance(design.terms, SeriesTerms)
+    return _series_errors(design, design.terms.corrections)
 
 
-def quadrature_errors(design: Design, dependence: Array) -> PredictedError:
+def _quadrature_errors(design: Design, dependence: Array) -> PredictedError:
     """The coarse rule's gap from the fine one stands for the latter's error. Its mean size bears
     on the evidence, and only its spread over the nodes on the outer distribution.
     """
@@ -58,7 +54,7 @@ def quadrature_errors(design: Design, dependence: Array) -> PredictedError:
     return PredictedError(error, float(weights @ np.abs(change)), float(PER_SHIFT * spread))
 
 
-def series_errors(design: Design, corrections: Corrections) -> PredictedError:
+def _series_errors(design: Design, corrections: Corrections) -> PredictedError:
     """The first term left out of the series of Shun and McCullagh (1995).
 
     The series runs in powers of each effect's own share of ε₀, so that term is about that share

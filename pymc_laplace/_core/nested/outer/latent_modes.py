@@ -6,12 +6,12 @@ import itertools
 
 import numpy as np
 
-from ..problem.findings import Finding, Kind, posterior_failure, route_failure
-from ..problem.mode_kinds import ModeKind
-from ..problem.posterior import JointDensity
-from ..problem.target import Array, moved
-from .inner import Inner, Solutions
-from .outer import ROUGH
+from ...problem.findings import Finding, Kind, posterior_failure, route_failure
+from ...problem.mode_kinds import ModeKind
+from ...problem.posterior import JointDensity
+from ...problem.target import Array, moved
+from ..inner.solver import Inner, Solutions
+from .density import ROUGH
 
 DISTANCES = np.geomspace(2, 100, 14)  # In conditional standard deviations.
 MOST_CANDIDATES = 16

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..linalg.factor import Factor
-from ..problem.target import Array
-from ..sampling.copula import log_normal
-from .inner import Inner
-from .shapes import Shapes
+from ...linalg.factor import Factor
+from ...problem.target import Array
+from ...sampling.copula import log_normal
+from ..inner.shapes import Shapes
+from ..inner.solver import Inner
 
 FACTORS = 8  # So many slopes, which are near 1, are multiplied before a logarithm is taken.
 

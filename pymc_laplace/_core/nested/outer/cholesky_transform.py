@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..marginals.quantiles import Quantiles
-from ..problem.target import Array
-from ..sampling.copula import Copula
+from ...marginals.quantiles import Quantiles
+from ...problem.target import Array
+from ...sampling.copula import Copula
 
 
 class CholeskyTransform:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..budget import (
+from ...budget import (
     CACHED_ELEMENTS,
     COPY_SECONDS,
     INTERPOLATION_BATCH_ELEMENTS,
@@ -14,13 +14,13 @@ from ..budget import (
     MOST_KEPT,
     SMALL_FACTOR,
 )
-from ..chunks import slices
-from ..linalg.factor import Factor
-from ..linalg.structure import Structure
-from ..problem.progress import report_stage
-from ..problem.target import Array
-from .design import Design
-from .interpolation import Interpolant
+from ...chunks import slices
+from ...linalg.factor import Factor
+from ...linalg.structure import Structure
+from ...problem.progress import report_stage
+from ...problem.target import Array
+from ..design.design import Design
+from ..design.interpolation import Interpolant
 
 # The distortion up to which a borrowed factor will do. Errors of either sign cancel over the draws
 # to first order, and leave a variance wrong by under a quarter of this in the worst direction.

@@ -7,18 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import DESIGN_ELEMENTS
-from ..linalg.dense import cholesky
-from ..marginals.from_sample import smooth_quantiles
-from ..marginals.quantiles import CENTRE, SPACING, Quantiles
-from ..problem.progress import report_stage
-from ..problem.request import Request
-from ..problem.target import Array
-from ..sampling.bins import binned_ranks, cumulative
-from ..sampling.copula import Copula
-from ..sampling.student_mixture import StudentMixture, fit_mixture, tempered
-from ..weights import effective_size, normalised
-from .cholesky_transform import TransformedCopula
+from ...budget import DESIGN_ELEMENTS
+from ...linalg.dense import cholesky
+from ...marginals.from_sample import smooth_quantiles
+from ...marginals.quantiles import CENTRE, SPACING, Quantiles
+from ...problem.progress import report_stage
+from ...problem.request import Request
+from ...problem.target import Array
+from ...sampling.bins import binned_ranks, cumulative
+from ...sampling.copula import Copula
+from ...sampling.student_mixture import StudentMixture, fit_mixture, tempered
+from ...weights import effective_size, normalised
+from ..inner.solver import STAGE, Solutions
+from ..outer.cholesky_transform import TransformedCopula
+from ..outer.density import ROUGH, OuterDensity
 from .design import (
     FEWEST_PER_COORDINATE,
     LARGEST_LEFT_OUT,
@@ -26,8 +28,6 @@ from .design import (
     Design,
     interpolation_error,
 )
-from .inner import STAGE, Solutions
-from .outer import ROUGH, OuterDensity
 from .surrogate import Surrogate
 from .warp import MOST_CROSSED, Bends
 

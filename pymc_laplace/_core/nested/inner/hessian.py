@@ -7,17 +7,17 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..budget import (
+from ...budget import (
     COPY_SECONDS,
     COSTLY_COLOURS_SECONDS,
     COSTLY_COLUMNS_SECONDS,
     MOST_HESSIAN_ENTRIES,
 )
-from ..linalg.constants import constant_blocks, without_constant_blocks
-from ..linalg.pattern import find_pattern, unit_vectors
-from ..linalg.structure import Structure
-from ..problem.progress import report_stage
-from ..problem.target import Array, Assembly, Target
+from ...linalg.constants import constant_blocks, without_constant_blocks
+from ...linalg.pattern import find_pattern, unit_vectors
+from ...linalg.structure import Structure
+from ...problem.progress import report_stage
+from ...problem.target import Array, Assembly, Target
 
 FEWEST_FOR_CONSTANTS = 100  # Coordinates. A smaller Hessian is cheap even if it is dense.
 FEWEST_COLOURS = 6  # With fewer, products are as cheap as assembly.

@@ -5,31 +5,22 @@ The gain is computed at every inner solve. ε₀ is computed at nodes only, and 
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
-from ..problem.request import Request
-from ..problem.target import Array
-from .inner import Solutions
-from .predicted_error import PredictedError
+from ...problem.request import Request
+from ...problem.target import Array
 from .shapes import Shapes
-
-if TYPE_CHECKING:
-    from .design import Design
+from .solver import Solutions
 
 
 @dataclass(frozen=True)
-class NodeTerms(ABC):
+class NodeTerms:
     """An inner step's results at a design's nodes. The last two may cover the leading ones only."""
 
     gain: Array
     epsilon: Array
     shape_parameters: Array
-
-    @abstractmethod
-    def predicted_error(self, design: Design) -> PredictedError:
-        """What the step may cost a distribution function, and the log evidence."""
 
 
 class InnerStep(Protocol):

@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..budget import INTERPOLATION_BATCH_ELEMENTS, KERNEL_NANOSECONDS
-from ..chunks import run_each, slices
-from ..problem.target import Array
+from ...budget import INTERPOLATION_BATCH_ELEMENTS, KERNEL_NANOSECONDS
+from ...chunks import run_each, slices
+from ...problem.target import Array
 from .interpolation import Interpolator
 from .warp import DEPENDENT_TERM, Bends, Warp, best_bends
 

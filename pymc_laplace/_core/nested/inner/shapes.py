@@ -12,8 +12,8 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from ..formulas.shun_mccullagh import Corrections
-from ..problem.target import LOG_2PI, Array
+from ...formulas.shun_mccullagh import Corrections
+from ...problem.target import LOG_2PI, Array
 
 BEND = 2.5  # The score beyond which a skewed map is nearly straight, so its tails stay normal.
 # The map increases only while |lean| < 1. It levels off at the first; interpolation may overshoot

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..budget import (
+from ...budget import (
     BAD_FIT,
     FRESH_SOLVE_SECONDS,
     INTERPOLATION_BATCH_ELEMENTS,
@@ -15,18 +15,18 @@ from ..budget import (
     URGENT_SOLVE_SECONDS,
     WAVE_SECONDS,
 )
-from ..chunks import run_each, slices
-from ..linalg.composite import Scaled
-from ..linalg.factor import Factor
-from ..problem.progress import report_stage
-from ..problem.request import Request
-from ..problem.target import Array
-from ..sampling.copula import log_normal
-from ..sampling.sobol import ScoreRows
-from .design import Design
+from ...chunks import run_each, slices
+from ...linalg.composite import Scaled
+from ...linalg.factor import Factor
+from ...problem.progress import report_stage
+from ...problem.request import Request
+from ...problem.target import Array
+from ...sampling.copula import log_normal
+from ...sampling.sobol import ScoreRows
+from ..design.design import Design
+from ..inner.shapes import with_power_tails
 from .factor_choice import BorrowedFactors, choose_factors
 from .latent_map import LatentMap
-from .shapes import with_power_tails
 
 # A misfit is the squared error of the mode, in conditional sds, plus the factor's distortion.
 POOR_FIT = 0.5  # One that is worth a fresh solve.

@@ -5,24 +5,19 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
 
-from ..budget import CHEAP_RULE_SECONDS, LATENT_NODE_SECONDS, QUADRATURE_BATCH_ELEMENTS
-from ..chunks import slices
-from ..linalg.groups import GroupSums
-from ..problem.dependence import SEVERAL, sole_groups
-from ..problem.request import Request
-from ..problem.target import Array
-from .inner import Inner, Solutions
-from .inner_step import NodeTerms
-from .predicted_error import PredictedError, quadrature_errors
+from ...budget import CHEAP_RULE_SECONDS, LATENT_NODE_SECONDS, QUADRATURE_BATCH_ELEMENTS
+from ...chunks import slices
+from ...linalg.groups import GroupSums
+from ...problem.dependence import SEVERAL, sole_groups
+from ...problem.request import Request
+from ...problem.target import Array
 from .shapes import Shapes, Spline, spline_from_masses
-
-if TYPE_CHECKING:
-    from .design import Design
+from .solver import Inner, Solutions
+from .step import NodeTerms
 
 # By the dimension of a group, and from the cheapest: nodes an axis, and those of a coarser rule
 # that searches and checks.
@@ -57,9 +52,6 @@ def group_dimension(inner: Inner) -> int | None:
 class QuadratureTerms(NodeTerms):
     # At each node, the largest total variation between a group and the product of its margins.
     dependence: Array
-
-    def predicted_error(self, design: Design) -> PredictedError:
-        return quadrature_errors(design, self.dependence)
 
 
 class Quadrature:

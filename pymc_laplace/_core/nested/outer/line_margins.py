@@ -8,13 +8,13 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.linalg import null_space
 
-from ..formulas.margins import tail_findings
-from ..formulas.profile import SAFE_DEPTH, End
-from ..marginals.quantiles import Quantiles, from_log_density
-from ..modes.search import Mode
-from ..problem.findings import Finding
-from ..problem.target import Array
-from .outer import CRUDE, ROUGH, OuterDensity
+from ...formulas.margins import tail_findings
+from ...formulas.profile import SAFE_DEPTH, End
+from ...marginals.quantiles import Quantiles, from_log_density
+from ...modes.search import Mode
+from ...problem.findings import Finding
+from ...problem.target import Array
+from .density import CRUDE, ROUGH, OuterDensity
 
 FIRST_OFFSETS = np.array([0.7, 1.4, 2.2, 3.1, 4.2, 5.5])  # In marginal sds.
 GROWTH = 1.35  # Of each later offset over the last.

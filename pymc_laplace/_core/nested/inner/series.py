@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..budget import (
+from ...budget import (
     CORRECTION_BATCH_ELEMENTS,
     CORRECTION_SECONDS,
     EXACT_EVIDENCE_SECONDS,
@@ -15,19 +14,15 @@ from ..budget import (
     ROOT_ENTRY_SECONDS,
     SHARE_OF_DESIGN,
 )
-from ..formulas.shun_mccullagh import Corrections, second_order, with_finer_traces
-from ..problem.errors import NoAnswerError
-from ..problem.progress import report_stage
-from ..problem.request import Request
-from ..problem.target import Array, moved
-from ..sampling.sobol import normal_scores
-from .inner import STAGE, Inner, Solutions
-from .inner_step import NodeTerms
-from .predicted_error import PredictedError, series_errors
+from ...formulas.shun_mccullagh import Corrections, second_order, with_finer_traces
+from ...problem.errors import NoAnswerError
+from ...problem.progress import report_stage
+from ...problem.request import Request
+from ...problem.target import Array, moved
+from ...sampling.sobol import normal_scores
 from .shapes import Shapes, Skewed, skew_parameters
-
-if TYPE_CHECKING:
-    from .design import Design
+from .solver import STAGE, Inner, Solutions
+from .step import NodeTerms
 
 ALL_CLASSES = 10**9
 FINER_CLASSES = 5  # Times as many for the shifts, which adds about a third to the cost.
@@ -39,9 +34,6 @@ RECENTRING_CAUTION = 3  # The step counts this many times as the shift's last te
 @dataclasses.dataclass(frozen=True)
 class SeriesTerms(NodeTerms):
     corrections: Corrections
-
-    def predicted_error(self, design: Design) -> PredictedError:
-        return series_errors(design, self.corrections)
 
 
 class Unchanged:

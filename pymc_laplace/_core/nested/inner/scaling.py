@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.target import Array
-from .inner import Inner, Solutions
+from ...problem.target import Array
+from .solver import Inner, Solutions
 
 MATCH = 1e-6  # Rounding guard, for a curvature that has exactly this form.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..budget import (
+from ...budget import (
     AWKWARD_SOLVES,
     COSTLY_ARMS_SECONDS,
     DESIGN_ELEMENTS,
@@ -14,23 +14,23 @@ from ..budget import (
     LONGEST_DESIGN,
     MOST_DESIGN_NODES,
 )
-from ..chunks import slices
-from ..marginals.quantiles import Quantiles
-from ..modes.search import Mode
-from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Kind, note, route_failure
-from ..problem.request import Request
-from ..problem.target import Array
-from ..sampling.copula import Copula
-from ..sampling.sobol import normal_scores
-from ..sampling.student_mixture import StudentMixture, adapt, tempered
-from ..weights import effective_size, normalised
-from .cholesky_transform import TransformedCopula
+from ...chunks import slices
+from ...marginals.quantiles import Quantiles
+from ...modes.search import Mode
+from ...problem.errors import NoAnswerError
+from ...problem.findings import Finding, Kind, note, route_failure
+from ...problem.request import Request
+from ...problem.target import Array
+from ...sampling.copula import Copula
+from ...sampling.sobol import normal_scores
+from ...sampling.student_mixture import StudentMixture, adapt, tempered
+from ...weights import effective_size, normalised
+from ..inner.solver import Solutions
+from ..outer.cholesky_transform import TransformedCopula
+from ..outer.density import ROUGH, OuterDensity
+from ..outer.line_margins import shallowest_arm
+from ..outer.mode_groups import nearby_outer_modes
 from .design import FEWEST_PER_COORDINATE, LEAST_SOLVED, SETTLED_PARTS, Design
-from .inner import Solutions
-from .line_margins import shallowest_arm
-from .mode_groups import nearby_outer_modes
-from .outer import ROUGH, OuterDensity
 from .refinement import refine, refitted
 
 FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can be afforded.

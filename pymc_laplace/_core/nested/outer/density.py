@@ -7,20 +7,20 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..budget import COSTLY_HESSIAN_SECONDS, FEWEST_APPROACHED, SURVEY_ELEMENTS
-from ..chunks import slices
-from ..modes.newton import NewtonProblem
-from ..modes.search import Mode, find_mode
-from ..problem.differences import Differenced, Rescaling
-from ..problem.errors import NoAnswerError, NoModeError
-from ..problem.findings import Kind, route_failure
-from ..problem.target import Array, Cost, Target
-from .approach import approach
+from ...budget import COSTLY_HESSIAN_SECONDS, FEWEST_APPROACHED, SURVEY_ELEMENTS
+from ...chunks import slices
+from ...modes.newton import NewtonProblem
+from ...modes.quasi_newton import approach
+from ...modes.search import Mode, find_mode
+from ...problem.differences import Differenced, Rescaling
+from ...problem.errors import NoAnswerError, NoModeError
+from ...problem.findings import Kind, route_failure
+from ...problem.target import Array, Cost, Target
+from ..inner.scaling import Scaling
+from ..inner.series import Series
+from ..inner.solver import Inner, Solutions
+from ..inner.step import InnerStep
 from .cholesky_transform import CholeskyTransform
-from .inner import Inner, Solutions
-from .inner_step import InnerStep
-from .scaling import Scaling
-from .series import Series
 
 # Tolerances of inner solves.
 EXACT = 1e-13  # Differences of the outer density need the inner mode to nearly full precision.

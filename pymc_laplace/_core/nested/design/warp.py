@@ -10,8 +10,8 @@ import itertools
 
 import numpy as np
 
-from ..linalg.dense import cholesky, invert_lower
-from ..problem.target import Array
+from ...linalg.dense import cholesky, invert_lower
+from ...problem.target import Array
 
 KNEE_LEVELS = (0.05, 0.2, 0.4, 0.6, 0.8, 0.97)  # Quantiles of the nodes, at which a bend may lie.
 SHARPNESS = 2.0  # Of a bend, as for the log of an sd that is added to another in squares.

@@ -8,16 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..budget import MOST_HESSIAN_ENTRIES, NEWTON_BATCH_ELEMENTS, ROOT_ENTRY_SECONDS
-from ..chunks import Result, run_each, slices
-from ..linalg.factor import Factor
-from ..linalg.structure import Structure
-from ..modes.newton import VALUE_ROUNDING, NewtonProblem, maximise
-from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Kind, route_failure
-from ..problem.posterior import JointDensity
-from ..problem.progress import report_stage
-from ..problem.target import LOG_2PI, Array, moved
+from ...budget import MOST_HESSIAN_ENTRIES, NEWTON_BATCH_ELEMENTS, ROOT_ENTRY_SECONDS
+from ...chunks import Result, run_each, slices
+from ...linalg.factor import Factor
+from ...linalg.structure import Structure
+from ...modes.newton import VALUE_ROUNDING, NewtonProblem, maximise
+from ...problem.errors import NoAnswerError
+from ...problem.findings import Finding, Kind, route_failure
+from ...problem.posterior import JointDensity
+from ...problem.progress import report_stage
+from ...problem.target import LOG_2PI, Array, moved
 from .hessian import Hessian, find_hessian
 
 STAGE = "Integrating out the latent variables"

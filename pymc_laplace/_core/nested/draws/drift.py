@@ -23,8 +23,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..problem.target import LOG_2PI, Array
-from ..sampling.bins import CUTS, binned, chance_multiplier
+from ...problem.target import LOG_2PI, Array
+from ...sampling.bins import CUTS, binned, chance_multiplier
 from .conditional import Conditional
 from .latent_map import log_weights_with_gradient, whole_points
 

@@ -6,19 +6,19 @@ import functools
 
 import numpy as np
 
-from ..budget import INTERPOLATION_BATCH_ELEMENTS, KERNEL_NANOSECONDS, MOST_OUTER_POINTS
-from ..chunks import run_each, slices
-from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Kind, note, route_failure
-from ..problem.request import Request
-from ..problem.target import Array
-from ..sampling.copula import Copula, log_normal
-from ..sampling.sobol import normal_scores
-from ..weights import effective_size, normalised
-from .inner import Solutions
-from .inner_step import NodeTerms
+from ...budget import INTERPOLATION_BATCH_ELEMENTS, KERNEL_NANOSECONDS, MOST_OUTER_POINTS
+from ...chunks import run_each, slices
+from ...problem.errors import NoAnswerError
+from ...problem.findings import Finding, Kind, note, route_failure
+from ...problem.request import Request
+from ...problem.target import Array
+from ...sampling.copula import Copula, log_normal
+from ...sampling.sobol import normal_scores
+from ...weights import effective_size, normalised
+from ..inner.solver import Solutions
+from ..inner.step import NodeTerms
+from ..outer.density import OuterDensity
 from .interpolation import Interpolant, Interpolator
-from .outer import OuterDensity
 
 FEWEST_PER_COORDINATE = 16  # Nodes, in a design and in each round that refines one.
 LOWEST_RESIDUAL = -8.0  # Nats below the median. A node there has 0.03% of a typical one's weight.

@@ -6,9 +6,9 @@ import functools
 
 import numpy as np
 
-from ..budget import INTERPOLATION_BATCH_ELEMENTS, INTERPOLATION_SECONDS
-from ..chunks import slices
-from ..problem.target import Array
+from ...budget import INTERPOLATION_BATCH_ELEMENTS, INTERPOLATION_SECONDS
+from ...chunks import slices
+from ...problem.target import Array
 
 NEIGHBOURS = 3
 FEWEST_COMPRESSED = 2000  # Quantities. With fewer, compression costs more than it saves.

@@ -13,17 +13,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import CLIMBS_SECONDS, DRAWS_SECONDS, MOST_OUTER_MODES
-from ..modes.screening import Screen, prior_draws
-from ..modes.search import Mode
-from ..modes.survey import NEGLIGIBLE_MODE
-from ..problem.differences import VALUE_STEP
-from ..problem.errors import NoAnswerError
-from ..problem.target import Array
-from ..sampling.sobol import uniforms
-from .approach import approach
-from .inner import Solutions
-from .outer import CRUDE, EXACT, LONGEST_STEP, ROUGH, OuterDensity
+from ...budget import CLIMBS_SECONDS, DRAWS_SECONDS, MOST_OUTER_MODES
+from ...modes.quasi_newton import approach
+from ...modes.screening import Screen, prior_draws
+from ...modes.search import Mode
+from ...modes.survey import NEGLIGIBLE_MODE
+from ...problem.differences import VALUE_STEP
+from ...problem.errors import NoAnswerError
+from ...problem.target import Array
+from ...sampling.sobol import uniforms
+from ..inner.solver import Solutions
+from .density import CRUDE, EXACT, LONGEST_STEP, ROUGH, OuterDensity
 
 MOST_DRAWS, MOST_CLIMBS = 64, 3
 # A draw that needs more Newton steps than this is far from any mode.

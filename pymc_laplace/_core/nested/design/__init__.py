@@ -1,0 +1,1 @@
+"""Inner solves at a design of outer points, and interpolation between them."""

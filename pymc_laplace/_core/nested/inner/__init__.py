@@ -1,0 +1,1 @@
+"""The inner step: the integral over the latent block, given an outer point."""

@@ -1,0 +1,1 @@
+"""The density of the outer parameters, with the latent block integrated out, and its modes."""
