@@ -6,6 +6,7 @@ PyTensor's versions differ too, but its Ops are told apart by what they hold, no
 from __future__ import annotations
 
 import datetime
+import functools
 import sys
 from collections.abc import Mapping
 from typing import Any
@@ -80,6 +81,33 @@ def group(result: Any, name: str) -> xr.Dataset:
 def effective_sizes(chains: np.ndarray) -> np.ndarray:
     """ArviZ's bulk effective sample size, for draws of shape (chains, draws, scalars)."""
     return az.ess(xr.Dataset({"x": (("chain", "draw", "scalar"), chains)}))["x"].to_numpy()
+
+
+def elpd_data(
+    pointwise: xr.DataArray, penalty: float, draws: int, warning: bool, **more: xr.DataArray
+) -> Any:
+    """ArviZ's result of leave-one-out, with ``more`` fields and no Pareto shapes."""
+    values = pointwise.to_numpy()
+    with np.errstate(invalid="ignore"):
+        total, se = float(values.sum()), float(np.sqrt(values.size * values.var()))
+    usual = {"n_samples": draws, "n_data_points": values.size, "warning": warning, "scale": "log"}
+    if not USES_DATATREE:
+        fields = {"elpd_loo": total, "se": se, "p_loo": float(penalty), **usual}
+        fields |= {"loo_i": pointwise.rename("loo_i"), **more}
+        return az.ELPDData(data=list(fields.values()), index=list(fields))
+    from arviz_stats import utils
+
+    # Early versions of ArviZ 1 have one class for every kind of score.
+    make = getattr(utils, "ELPDDataLOO", None) or functools.partial(utils.ELPDData, kind="loo")
+    result = make(elpd=total, se=se, p=float(penalty), good_k=None, elpd_i=pointwise, **usual)
+    vars(result).update(more)
+    return result
+
+
+def pointwise_scores(result: Any) -> xr.DataArray | None:
+    """Those of an ELPDData. None for anything else."""
+    found = getattr(result, "elpd_i" if USES_DATATREE else "loo_i", None)
+    return found if isinstance(found, xr.DataArray) else None
 
 
 def group_attrs(version: str, *, sampled: bool) -> dict[str, Any]:

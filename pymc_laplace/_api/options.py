@@ -107,6 +107,7 @@ class ModelOptions:
     for_bambi: bool = False
     intercepts: dict[str, Any] = field(default_factory=dict)  # Reported in place of Bambi's own.
     omitted: list[str] = field(default_factory=list)  # Reported only if asked for by name.
+    frame: Any = None  # Bambi's DataFrame.
 
     @classmethod
     def checked(
@@ -129,6 +130,7 @@ class ModelOptions:
                 "for_bambi": True,
                 "intercepts": bambi.uncentred_intercepts(model),
                 "omitted": bambi.omitted(model),
+                "frame": model.data,
             }
             model = inner
         if not hasattr(model, "free_RVs"):

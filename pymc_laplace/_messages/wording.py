@@ -9,10 +9,15 @@ from collections.abc import Iterable, Iterator
 from .._core.problem.errors import ApproximationWarning, LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding
 from .._core.problem.text import listing
-from . import discrete, fits, models, modes, questions
+from . import discrete, fits, models, modes, questions, validation
 
 TEMPLATES = (
-    fits.TEMPLATES | questions.TEMPLATES | models.TEMPLATES | discrete.TEMPLATES | modes.TEMPLATES
+    fits.TEMPLATES
+    | questions.TEMPLATES
+    | models.TEMPLATES
+    | discrete.TEMPLATES
+    | modes.TEMPLATES
+    | validation.TEMPLATES
 )
 
 

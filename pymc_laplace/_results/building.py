@@ -60,6 +60,15 @@ class Labeller:
             self._indexes[dim, length] = xr.Coordinates({dim: labels}).xindexes[dim]
         return self._indexes[dim, length]
 
+    def array(self, name: str, values: np.ndarray) -> xr.DataArray:
+        """One array by itself, which may be named like one of its dims."""
+        axes = self._own_axes(name, values.shape, {d: len(x) for d, x in self._labels.items()})
+        coords = {
+            dim: self._index(dim, length, self._labels.get(dim)).to_pandas_index()
+            for dim, length in zip(axes, values.shape, strict=True)
+        }
+        return xr.DataArray(values, coords, axes, name)
+
     def dataset(
         self,
         arrays: Mapping[str, np.ndarray],

@@ -64,9 +64,7 @@ class Scalars:
     ) -> Scalars:
         """As a result would name them, given a model's ``dims`` and ``coords``."""
         own = {dim: coords.get(dim) for dim in dims.get(name) or ()}
-        key = "/"  # No dim has this name, though one may have the variable's.
-        labeller = Labeller({key: list(dims.get(name) or ())}, own)
-        return Scalars(labeller.dataset({key: np.broadcast_to(0, shape)})[key].rename(name))
+        return Scalars(Labeller(dims, own).array(name, np.broadcast_to(0, shape)))
 
     def labels(self, rows: Sequence[int] | np.ndarray) -> list[str]:
         if not self.axes or not len(rows):

@@ -40,6 +40,7 @@ LAYERS = [
     "_results",
     "_plots",
     "_queries",
+    "_validation",
     "_messages",
     "_api",
     "_old_pickles",

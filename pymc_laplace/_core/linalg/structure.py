@@ -126,6 +126,14 @@ class Structure:
         """Without any constant block."""
         return entries[:, self._diagonal]
 
+    def elements(self, entries: Array, rows: Array, columns: Array) -> Array:
+        """``H[rows, columns]`` of each matrix, with any constant block."""
+        result = entries[:, self.slots(rows, columns)]
+        for k, block in enumerate(self._constants):
+            inside = np.isin(rows, block.members) & np.isin(columns, block.members)
+            result[:, inside] += entries[:, len(self._keys) + k, None]
+        return result
+
     def quadratic_form(self, entries: Array, vectors: Array) -> Array:
         """``vᵀ H v`` for each matrix and its vector."""
         terms = entries[:, : len(self._keys)] * vectors[:, self._rows] * vectors[:, self._columns]

@@ -1,0 +1,1 @@
+"""Cross-validation: the score of some rows under the posterior that has not seen them."""

@@ -1,0 +1,58 @@
+"""The observed variable that is scored, as expressions, and the model without some of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from .._core.problem.target import Array
+from .._model.graphs import as_plain, symbolic_work
+from .._model.model_graphs import ModelGraphs
+
+
+class Observed:
+    """``log_density`` and ``pit`` have one element for each row."""
+
+    def __init__(self, model: Any, name: str) -> None:
+        self.name, self._rv = name, model[name]
+        self._value = model.rvs_to_values[self._rv]
+        with symbolic_work():
+            self.log_density = as_plain(model.logp(vars=[self._rv], sum=False)[0])
+        self.pit: Any = None
+
+    def randomise(self, uniforms: Array) -> None:
+        """Builds ``F(y⁻) + u (F(y) - F(y⁻))``, which is uniform whatever point masses F has (Czado,
+        Gneiting and Held 2009). It stays None if PyMC has no distribution function for a row."""
+        value, plain = self._value, as_plain(self._value)
+        if plain.ndim != self.log_density.ndim:
+            return
+        with symbolic_work():
+            try:
+                upto = pt.exp(as_plain(pm.logcdf(self._rv, value, warn_rvs=False)))
+            except NotImplementedError:
+                return
+            if np.dtype(self._rv.dtype).kind == "f":
+                limits = np.finfo(plain.dtype)
+                before = value - 2 * float(limits.eps) * abs(value) - float(limits.tiny)
+                mass = upto - pt.exp(as_plain(pm.logcdf(self._rv, before, warn_rvs=False)))
+            else:
+                mass = pt.exp(self.log_density)
+            self.pit = upto - pytensor.shared(uniforms) * mass
+
+
+class MaskedGraphs(ModelGraphs):
+    """The model with only those rows of one observed variable that the data ``kept`` mark."""
+
+    def __init__(
+        self, model: Any, initvals: Mapping[Any, Any], name: str, shape: tuple[int, ...]
+    ) -> None:
+        super().__init__(model, initvals)
+        with symbolic_work():
+            self.kept = pytensor.shared(np.ones(shape, bool))
+            masked = pt.switch(self.kept, self.log_densities[name], 0.0)
+        self.log_densities = {**self.log_densities, name: masked}
