@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import queue
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -27,13 +28,13 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def _run_one(work: Callable[..., Any], key: str, pickled: bytes, *task: Any) -> Any:
+def _run_one(key: str, pickled: bytes, *task: Any) -> Any:
     with numerical_work():
         if key not in _copies:
             _copies[key] = cloudpickle.loads(pickled)
             for stale in list(_copies)[:-KEPT_COPIES]:
                 del _copies[stale]
-        return work(_copies[key], *task)
+        return _copies[key](*task)
 
 
 def _outcome(future: futures.Future[Any]) -> Any:
@@ -78,8 +79,8 @@ def run_tasks(
 
     A task that an executor lost or cancelled has the exception in its place.
     """
-    key, pickled = uuid.uuid4().hex, cloudpickle.dumps(shared)
-    calls: list[tuple[Any, ...]] = [(work, key, pickled, *task) for task in tasks]
+    key, pickled = uuid.uuid4().hex, cloudpickle.dumps(functools.partial(work, shared))
+    calls = [(key, pickled, *task) for task in tasks]
     results: list[Any] = [None] * len(calls)
     with contextlib.ExitStack() as stack:
         stack.callback(_copies.pop, key, None)
