@@ -13,18 +13,19 @@ import numpy as np
 from pymc.backends.arviz import find_constants, find_observations
 
 from .._compat import container
-from .._core.budget import MOST_TRACKED_SCALARS, SUMMARY_NANOSECONDS, WATCHED_ELEMENTS
-from .._core.chunks import run_each
+from .._core.budget import ELEMENT_SECONDS, MOST_TRACKED_SCALARS
+from .._core.chunks import run_counted
+from .._core.fit.direct import MOST_CURVED_SCALARS
 from .._core.fit.estimate import Estimate
 from .._core.fit.sample import scalar_slices
-from .._core.fit.verdict import above_tolerance, existing_moments
+from .._core.fit.verdict import existing_moments, verdict
 from .._core.machine import usable_bytes
 from .._core.marginals.from_sample import margins_of
 from .._core.marginals.mixed import mixed_curves
 from .._core.marginals.table import Margins, Route
 from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import Finding, Kind, Severity, failures, note, posterior_failure
+from .._core.problem.findings import Finding, Kind, note, posterior_failure
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import Posterior
 from .._core.problem.request import TIGHT_JOINT_TOLERANCE, Request
@@ -42,10 +43,14 @@ from .options import FitOptions
 
 RESULT_MEMORY_SHARE = 0.25  # Of the machine's memory, for the draws of one result.
 MOST_STORED_DENSITIES = 5000  # A larger Deterministic is left out of the `marginals` group.
+# Of a Deterministic that is too large to track. Too many for each to get a profile of its own.
+WATCHED_ELEMENTS = MOST_CURVED_SCALARS + 1
 EAGER_LP_SECONDS = 0.02  # A few percent of a small fit.
 
 
-def _from_draws(name: str, draws: Array, estimate: Estimate, *, is_mixed: bool) -> dict[str, Array]:
+def _from_draws(
+    name: str, draws: Array, estimate: Estimate, *, is_mixed: bool
+) -> tuple[dict[str, Array], list[Finding]]:
     """Describes a Deterministic that is large, or ``is_mixed`` over the values of a discrete
     variable. It inherits the largest error of what was checked. The draws were not balanced for a
     mixed one, so their noise counts too."""
@@ -64,12 +69,11 @@ def _from_draws(name: str, draws: Array, estimate: Estimate, *, is_mixed: bool) 
         return missing, (moments, diagnostics, curves)[: 2 + dense]
 
     chunks = scalar_slices(draws.shape[1], len(draws))
-    findings, parts = zip(
-        *run_each(describe, chunks, SUMMARY_NANOSECONDS * draws.size), strict=True
-    )
-    estimate.findings += itertools.chain(*findings)
+    findings, parts = zip(*run_counted(describe, chunks, ELEMENT_SECONDS * draws.size), strict=True)
     joined = map(np.concatenate, zip(*parts, strict=True))
-    return dict(zip(("moments", "diagnostics", "marginals"), joined, strict=False))
+    return dict(zip(("moments", "diagnostics", "marginals"), joined, strict=False)), [
+        *itertools.chain(*findings)
+    ]
 
 
 def _from_moments(moments: Array, estimate: Estimate) -> dict[str, Array]:
@@ -185,25 +189,26 @@ class Assembler:
             return dataclasses.replace(request, joint_tolerance=TIGHT_JOINT_TOLERANCE)
         return request
 
-    def result(self, estimate: Estimate, rng: np.random.Generator) -> Any:
+    def result(self, estimate: Estimate, caveats: list[Finding], rng: np.random.Generator) -> Any:
+        findings = [*caveats, *self.binding.target.findings, *self.outputs.findings]
         points, exact = estimate.draws, {}
         if self.binding.discrete:
             completed = self.binding.discrete.complete(points, rng)
             points, exact = completed.points, completed.moments
-            estimate.findings += completed.findings
+            findings += completed.findings
         if self._mixed:
             outputs = self.binding.values(list(self._mixed.values()))
             outputs.verify(points[:1])
-            estimate.findings += outputs.findings
+            findings += outputs.findings
         sampled, noise = (
             [name for name in self._mixed if name not in exact],
             median_noise(len(points)),
         )
         if sampled and np.hypot(noise, estimate.worst) > self.options.tolerance > estimate.worst:
-            estimate.findings.append(note(DiscreteKind.FEW_DRAWS, sampled, count=len(points)))
+            findings.append(note(DiscreteKind.FEW_DRAWS, sampled, count=len(points)))
         scalars, labels = self._scalars, self.posterior.scalar_labels
         moments, missing = existing_moments(estimate.margins, labels)
-        estimate.findings += above_tolerance(estimate, labels, self.options.request) + missing
+        findings += missing
         evidence = (estimate.importance_gap, estimate.importance_noise, estimate.margins.spread)
         tracked = {
             "marginals": estimate.curves,
@@ -219,14 +224,15 @@ class Assembler:
             elif block.name in scalars.blocks and not is_mixed:
                 described = {g: array[scalars[block.name].span] for g, array in tracked.items()}
             else:
-                described = _from_draws(block.name, draws, estimate, is_mixed=is_mixed)
+                described, missing = _from_draws(block.name, draws, estimate, is_mixed=is_mixed)
+                findings += missing
             if not np.isfinite(draws.sum()):
-                estimate.findings.append(note(Kind.DRAWS_NOT_FINITE, [block.name]))
+                findings.append(note(Kind.DRAWS_NOT_FINITE, [block.name]))
             kind = outputs.kinds[k]
             groups["posterior"][block.name] = self._chains(draws, block.shape, kind)
             for group, array in described.items():
                 groups[group][block.name] = array.reshape(*block.shape, *array.shape[1:])
-        return self._assemble(groups, estimate, points)
+        return self._assemble(groups, estimate, points, self._attrs(estimate, findings))
 
     def _chains(self, draws: Array, shape: tuple[int, ...], kind: str = "f") -> Array:
         dtype = {"i": np.int64, "b": bool}.get(kind, float)
@@ -234,29 +240,31 @@ class Assembler:
             self.options.chains, self.options.draws, *shape
         )
 
-    def _attrs(self, estimate: Estimate) -> dict[str, Any]:
-        findings, counts = estimate.findings, self.binding.counts
+    def _attrs(self, estimate: Estimate, findings: list[Finding]) -> dict[str, Any]:
+        statistics, counts = estimate.statistics, self.binding.counts
         constant, caveats = evidence_caveats(self.binding)
-        reasons = sentences(failures(findings))
+        reasons, notes = verdict(estimate, self.posterior.scalar_labels, self.request, findings)
         return {
             "verdict": "unreliable" if reasons else "ok",
-            "reasons": reasons,
-            "notes": sentences(f for f in findings if f.severity is Severity.NOTE),
-            "log_evidence": estimate.log_evidence + constant,
-            "log_evidence_error": estimate.log_evidence_error,
+            "reasons": sentences(reasons),
+            "notes": sentences(notes),
+            "log_evidence": statistics.log_evidence + constant,
+            "log_evidence_error": statistics.log_evidence_error,
             "log_evidence_caveats": sentences(caveats),
             "latent": self.binding.layout.names_at(estimate.latent),
-            "inner_step": estimate.inner_step,
-            "shun_mccullagh_term": estimate.epsilon,
-            "effective_share": estimate.effective_share,
-            "pareto_k": estimate.pareto_k,
+            "inner_step": estimate.inner.step,
+            "shun_mccullagh_term": estimate.inner.epsilon,
+            "effective_share": statistics.effective_share,
+            "pareto_k": statistics.pareto_k,
             "method": self.options.method,
+            "answered_by": estimate.method,
             "tolerance": self.options.tolerance,
             "backend": self.binding.target.backend,
             "route_legend": [
                 f"{route.value}: {route.name.lower().replace('_', '-')}" for route in Route
             ],
             "format_version": FORMAT_VERSION,
+            "work": estimate.work,
             "seconds": time.perf_counter() - self.started,
             **{
                 f"{kind}_evaluations": counts[kind]
@@ -265,9 +273,13 @@ class Assembler:
         }
 
     def _assemble(
-        self, arrays: dict[str, dict[str, Array]], estimate: Estimate, points: Array
+        self,
+        arrays: dict[str, dict[str, Array]],
+        estimate: Estimate,
+        points: Array,
+        attrs: dict[str, Any],
     ) -> Any:
-        dataset, attrs, sampled = self.labeller.dataset, self._attrs(estimate), ("chain", "draw")
+        dataset, sampled = self.labeller.dataset, ("chain", "draw")
         timing = {"sampling_time": attrs["seconds"], "tuning_steps": 0}
         groups = {
             "posterior": dataset(arrays["posterior"], sampled, attrs=timing),
@@ -281,7 +293,7 @@ class Assembler:
         }
         statistics = {
             "lp": self._log_density(estimate, points),
-            "diverging": np.zeros((self.options.chains, self.options.draws), bool),
+            "diverging": self._chains(estimate.diverging, (), "b"),
         }
         groups["sample_stats"] = dataset(statistics, sampled, attrs=timing)
         for group, (outputs, which) in self._pointwise.items():

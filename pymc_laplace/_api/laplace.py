@@ -14,10 +14,11 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._arguments import choice, full_name, generator
-from .._core.problem.progress import time_limit
+from .._core.fit.analysis import Analysis
 from .._core.problem.target import Array
 from .._core.problem.text import listing
-from .._messages.wording import sentences, warn_if_unreliable, worded_refusals
+from .._messages.wording import sentences, warn_if_unreliable
+from .._model.model import Binding
 from .._queries import discrete, evidence, joint, marginal, moments, tails
 from .._queries.cache import Answer, QueryCache
 from .._queries.covariance_matrix import covariance_matrix
@@ -28,7 +29,6 @@ from .._results.scalars import UnknownNameError
 from . import bambi
 from .many import fit_each, summarise
 from .options import FitOptions, ModelOptions
-from .runtime import numerical_work
 from .session import Session
 
 Value = TypeVar("Value")
@@ -127,12 +127,16 @@ class Laplace:
         return f"<table><caption>Laplace</caption>{rows}</table>"
 
     def _ask(self, question: Callable[[QueryCache], Answer[Value]], stacklevel: int = 3) -> Value:
-        with numerical_work(), worded_refusals(), time_limit(self._session.options.max_seconds):
-            binding, analysis = self._session.bind()
-            if self._cache is None or self._cache.binding is not binding:
-                tolerance = self._session.options.tolerance
-                self._cache = QueryCache(binding, analysis, tolerance, self._rng, self._aliases)
-            answer = question(self._cache)
+        options = self._session.options
+
+        def work(binding: Binding, analysis: Analysis) -> Answer[Value]:
+            if self._cache is None or not self._cache.serves(analysis):
+                self._cache = QueryCache(
+                    binding, analysis, options.tolerance, self._rng, self._aliases
+                )
+            return question(self._cache)
+
+        answer = self._session.run(work, options.max_seconds)
         warn_if_unreliable(
             sentences([*answer.findings, *self._session.caveats]), stacklevel=stacklevel
         )

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 from .._core.chunks import thread_limit
 from .._core.fit.analysis import Analysis
-from .._core.fit.estimate import Estimate
-from .._core.fit.routes import fit_posterior
 from .._core.problem.findings import Finding
-from .._core.problem.progress import reporting_to, time_limit
+from .._core.problem.progress import past_any_limit, report_stage, reporting_to, time_limit
 from .._messages.wording import worded_refusals
+from .._model.guarded_fit import WronglyEvaluated, guarded_fit
 from .._model.model import Binding, ModelGraphs
 from .._model.supports import point_masses
 from . import bambi
@@ -21,7 +21,7 @@ from .assemble import Assembler
 from .options import FitOptions, ModelOptions
 from .runtime import numerical_work, progress_bar
 
-GUARD_DRAWS = 64  # They give the guard a centre and a scale.
+Value = TypeVar("Value")
 
 
 class Session:
@@ -48,45 +48,44 @@ class Session:
             self._bound = binding, Analysis(binding.density(), binding.plan(self.options.latent))
         return self._bound
 
-    def _estimate(
-        self, options: FitOptions, rng: np.random.Generator
-    ) -> tuple[Assembler, Estimate]:
-        """Starts again if the guard finds that the model was evaluated wrongly at the draws. Each
-        time it has replaced what was at fault, and it refuses once nothing is left to replace."""
-        started = time.perf_counter()
-        while True:
-            binding, analysis = self.bind()
-            assembler = Assembler(binding, options, started)
-            assembler.refuse_too_many_draws()
-            estimate = fit_posterior(analysis, assembler.posterior, assembler.request, rng)
-            with time_limit(None):
-                if _verified(binding, assembler, estimate):
-                    return assembler, estimate
-            self._bound = binding, Analysis(binding.density(), analysis.plan)
+    def run(
+        self,
+        work: Callable[[Binding, Analysis], Value],
+        max_seconds: float | None,
+        *,
+        cores: int | None = None,
+        progressbar: bool = False,
+    ) -> Value:
+        """The one entrance of fits and questions. It starts again if the guard finds a fault."""
+        with (
+            worded_refusals(),
+            time_limit(max_seconds),
+            numerical_work(),
+            thread_limit(cores),
+            progress_bar(progressbar, "Reading the model") as progress,
+            reporting_to(progress),
+        ):
+            while True:
+                binding, analysis = self.bind()
+                try:
+                    return work(binding, analysis)
+                except WronglyEvaluated:
+                    self._bound = binding, Analysis(binding.density(), analysis.plan)
 
     def fit(self, options: FitOptions, rng: np.random.Generator) -> Any:
         """The result. Warning about its verdict is left to the caller."""
-        with (
-            numerical_work(),
-            worded_refusals(),
-            thread_limit(options.cores),
-            progress_bar(options.progressbar, "Reading the model") as progress,
-            reporting_to(progress),
-        ):
-            with time_limit(options.max_seconds):
-                assembler, estimate = self._estimate(options, rng)
-            estimate.findings += self.caveats
-            estimate.findings += assembler.binding.target.findings + assembler.outputs.findings
-            progress("Building the result")
-            result = assembler.result(estimate, rng)
+        started = time.perf_counter()
+
+        def work(binding: Binding, analysis: Analysis) -> Any:
+            assembler = Assembler(binding, options, started)
+            assembler.refuse_too_many_draws()
+            posterior, request = assembler.posterior, assembler.request
+            estimate = guarded_fit(binding, analysis, posterior, assembler.outputs, request, rng)
+            with past_any_limit():
+                report_stage("Building the result")
+                return assembler.result(estimate, self.caveats, rng)
+
+        result = self.run(
+            work, options.max_seconds, cores=options.cores, progressbar=options.progressbar
+        )
         return bambi.arranged(result, list(self.model.coords)) if options.for_bambi else result
-
-
-def _verified(binding: Binding, assembler: Assembler, estimate: Estimate) -> bool:
-    """Checks the density, its derivatives as the fit used them, and the reported quantities."""
-    draws, latent = estimate.draws[:GUARD_DRAWS], estimate.latent
-    checks = [binding.target.verify(draws), assembler.outputs.verify(draws[:1])]
-    if 0 < latent.size < binding.layout.size:
-        order = np.concatenate([latent, np.setdiff1d(np.arange(binding.layout.size), latent)])
-        checks.append(binding.conditional(latent).verify(draws[:, order]))
-    return all(checks)

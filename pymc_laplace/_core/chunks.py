@@ -14,9 +14,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from .budget import MOST_THREADS, THREADED_NANOSECONDS
 from .machine import usable_cores
+from .problem.meter import spend
 from .problem.progress import check_time
+
+THREADED_NANOSECONDS = 3e6  # Below this much work, starting threads costs more than it saves.
+MOST_THREADS = 8  # Beyond this, chunks wait for the interpreter lock and for memory.
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -78,3 +81,11 @@ def run_each(
         return list(executor.map(in_worker, items))
     finally:
         executor.shutdown(cancel_futures=True)
+
+
+def run_counted(
+    function: Callable[[Item], Result], items: Sequence[Item], seconds: float
+) -> list[Result]:
+    """``run_each``, for work that is no evaluation of the model and so is not counted already."""
+    spend(seconds)
+    return run_each(function, items, 1e9 * seconds)

@@ -19,10 +19,10 @@ ALIKE_RATIO = 2  # With no fit, weights are harmless if none is this many times 
 BENIGN_SHARE = 0.9  # The effective size over the number of draws.
 LARGE_SAMPLE_SHARE = 0.5  # Enough, given the effective size below.
 LARGE_SAMPLE = 5000
-DOUBTFUL_SHAPE = 0.55  # Just past 1/2, where the variance of the weights becomes infinite.
-DOUBT_PER_SHAPE = 4  # The growth of the factor on a standard error beyond that.
+INFLATED_SHAPE = 0.55  # Just past 1/2, where the variance of the weights becomes infinite.
+INFLATION_PER_SHAPE = 4  # The growth of the factor on a standard error beyond that.
 HEAVY_WEIGHTS = 0.7  # A shape above this points to mass that no draw has visited.
-MOST_DOUBT = 3  # The largest such factor.
+MOST_INFLATION = 3  # The largest such factor.
 
 
 def normalised(log_weights: Array) -> Array:
@@ -88,7 +88,7 @@ class Weights:
         return self.size / len(self.raw)
 
     @property
-    def doubt(self) -> float:
+    def inflation(self) -> float:
         """How much to widen a standard error: heavy-tailed weights understate their own noise."""
         benign = self.share > BENIGN_SHARE or (
             self.share > LARGE_SAMPLE_SHARE and self.size > LARGE_SAMPLE
@@ -97,13 +97,15 @@ class Weights:
             1.0
             if benign
             else float(
-                np.clip(1 + DOUBT_PER_SHAPE * (self.pareto_k - DOUBTFUL_SHAPE), 1, MOST_DOUBT)
+                np.clip(
+                    1 + INFLATION_PER_SHAPE * (self.pareto_k - INFLATED_SHAPE), 1, MOST_INFLATION
+                )
             )
         )
 
     @property
     def log_mean_error(self) -> float:
-        """The delta method's ``√(1 / ESS - 1 / S)``, widened by ``doubt``."""
+        """The delta method's ``√(1 / ESS - 1 / S)``, widened by ``inflation``."""
         if not self.size:
             return np.inf
-        return self.doubt * float(np.sqrt(max(1 / self.size - 1 / len(self.raw), 0)))
+        return self.inflation * float(np.sqrt(max(1 / self.size - 1 / len(self.raw), 0)))

@@ -141,7 +141,6 @@ TEMPLATES: dict[Enum, Template] = {
         "The sparsity of the latent variables' Hessian changes from point to point, as it can with "
         "`switch`, `maximum` or `sort`. Pass `latent=[]`, or use `pm.sample`."
     ),
-    Kind.OUTER_MODES: "The posterior of {names} has at least {count} modes.",
     Kind.OUTER_RIDGE: (
         "The joint posterior of {names} is a curved ridge or a funnel, which is too costly to "
         "explore for a model of this size. If two variances trade off, give priors to their total "
@@ -151,10 +150,6 @@ TEMPLATES: dict[Enum, Template] = {
         "Given the other variables, {names} has more than one mode, and Laplace's method describes "
         "only one. Heavy tails with conflicting data, a mixture, or a sign that the data cannot "
         "tell can do this. Use `pm.sample`."
-    ),
-    Kind.MIRROR_MODE: (
-        "The posterior has a mirror mode, with the signs or labels of {names} changed, and the "
-        "result may describe only one. Add an ordering or a sign constraint."
     ),
     Kind.OUTER_UNRESOLVED: (
         "The posterior of the outer coordinates ({count} in all: {names}) could not be followed "
@@ -200,10 +195,14 @@ TEMPLATES: dict[Enum, Template] = {
     Kind.STOPPED_IN_TIME: (
         "The fit reached max_seconds={seconds:g}, and this is the best answer that it had by then."
     ),
+    Kind.UNCHECKED: (
+        "The answer is a rough one that there was no time to check, so its error is unknown. "
+        "Allow more time."
+    ),
     Kind.UNDEFINED_DENSITY: (
         "The log-density was NaN at {count} of {checked} points checked. They count as impossible."
     ),
-    Kind.OTHER_ROUTE_FAILED: "Another route was tried and failed: {causes}",
+    Kind.OTHER_METHOD_FAILED: "Another method was tried and failed: {causes}",
     Kind.ABOVE_TOLERANCE: _above_tolerance,
     Kind.MISSING_MOMENT: _missing_moment,
     Kind.DRAWS_NOT_FINITE: "Some draws of {names} are not finite.",

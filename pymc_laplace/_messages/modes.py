@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from enum import Enum
 
-from .._core.problem.findings import Finding, Severity
-from .._core.problem.mode_kinds import ModeKind
+from .._core.problem.findings import Finding, Kind, Severity
 from .fits import Template
 
 
@@ -21,23 +20,23 @@ def _label_switching(finding: Finding) -> str:
 
 
 TEMPLATES: dict[Enum, Template] = {
-    ModeKind.SEARCH_FAILED: (
+    Kind.SEARCH_FAILED: (
         "The search for the mode did not converge along {names}, although the posterior may well "
         "have one. Look for a kink, a jump or a loss of precision in the log-density, or pass "
         "other `initvals`."
     ),
-    ModeKind.BARELY_IDENTIFIED: (
+    Kind.BARELY_IDENTIFIED: (
         "The posterior is so nearly flat along {names} that the search could not locate its mode: "
         "the data say next to nothing about these, and their priors are very wide. Give them "
         "narrower priors, centre the predictors, or remove one."
     ),
-    ModeKind.LONG_TAIL: (
+    Kind.LONG_TAIL: (
         "The density of {names} stops falling about {depth:.0f} nats below its peak, and could not "
         "be followed to where its prior ends it. Use more informative priors, or check with "
         "`pm.sample`."
     ),
-    ModeKind.LABEL_SWITCHING: _label_switching,
-    ModeKind.MODES_UNCOUNTED: (
+    Kind.LABEL_SWITCHING: _label_switching,
+    Kind.MODES_UNCOUNTED: (
         "The posterior has at least {count} modes, which differ in {names}, and the search was "
         "still finding more when it ended. Use more informative priors, or `pm.sample_smc`."
     ),

@@ -174,6 +174,7 @@ class Binding(Bound):
             target=self.target,
             start=self.start,
             spans=self.layout.spans,
+            shapes=[block.shape for block in self.layout],
             labels=self.labels,
             angles=self.angles,
             cholesky_rows=self.cholesky_rows,

@@ -14,22 +14,23 @@ from typing import Any, Generic, Literal, TypeVar
 import numpy as np
 
 from .._arguments import generator
-from .._core.budget import MOST_PROMOTED_OUTER, MOST_TRACKED_SCALARS, PAIR_DRAWS_BELOW_DIMENSION
+from .._core.budget import MOST_TRACKED_SCALARS
 from .._core.fit.analysis import Analysis
 from .._core.fit.estimate import Estimate
-from .._core.fit.routes import expansion_plan, fit_posterior, nesting_like_fit, with_quadrature
-from .._core.marginals.from_sample import margins_of
-from .._core.marginals.table import Margins, Route
+from .._core.fit.methods.laplace import expansion_plan
 from .._core.nested.latent_marginal import OuterSample
 from .._core.nested.nesting import Nesting
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import Finding, failures, route_failure
 from .._core.problem.memory import Memory
 from .._core.problem.posterior import Plan, Posterior
+from .._core.problem.progress import past_any_limit
 from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.request import Request
-from .._core.problem.target import Array, Target
+from .._core.problem.target import Array
 from .._core.problem.text import listing
+from .._model.functions import Outputs
+from .._model.guarded_fit import WronglyEvaluated, guarded_fit
 from .._model.likelihood import likelihood_target
 from .._model.model import Binding
 from .expansion_point import ExpansionPoint
@@ -39,8 +40,13 @@ Value = TypeVar("Value")
 InnerStep = Literal["laplace", "fit", "quadrature"]  # "fit" is whichever the fit takes.
 
 DRAWS = 4096  # A CDF from this many independent draws has a standard error of at most 1/128.
-# A covariance is a difference of variances, so it gets more draws where they are small to hold.
-PAIR_DRAWS = 4 * DRAWS
+# An expression gets a fit of its own if the sample serves it this many times worse than it does the
+# free variables, or than the aim.
+REFIT_ERROR = 1.5
+MOST_PROMOTED_OUTER = 6  # Outer coordinates, once the latent ones that a question names are too.
+# The next two are empirical; the tests hold the answers to closed forms.
+CONTRADICTION_ERRORS = 1.5  # The sample overrules a formula beyond this many of its own errors.
+GRAIN = 0.003  # Of a sampled distribution function. Two estimates this close always agree.
 
 
 @dataclass
@@ -51,35 +57,15 @@ class Answer(Generic[Value]):
     findings: list[Finding] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
-class Reference:
-    """What ``fit`` finds for some scalars: the check on other answers, and their last resort."""
-
-    margins: Margins
-    error: Array
-    draws: Array
-    findings: list[Finding]
-    curves: Array | None = None  # As stored, where a gap makes them differ from the margins' table.
-    by_chains: bool = False  # Markov chains gave it, since no expansion would do.
-    latent: Array = field(default_factory=lambda: np.zeros(0, int))  # As that fit had them.
-
-    @classmethod
-    def of(cls, estimate: Estimate, rows: Array) -> Reference:
-        margins, error = estimate.margins[rows], np.fmin(estimate.cdf_error[rows], 1)
-        findings, curves = failures(estimate.findings), estimate.curves[rows]
-        return cls(
-            margins,
-            error,
-            estimate.draws,
-            findings,
-            curves,
-            is_by_chains(estimate),
-            estimate.latent,
-        )
+def admits_expansion(estimate: Estimate) -> bool:
+    """Chains answered since no expansion would do, and a fit that was cut short left no time."""
+    return not (estimate.by_chains or estimate.is_cut_short)
 
 
-def is_by_chains(estimate: Estimate) -> bool:
-    return bool((estimate.margins.route == Route.CHAINS).any())
+def stands(gap: Array | float, error: Array | float, sampled_error: Array | float) -> Array:
+    """The one rule for "auto": a formula with this ``error`` is used unless the sample rules it
+    out, by a ``gap`` between the two. All three are errors of a distribution function."""
+    return np.asarray(np.abs(gap) <= CONTRADICTION_ERRORS * sampled_error + error + GRAIN)
 
 
 class QueryCache:
@@ -92,7 +78,7 @@ class QueryCache:
         aliases: Aliases,
     ) -> None:
         self.binding, self.analysis, self.tolerance, self._rng = binding, analysis, tolerance, rng
-        self.aliases = aliases
+        self.aliases, self._was_cut_short = aliases, False
         self.request = Request(DRAWS, "auto", tolerance)
         self.posterior, self._free = binding.posterior_of_free_variables()
         self.memory = Memory()  # Keys hold their expressions, which keeps those alive.
@@ -106,80 +92,78 @@ class QueryCache:
         """A fresh one each time, and always the same."""
         return generator(self._rng)
 
-    def _fit(self, posterior: Posterior, **changes: Any) -> Estimate:
-        self.analysis.refuse_oversized(self.analysis.plan.latent)
-        request = dataclasses.replace(self.request, **changes)
-        return fit_posterior(self.analysis, posterior, request, self.generator())
+    def serves(self, analysis: Analysis) -> bool:
+        """Nothing that rests on a fit which met the time limit is kept for later questions."""
+        return self.analysis is analysis and not self._was_cut_short
+
+    def _fit(self, posterior: Posterior, outputs: Outputs, **changes: Any) -> Estimate:
+        request, rng = dataclasses.replace(self.request, **changes), self.generator()
+        estimate = guarded_fit(self.binding, self.analysis, posterior, outputs, request, rng)
+        self._was_cut_short |= estimate.is_cut_short
+        return estimate
 
     def estimate(self, **changes: Any) -> Estimate:
         """The fit of the free variables. ``changes`` are to its request."""
+        outputs = self.binding.values(list(self.binding.parameters.values()))
         return self.memory.recall(
-            ("fit", *changes.items()), lambda: self._fit(self.posterior, **changes)
+            ("fit", *changes.items()), lambda: self._fit(self.posterior, outputs, **changes)
         )
 
-    def reference(self, quantity: Quantity, **changes: Any) -> Reference:
-        binding, expression, rows = self.binding, quantity.expression, quantity.rows
-        if expression in binding.model.free_RVs:
-            estimate, rows = self.estimate(**changes), self._free[expression.name].indices[rows]
-        elif quantity.size > MOST_TRACKED_SCALARS:
-            estimate = self.estimate(**changes)
-            values = np.ascontiguousarray(quantity.values(estimate.draws).T)
-            margins = margins_of(values, None, Route.DRAWS, densities=False)
-            error, findings = (
-                np.full(len(rows), np.fmin(estimate.worst, 1)),
-                failures(estimate.findings),
-            )
-            return Reference(
-                margins,
-                error,
-                estimate.draws,
-                findings,
-                None,
-                is_by_chains(estimate),
-                estimate.latent,
-            )
-        else:
-            tracked = {expression.name or "g": expression}
-            estimate = self.memory.recall(
-                ("fit", expression, *changes.items()),
-                lambda: self._fit(
-                    binding.posterior(tracked, binding.values([expression]), [0])[0], **changes
-                ),
-            )
-        return Reference.of(estimate, rows)
+    def _described(self, posterior: Posterior, expressions: list[Any], **changes: Any) -> Estimate:
+        """By the sample and the check of the one fit, unless those fail for these scalars."""
+        estimate, outputs = self.estimate(**changes), self.binding.values(expressions)
+        with past_any_limit():
+            if not outputs.verify(estimate.draws[:1]):
+                raise WronglyEvaluated
+            described = estimate.describing(dataclasses.replace(posterior, differentiate=None))
+        usual = min(REFIT_ERROR * max(estimate.worst, self.request.aim), self.tolerance)
+        if described.worst <= usual or changes or estimate.failures or estimate.is_cut_short:
+            return described
+        return self._fit(posterior, outputs)
 
-    def combinations(self, first: Quantity, second: Quantity) -> tuple[Reference, Array]:
-        """The fit of ``g₁``, ``g₂`` and ``g₁/u₁ ± g₂/u₂``, and the units u. It costs one more fit.
+    def sampled(self, quantity: Quantity, **changes: Any) -> Estimate:
+        """What the sample says of a quantity: the check on other answers, and their last resort."""
+        binding, expression, estimate = self.binding, quantity.expression, self.estimate(**changes)
+        if expression in binding.model.free_RVs:
+            return estimate[self._free[expression.name].indices[quantity.rows]]
+        if quantity.size > MOST_TRACKED_SCALARS:
+            return estimate.inherited_by(quantity.values(estimate.draws))
+
+        def work() -> Estimate:
+            tracked = {expression.name or "g": expression}
+            posterior = binding.posterior(tracked, binding.values([expression]), [0])[0]
+            return self._described(posterior, [expression], **changes)
+
+        return self.memory.recall(("sampled", expression, *changes.items()), work)[quantity.rows]
+
+    def sampled_sums(self, quantities: Sequence[Quantity], weights: Array) -> Estimate:
+        """The same of sums of their elements, one for each row of ``weights``. Those test the
+        dependence between them."""
+
+        def work() -> Estimate:
+            posterior = dataclasses.replace(
+                self.posterior,
+                report=lambda points: np.hstack([q.values(points) for q in quantities]) @ weights.T,
+                scalar_labels=[listing([q.label for q in quantities])] * len(weights),
+                scalar_spans=[slice(0, len(weights))],
+                light_tailed=np.zeros(0, int),
+                differentiate=None,
+                copies=None,
+            )
+            return self._described(posterior, [q.expression for q in quantities])
+
+        return self.memory.recall(("sums", *quantities, weights.tobytes()), work)
+
+    def sampled_pair(self, first: Quantity, second: Quantity) -> tuple[Estimate, Array]:
+        """Of ``g₁``, ``g₂`` and ``g₁/u₁ ± g₂/u₂``, with the units u.
 
         A unit is half the central 68% interval: the sd of a normal scalar, but finite for any.
         """
-
-        def work() -> tuple[Reference, Array]:
-            pair = (first, second)
-            typical = np.hstack([q.values(self.estimate().draws) for q in pair])
-            units = np.subtract(*np.nanquantile(typical, [0.84, 0.16], axis=0)) / 2
-            units = np.where(units > 0, units, 1.0)
-            matrix = np.vstack([np.eye(2), [1, 1] / units, [1, -1] / units])
-
-            def differentiate(rows: Array) -> tuple[Target, Array]:
-                expressions, sizes = [q.expression for q in pair], [q.size for q in pair]
-                selectors = [matrix[rows, k, None] * q.selectors for k, q in enumerate(pair)]
-                return self.binding.weighted_sum(expressions, sizes), np.hstack(selectors)
-
-            posterior = dataclasses.replace(
-                self.posterior,
-                report=lambda points: np.hstack([q.values(points) for q in pair]) @ matrix.T,
-                scalar_labels=[first.label, second.label, "their sum", "their difference"],
-                scalar_spans=[slice(k, k + 1) for k in range(4)],
-                light_tailed=np.zeros(0, int),
-                differentiate=differentiate,
-                copies=None,
-            )
-            is_small = posterior.target.dim < PAIR_DRAWS_BELOW_DIMENSION
-            found = self._fit(posterior, draws=PAIR_DRAWS if is_small else DRAWS)
-            return Reference.of(found, np.arange(4)), units
-
-        return self.memory.recall(("pair", first, second), work)
+        typical = np.hstack([q.values(self.estimate().draws) for q in (first, second)])
+        units = np.subtract(*np.nanquantile(typical, [0.84, 0.16], axis=0)) / 2
+        units = np.where(units > 0, units, 1.0)
+        weights = np.vstack([np.eye(2), [1, 1] / units, [1, -1] / units])
+        return self.sampled_sums((first, second), weights), units
 
     @functools.cached_property
     def plan(self) -> Plan:
@@ -205,17 +189,21 @@ class QueryCache:
     def nesting(self, promoted: tuple[str, ...] = (), step: InnerStep = "fit") -> Nesting:
         """Without the variables ``promoted``. Quadrature is used only where it can be."""
         analysis, request = self.analysis, self.request
-        analysis.refuse_oversized(self.plan.latent)
         out = self.binding.layout.indices(promoted)
         latent, effects = (np.setdiff1d(x, out) for x in (self.plan.latent, self.plan.effects))
         if step == "laplace":
             return analysis.nesting(latent, effects[:0], request)
-        found = nesting_like_fit(analysis, latent, effects, request, self.estimate)
-        return found if step == "fit" else with_quadrature(analysis, found, effects, request)
+        found = analysis.nesting(latent, effects, request)
+        # The fit is run only if the series falls short.
+        is_short = not found.inner_errors.margins < request.aim
+        is_wanted = step == "quadrature" or (is_short and self.estimate().inner.by_quadrature)
+        if found.by_quadrature or not is_wanted:
+            return found
+        return analysis.quadrature_nesting(latent, effects, request) or found
 
     def outer_sample(self, step: InnerStep = "fit") -> OuterSample:
-        nesting, budget_scale = self.nesting(step=step), self.request.budget_scale
-        return self.memory.recall(("sample", step), lambda: OuterSample.of(nesting, budget_scale))
+        nesting, effort = self.nesting(step=step), self.request.effort
+        return self.memory.recall(("sample", step), lambda: OuterSample.of(nesting, effort))
 
     def expansion_point(self, *quantities: Quantity, center: str = "mode") -> ExpansionPoint:
         """That of the smallest density that holds every variable of the quantities."""
@@ -239,8 +227,8 @@ class QueryCache:
         return self.memory.recall("whole", self._expand_whole)
 
     def _expand_whole(self, *, likelihood: bool = False) -> ExpansionPoint:
-        self.analysis.refuse_oversized(np.zeros(0, int))
         if likelihood:
+            self.analysis.refuse_oversized(np.zeros(0, int))
             return ExpansionPoint.likelihood(self.posterior, likelihood_target(self.binding))
         return ExpansionPoint.direct(self.posterior, self.analysis.modes())
 

@@ -6,12 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._core.fit.estimate import Estimate
 from .._core.formulas.line_sampling import Cloud
 from .._core.nested.nesting import Nesting
 from .._core.nested.outer.density import ROUGH
 from .._core.problem.errors import LaplaceError
 from .._core.problem.target import Array, OnePeriod
-from .cache import QueryCache, Reference
+from .cache import QueryCache
 
 Covariance = Callable[[Array], Array]
 
@@ -73,13 +74,13 @@ def _from_curvature(cache: QueryCache, draws: Array, latent: Array) -> Covarianc
     return lambda rows: (rows @ root) @ root.T
 
 
-def cloud_of(cache: QueryCache, reference: Reference) -> Cloud:
-    target, angles, draws = cache.posterior.target, cache.posterior.angles, reference.draws
+def cloud_of(cache: QueryCache, fitted: Estimate) -> Cloud:
+    target, angles, draws = cache.posterior.target, cache.posterior.angles, fitted.draws
     if angles.size:
         draws, centre = draws.copy(), np.angle(np.exp(1j * draws).mean(axis=0))
         draws[:, angles] = (centre + np.angle(np.exp(1j * (draws - centre))))[:, angles]
         target = OnePeriod(target, centre, angles)
     covariance = None
-    if target.dim > NOISELESS_RATIO * len(draws) and not reference.by_chains:
-        covariance = _from_curvature(cache, draws, reference.latent)
-    return Cloud(target, draws, float(reference.error.max()), covariance or _sampled(draws))
+    if target.dim > NOISELESS_RATIO * len(draws) and not fitted.by_chains:
+        covariance = _from_curvature(cache, draws, fitted.latent)
+    return Cloud(target, draws, float(fitted.cdf_error.max()), covariance or _sampled(draws))

@@ -6,17 +6,17 @@ import itertools
 
 import numpy as np
 
-from .._core.budget import MOST_EXPANDED_ELEMENTS, PAIR_DRAWS_BELOW_DIMENSION
 from .._core.formulas import moments
-from .._core.marginals.sensitivity import PER_LOG_SD
+from .._core.marginals.sensitivity import PER_CORRELATION
 from .._core.problem.progress import check_time
-from .._core.problem.request import TIGHT_JOINT_TOLERANCE
 from .._core.problem.target import Array
 from . import discrete
-from .cache import DRAWS, PAIR_DRAWS, Answer, QueryCache
+from .cache import Answer, QueryCache, stands
 from .expansion_point import ExpansionPoint
 from .moments import judged, moment, point_to_expand_about, use_ratio
 from .quantities import ROUNDING, Quantity
+
+MOST_EXPANDED_ELEMENTS = 12  # Each pair of them costs maximisations of its own.
 
 
 def _expanded_matrix(
@@ -35,17 +35,16 @@ def _expanded_matrix(
     return matrix + matrix.T
 
 
-def _scaled(values: Array, variances: Array) -> Array:
-    """The correlations of ``values``, with these variances."""
+def _scaled(correlations: Array, variances: Array) -> Array:
     scales = np.sqrt(np.outer(variances, variances))
-    matrix = np.where(scales == 0, 0, np.corrcoef(values.T) * scales)
+    matrix = np.where(scales == 0, 0, correlations * scales)
     np.fill_diagonal(matrix, variances)
     return matrix
 
 
 def _of_discrete(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Array]:
     variances = discrete.moment(cache, quantity, method, 1)
-    matrix = _scaled(discrete.joint_draws(cache, quantity), variances.value)
+    matrix = _scaled(np.corrcoef(discrete.joint_draws(cache, quantity).T), variances.value)
     # A value too rare to be drawn has a variance, but no correlations.
     gaps = np.where(np.isnan(matrix).any(axis=1), np.nan, 0)
     noise = np.full(len(gaps), cache.estimate().worst)
@@ -56,7 +55,7 @@ def _of_discrete(cache: QueryCache, quantity: Quantity, method: str) -> Answer[A
 
 
 def covariance_matrix(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Array]:
-    """The variances are those of ``moment``, and the correlations those of the fit's draws.
+    """The variances are those of ``moment``, and the correlations those of the fit's sample.
 
     For a short vector "auto" takes Tierney and Kadane's covariances instead, if the draws confirm
     them and they make a positive semidefinite matrix. A named method always does.
@@ -66,22 +65,29 @@ def covariance_matrix(cache: QueryCache, quantity: Quantity, method: str) -> Ans
     variances, labels = moment(cache, quantity, method, 1), quantity.labels
     if len(labels) < 2:
         return Answer(np.diag(variances.value), variances.findings)
-    is_small = cache.posterior.target.dim + quantity.size < PAIR_DRAWS_BELOW_DIMENSION
-    joint = cache.reference(
-        quantity, draws=PAIR_DRAWS if is_small else DRAWS, joint_tolerance=TIGHT_JOINT_TOLERANCE
-    )
-    values, scales = quantity.values(joint.draws), np.sqrt(np.outer(*2 * [variances.value]))
-    matrix = sampled = _scaled(values, variances.value)
-    # A change of δ in a correlation moves the log sd of a sum by about δ/2.
+    fitted, scales = cache.sampled(quantity), np.sqrt(np.outer(*2 * [variances.value]))
+    correlations, noise = fitted.correlations(quantity.values), fitted.cdf_error
+    if (is_usable := scales.diagonal() > 0).any():
+        # The sums that are widest and narrowest rest most on the correlations.
+        axes = np.linalg.eigh(np.nan_to_num(correlations) * np.outer(is_usable, is_usable))[1]
+        weights = axes[:, [-is_usable.sum(), -1]].T * np.where(
+            is_usable, scales.diagonal() ** -0.5, 0
+        )
+        of_sums = cache.sampled_sums([quantity], weights)
+        correlations, noise = (
+            of_sums.correlations(quantity.values),
+            np.maximum(noise, of_sums.worst),
+        )
+    matrix = sampled = _scaled(correlations, variances.value)
     gaps, units = np.zeros(len(labels)), np.where(scales > 0, scales, 1)
-    expansion = point_to_expand_about(cache, method, quantity, by_chains=joint.by_chains)
+    expansion = point_to_expand_about(cache, method, fitted, quantity)
     if expansion is not None and (method != "auto" or len(labels) <= MOST_EXPANDED_ELEMENTS):
-        expanded = _expanded_matrix(expansion, quantity, values, method) + np.diag(variances.value)
-        misses = PER_LOG_SD / 2 * np.abs((expanded - sampled) / units).max(axis=1)
+        expanded = _expanded_matrix(expansion, quantity, quantity.values(fitted.draws), method)
+        expanded += np.diag(variances.value)
+        misses = PER_CORRELATION * np.abs((expanded - sampled) / units).max(axis=1)
         if method != "auto" or (
-            misses.max() <= cache.request.aim
-            and np.linalg.eigvalsh(expanded / units)[0] > -ROUNDING
+            stands(misses, 0, noise).all() and np.linalg.eigvalsh(expanded / units)[0] > -ROUNDING
         ):
             matrix, gaps = expanded, misses
-    findings = judged(cache, labels, gaps, joint.error, moment="covariance matrix", method=method)
-    return Answer(matrix, variances.findings + joint.findings + findings)
+    findings = judged(cache, labels, gaps, noise, moment="covariance matrix", method=method)
+    return Answer(matrix, variances.findings + findings)

@@ -13,7 +13,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from .._core.budget import MOST_ENUMERATED_ELEMENTS, MOST_REPEATS, REPEATED_ELEMENTS
 from .._core.chunks import slices
 from .._core.marginals.from_sample import margins_of
 from .._core.marginals.mixed import mixed_curves
@@ -21,7 +20,7 @@ from .._core.marginals.sensitivity import PER_SHIFT, PER_VARIANCE
 from .._core.marginals.table import Route
 from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import Finding, failures, posterior_failure, route_failure
+from .._core.problem.findings import Finding, posterior_failure, route_failure
 from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array
 from .._core.sampling.bins import median_noise
@@ -31,6 +30,10 @@ from .._results.marginal import Marginal
 from .cache import Answer, QueryCache
 from .moments import STANDARD_ERRORS
 from .quantities import Quantity
+
+MOST_REPEATS = 16  # Draws of the discrete variables at each draw of the others.
+REPEATED_ELEMENTS = 20_000_000  # Fewer, down to two, where they would take more work.
+MOST_ENUMERATED_ELEMENTS = 500_000_000  # Of an exact inner mean, at all draws.
 
 
 def involved(*quantities: Quantity) -> bool:
@@ -126,7 +129,7 @@ def _refuse_expansion(*quantities: Quantity) -> NoReturn:
 def _judged(cache: QueryCache, labels: list[str], noise: Array) -> list[Finding]:
     """``noise`` is that of the average, as an error of a CDF."""
     error = np.hypot(np.nan_to_num(noise), cache.estimate().worst)
-    findings = failures(cache.estimate().findings)
+    findings = cache.estimate().failures
     if (bad := error > cache.tolerance).any():
         facts = {"error": error.max(), "tolerance": cache.tolerance}
         culprits = np.array(labels)[bad].tolist()

@@ -7,25 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._core.budget import (
-    CHEAP_EVIDENCE_SECONDS,
-    EXACT_EVIDENCE_SECONDS,
-    MOST_RESAMPLED_COORDINATES,
-    THIRD_DERIVATIVE_ELEMENTS,
-    THIRD_DERIVATIVE_SECONDS,
-)
+from .._core.budget import ELEMENT_SECONDS, KEPT_ELEMENTS, LONG_STEP_SECONDS, STEP_SECONDS
 from .._core.formulas.bridge import bridge_log_mass
 from .._core.formulas.shun_mccullagh import second_order, typical_size
 from .._core.linalg.factor import dense_factor
 from .._core.problem.errors import LaplaceError, NoAnswerError
-from .._core.problem.findings import failures, note, posterior_failure, route_failure
+from .._core.problem.findings import note, posterior_failure, route_failure
 from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array, Target
 from .._core.weights import Weights, normalised
 from .._model.normalisation import evidence_caveats
-from .cache import Answer, InnerStep, QueryCache, Reference, is_by_chains
+from .cache import Answer, InnerStep, QueryCache
 from .clouds import cloud_of
 
+MOST_RESAMPLED_COORDINATES = 100  # Beyond, a larger sample does little for the evidence.
 EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
 AIM = 0.005  # The standard error at which "auto" stops: half a percent of a Bayes factor.
 AGREEMENT_ERRORS = 3  # A sampled value may stray by this many of its standard errors.
@@ -75,9 +70,9 @@ def _expanded(cache: QueryCache, budget: float | None) -> Evidence:
     if budget is None:
         return Evidence(expansion.mode.log_mass, np.inf)
     # Merging coordinates into classes adds a little noise.
-    seconds = 2 * space.cost.product + THIRD_DERIVATIVE_SECONDS * dim**2
+    seconds = 2 * space.cost.product + ELEMENT_SECONDS * dim**2
     count = int(np.clip(np.sqrt(budget / seconds), FEWEST_CLASSES, None))
-    count = min(count, dim, int(np.sqrt(THIRD_DERIVATIVE_ELEMENTS / dim)))
+    count = min(count, dim, int(np.sqrt(KEPT_ELEMENTS / dim)))
     about = np.zeros((1, dim)), dense_factor(np.eye(dim)[None]), np.arange(dim) % count, count
     found = second_order(space, *about)
     epsilon = float(found.epsilon[0])
@@ -116,18 +111,17 @@ def _integrated(cache: QueryCache, method: str, step: InnerStep) -> Evidence:
 
 def _bridged(cache: QueryCache) -> Evidence:
     """By bridge sampling between the chains' draws and a normal fitted to other draws of theirs."""
-    reference = Reference.of(cache.estimate(), np.arange(len(cache.posterior.scalar_labels)))
-    cloud = cloud_of(cache, reference)
+    cloud = cloud_of(cache, cache.estimate())
     return Evidence(*bridge_log_mass(cloud.target, cloud.draws, cloud.error))
 
 
 def _best(cache: QueryCache, *, thorough: bool) -> Evidence:
     """The expansion or importance sampling, whichever is the surer; sampling if they disagree."""
     estimate = cache.estimate()
-    sampled = Evidence(estimate.log_evidence, estimate.log_evidence_error)
+    sampled = Evidence(estimate.statistics.log_evidence, estimate.statistics.log_evidence_error)
     if not np.isfinite(sampled.value + sampled.error):
         sampled = Evidence(sampled.value, np.inf)
-    if is_by_chains(estimate):
+    if estimate.by_chains:
         return min(
             sampled,
             _bridged(cache),
@@ -136,9 +130,7 @@ def _best(cache: QueryCache, *, thorough: bool) -> Evidence:
     expanded = Evidence(np.nan, np.inf)
     try:
         expanded = (
-            _integrated(cache, "auto", "fit")
-            if cache.is_nested
-            else _expanded(cache, CHEAP_EVIDENCE_SECONDS)
+            _integrated(cache, "auto", "fit") if cache.is_nested else _expanded(cache, STEP_SECONDS)
         )
         if thorough and cache.is_nested and min(sampled.error, expanded.error) > QUADRATURE_ERROR:
             by_groups = _integrated(cache, "auto", "quadrature")
@@ -150,7 +142,7 @@ def _best(cache: QueryCache, *, thorough: bool) -> Evidence:
         sampled.error < HOPELESS_ERROR and cache.posterior.target.dim <= MOST_RESAMPLED_COORDINATES
     )
     if thorough and worthwhile and min(sampled.error, expanded.error) > AIM:
-        finer = cache.estimate(tolerance=cache.tolerance / REFINEMENT)
+        finer = cache.estimate(tolerance=cache.tolerance / REFINEMENT).statistics
         if finer.log_evidence_error < sampled.error:
             sampled = Evidence(finer.log_evidence, finer.log_evidence_error)
     agree = abs(expanded.value - sampled.value) < AGREEMENT_ERRORS * sampled.error + expanded.error
@@ -163,7 +155,7 @@ def log_evidence(cache: QueryCache, method: str) -> Answer[float]:
         best = _best(cache, thorough=True)
         value, error = best.value, best.error
     else:
-        budget = None if method == "laplace" else EXACT_EVIDENCE_SECONDS
+        budget = None if method == "laplace" else LONG_STEP_SECONDS
         # With everything latent, the inner step is the whole expansion.
         whole = len(cache.plan.latent) == cache.posterior.target.dim <= MOST_RESAMPLED_COORDINATES
         nested = cache.is_nested and not whole
@@ -173,7 +165,7 @@ def log_evidence(cache: QueryCache, method: str) -> Answer[float]:
         best = _best(cache, thorough=False)
         error = float(np.hypot(value - best.value, best.error))
     constant, caveats = evidence_caveats(cache.binding)
-    findings = failures(cache.estimate().findings) + caveats
+    findings = cache.estimate().failures + caveats
     if caveats:
         findings.append(posterior_failure(QuestionKind.EVIDENCE_NOT_COMPARABLE))
     limit = np.log1p(RELATIVE_TOLERANCE)

@@ -14,8 +14,9 @@ import numpy as np
 
 from .._core.formulas.profile import CurvedScalars, Scalars
 from .._core.linalg.factor import dense_factor
+from .._core.modes.known import Modes
 from .._core.modes.search import Mode
-from .._core.modes.survey import Modes, survey_modes
+from .._core.modes.whole import first_mode, whole_modes
 from .._core.nested.nesting import Nesting
 from .._core.problem.errors import NoAnswerError, NoModeError
 from .._core.problem.findings import Finding, Kind, Severity, route_failure
@@ -111,7 +112,7 @@ class ExpansionPoint:
     findings: list[Finding] = field(default_factory=list)  # Of those other modes.
 
     @classmethod
-    def direct(cls, posterior: Posterior, modes: Modes) -> ExpansionPoint:
+    def direct(cls, posterior: Posterior, modes: Modes[Mode]) -> ExpansionPoint:
         """At the highest mode of the whole density."""
         mode, others = modes.all[0], float(1 - modes.shares[0])
         if mode.smooth:
@@ -127,9 +128,8 @@ class ExpansionPoint:
     def likelihood(cls, posterior: Posterior, likelihood: Target) -> ExpansionPoint:
         """At the maximum likelihood estimate, for ``center="mle"``."""
         try:
-            expansion = cls.direct(
-                posterior, survey_modes(dataclasses.replace(posterior, target=likelihood))
-            )
+            density = dataclasses.replace(posterior, target=likelihood)
+            expansion = cls.direct(posterior, whole_modes(density, first_mode(density)))
         except NoModeError as error:
             finding = route_failure(QuestionKind.NO_LIKELIHOOD_MAXIMUM).because(error.findings[0])
             raise NoAnswerError(finding) from error
@@ -146,7 +146,7 @@ class ExpansionPoint:
         if (angles := np.flatnonzero(np.isin(inner.outer, inner.posterior.angles))).size:
             target = OnePeriod(target, mode.point, angles)
         point = inner.assemble(latent, mode.point)
-        return cls(target, mode, inner.outer, point, inner_error=nesting.inner_errors[0])
+        return cls(target, mode, inner.outer, point, inner_error=nesting.inner_errors.margins)
 
     def other_modes_above(self, share: float) -> list[Finding]:
         """The finding of other modes, if they hold more than this share of the mass."""

@@ -9,7 +9,8 @@ import xarray as xr
 from scipy import integrate, special
 from scipy.interpolate import RegularGridInterpolator
 
-from .._core.budget import JOINT_DENSITY_SECONDS, POINT_SECONDS
+from .._core.budget import POINT_SECONDS, STEP_SECONDS
+from .._core.fit.estimate import Estimate
 from .._core.formulas.bivariate import pair_log_density
 from .._core.formulas.deep_profile import step_cost
 from .._core.marginals.curve import Curve
@@ -18,8 +19,8 @@ from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import note, posterior_failure, route_failure
 from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array
-from .cache import Answer, QueryCache, Reference
-from .marginal import GRAIN, best_curve
+from .cache import GRAIN, Answer, QueryCache, admits_expansion
+from .marginal import best_curve
 from .quantities import Quantity
 
 NODES = 101
@@ -98,11 +99,7 @@ def _laplace(
     expansion = cache.expansion_point(*pair)
     space, scalars = expansion.space, [expansion.scalars(quantity) for quantity in pair]
     cost = space.cost.value + POINT_SECONDS if space.dim == 2 else NEWTON_STEPS * step_cost(space)
-    side = int(
-        np.clip(
-            np.sqrt(JOINT_DENSITY_SECONDS * cache.request.budget_scale / cost), FEWEST_KNOTS, NODES
-        )
-    )
+    side = int(np.clip(np.sqrt(STEP_SECONDS * cache.request.effort / cost), FEWEST_KNOTS, NODES))
     if side == NODES:
         return pair_log_density(space, scalars, values)
     knots = np.linspace(-REACH - 1, REACH + 1, side)
@@ -136,7 +133,7 @@ def _normalised(log_density: Array, axes: list[Array]) -> Array:
     return density / integrate.trapezoid(integrate.trapezoid(density, axes[1]), axes[0])
 
 
-def _gap(density: Array, axes: list[Array], reference: Reference, units: Array) -> float:
+def _gap(density: Array, axes: list[Array], fitted: Estimate, units: Array) -> float:
     """From the fit, in the CDFs of both scalars, their sum and their difference."""
     if not np.isfinite(density).all():
         return 1.0
@@ -148,7 +145,7 @@ def _gap(density: Array, axes: list[Array], reference: Reference, units: Array) 
     )
     columns = np.column_stack([values, values @ ([[1, 1], [1, -1]] / units[:, None])])
     gaps = []
-    for column, quantiles in zip(columns.T, reference.margins.table.x, strict=True):
+    for column, quantiles in zip(columns.T, fitted.margins.table.x, strict=True):
         x, position = np.unique(column, return_inverse=True)
         totals = np.bincount(position, mass) / mass.sum()
         cdf = np.interp(quantiles, x, totals.cumsum() - totals / 2)
@@ -160,28 +157,28 @@ def joint_marginal(cache: QueryCache, first: Quantity, second: Quantity) -> Answ
     """Laplace's density if it agrees with the fit, or else the closest of it and the kernels'."""
     pair, labels = (first, second), (first.label, second.label)
     curves = [best_curve(cache, quantity).value for quantity in pair]
-    reference, units = cache.combinations(*pair)
-    draws = np.hstack([quantity.values(reference.draws) for quantity in pair])
+    fitted, units = cache.sampled_pair(*pair)
+    draws = np.hstack([quantity.values(fitted.draws) for quantity in pair])
     ranks = np.argsort(np.argsort(draws, axis=0), axis=0)
     strides = [np.median(np.abs(np.diff(ranks[np.argsort(ranks[:, k]), 1 - k]))) for k in (0, 1)]
     if min(strides) <= MOST_RANK_GAP_ON_CURVE:
         raise NoAnswerError(posterior_failure(QuestionKind.NO_JOINT_DENSITY, labels, pair=labels))
     axes, scores = [_axis(curve) for curve in curves], _Scores(curves, draws)
-    values, noise = _mesh(*axes), float(reference.error.max())
+    values, noise = _mesh(*axes), float(np.fmin(fitted.worst, 1))
     candidates, gaps = {}, {}
     # Where no expansion holds both scalars, the draws below do, and are checked alike.
     with contextlib.suppress(LaplaceError):
-        if not reference.by_chains:
+        if admits_expansion(fitted):
             candidates["laplace"] = _normalised(_laplace(cache, pair, scores, values), axes)
-            gaps["laplace"] = _gap(candidates["laplace"], axes, reference, units)
+            gaps["laplace"] = _gap(candidates["laplace"], axes, fitted, units)
     for bandwidth in BANDWIDTHS:
         if min(gaps.values(), default=np.inf) <= cache.request.aim + noise + GRAIN:
             break
         density = _normalised(_smoothed(scores, draws, values, bandwidth), axes)
-        if (gap := _gap(density, axes, reference, units)) < gaps.get("draws", np.inf) - GRAIN:
+        if (gap := _gap(density, axes, fitted, units)) < gaps.get("draws", np.inf) - GRAIN:
             candidates["draws"], gaps["draws"] = density, gap
     route = min(gaps, key=gaps.__getitem__)
-    error, findings = max(gaps[route], noise), list(reference.findings)
+    error, findings = max(gaps[route], noise), fitted.failures
     if error > cache.tolerance:
         cause = note(
             QuestionKind.FAR_FROM_NORMAL

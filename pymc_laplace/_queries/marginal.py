@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from .._core.budget import DEEP_PROFILE_SECONDS
+from .._core.budget import FIT_SECONDS
 from .._core.formulas.deep_profile import step_cost
 from .._core.marginals.curve import Curve
 from .._core.marginals.table import Margins, Route
@@ -15,15 +15,11 @@ from .._core.problem.findings import Finding, failures, note, posterior_failure,
 from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array
 from .._results.marginal import Marginal
-from .cache import Answer, QueryCache
+from .cache import Answer, QueryCache, admits_expansion, stands
 from .profiles import Profiled
 from .quantities import Quantity
 
 MARGINAL_METHODS = ("auto", "rstar", "normal", "tierney-kadane", "hsu", "leonard-hsu-tsui")
-# Two estimates agree if they are within their stated errors and this, the grain of a sampled one.
-# It and the next are empirical; the tests hold the answers to closed forms.
-GRAIN = 0.003
-CONTRADICTION_ERRORS = 1.5  # Draws overrule an analytic density beyond this many of their errors.
 PROFILE_STEPS = 100  # Assumed for a whole profile, to predict its cost.
 
 
@@ -37,24 +33,24 @@ def _mixture(cache: QueryCache, quantity: Quantity) -> Curve | None:
     def gradient(points: Array) -> Array:
         return quantity.gradients(points, np.zeros(len(points), int))
 
-    nesting, budget_scale = cache.nesting(), cache.request.budget_scale
-    curve = mix_lines(nesting, cache.outer_sample(), quantity.values, gradient, budget_scale)
-    return curve and curve.shifted_by(nesting.inner_errors[0])
+    nesting, effort = cache.nesting(), cache.request.effort
+    curve = mix_lines(nesting, cache.outer_sample(), quantity.values, gradient, effort)
+    return curve and curve.shifted_by(nesting.inner_errors.margins)
 
 
 def _sampled(cache: QueryCache, quantity: Quantity, **changes: str) -> Curve:
-    reference = cache.reference(quantity, **changes)
-    if reference.curves is not None and reference.margins.known[0]:
-        return Curve.sampled(reference.curves[0], reference.error[0])
-    is_constant = reference.margins.route[0] == Route.CONSTANT
+    fitted = cache.sampled(quantity, **changes)
+    if fitted.margins.known[0]:
+        return Curve.sampled(fitted.curves[0], fitted.cdf_error[0])
+    is_constant = fitted.margins.route[0] == Route.CONSTANT
     kind = QuestionKind.CONSTANT if is_constant else QuestionKind.REPEATED_VALUES
     raise NoAnswerError(posterior_failure(kind, quantity.labels))
 
 
 def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
     """The analytic density, unless the fit's draws contradict it or are the more accurate."""
-    findings, sampled = cache.reference(quantity).findings, _sampled(cache, quantity)
-    if cache.reference(quantity).by_chains:
+    findings, sampled = cache.sampled(quantity).failures, _sampled(cache, quantity)
+    if not admits_expansion(cache.sampled(quantity)):
         return Answer(sampled, findings)
     try:
         if cache.is_nested and not findings and failures(cache.nesting().findings):
@@ -63,7 +59,7 @@ def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
             curve = _mixture(cache, quantity)
         elif (
             PROFILE_STEPS * step_cost(cache.expansion_point().target)
-            > DEEP_PROFILE_SECONDS * cache.request.budget_scale
+            > FIT_SECONDS * cache.request.effort
         ):
             curve = None
         else:
@@ -74,7 +70,7 @@ def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
     if curve is None:
         return Answer(sampled, findings)
     gap = curve.gap(sampled).max()
-    if not gap <= CONTRADICTION_ERRORS * sampled.worst + curve.worst + GRAIN:
+    if not stands(gap, curve.worst, sampled.worst):
         return Answer(sampled, findings)
     if min(curve.worst, gap) > cache.request.aim and sampled.worst < curve.worst:
         return Answer(sampled, findings)
@@ -132,7 +128,7 @@ def marginal(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Margi
         findings.append(
             finding.because(cause_of_error(method, best.value.worst <= cache.tolerance))
         )
-    finite_moments = 3 if curve.is_deep else cache.reference(quantity).margins.finite_moments[0]
+    finite_moments = 3 if curve.is_deep else cache.sampled(quantity).margins.finite_moments[0]
     return Answer(as_marginal(quantity.label, curve, finite_moments), findings)
 
 

@@ -9,29 +9,27 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from scipy import special
 
-from .._core.budget import (
-    MOST_INTEGRATED_ELEMENTS,
-    MOST_PREDICTIVE_VALUES,
-    MOST_TILTED_DRAWS,
-    PREDICTIVE_SECONDS,
-    TILTED_DRAW_SECONDS,
-)
+from .._core.budget import POINT_SECONDS, STEP_SECONDS
+from .._core.fit.estimate import Estimate
 from .._core.formulas import moments
 from .._core.formulas.profile import Scalars
-from .._core.marginals.sensitivity import PER_LOG_SD, PER_SHIFT
+from .._core.marginals.sensitivity import PER_CORRELATION, PER_LOG_SD, PER_SHIFT
 from .._core.marginals.table import Route
 from .._core.problem.errors import LaplaceError, NoAnswerError
-from .._core.problem.findings import Finding, failures, note, posterior_failure, route_failure
+from .._core.problem.findings import Finding, note, posterior_failure, route_failure
 from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._core.sampling.jackknife import affordable_draws
 from .._model.graphs import symbolic_work
-from .cache import Answer, QueryCache, is_by_chains
+from .cache import Answer, QueryCache, admits_expansion, stands
 from .expansion_point import ExpansionPoint
 from .marginal import best_curve
 from .quantities import Quantity
 
+MOST_INTEGRATED_ELEMENTS = 4  # Each element of a nested moment costs a density; more use the draws.
+MOST_PREDICTIVE_VALUES = 64  # Each value's density is computed beside all others of its batch.
+MOST_TILTED_DRAWS = 1024  # For the correction to each predictive density.
 MOMENT_METHODS = ("auto", "ratio", "mgf")
 STANDARD_ERRORS = 2  # A difference within this many may be noise: about 95% for a normal error.
 # These two are empirical; the tests hold the answers to closed forms.
@@ -40,7 +38,7 @@ TOLERANCES_ALLOWED = 2  # With an error below this many, the ratio is preferred 
 
 
 def point_to_expand_about(
-    cache: QueryCache, method: str, *quantities: Quantity, by_chains: bool
+    cache: QueryCache, method: str, fitted: Estimate, *quantities: Quantity
 ) -> ExpansionPoint | None:
     """None where "auto" does better to integrate numerically."""
     smooth = all(q.is_continuous for q in quantities)
@@ -52,7 +50,7 @@ def point_to_expand_about(
                 )
             )
         return cache.expansion_point(*quantities)
-    if by_chains or cache.is_nested or not smooth:
+    if not admits_expansion(fitted) or cache.is_nested or not smooth:
         return None
     try:
         expansion = cache.expansion_point()
@@ -109,21 +107,22 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
     log integral, ``E g = exp(K(1) - K(0))`` and ``Var g = (E g)² expm1(K(2) - 2 K(1) + K(0))``. For
     any sign, they are ``K'(0)`` and ``K''(0)`` with ``K(s) = LA[h + s g]``. The relative error is
     O(n⁻²) given one smooth mode and a smooth g. Each scalar costs two more maximisations by the
-    first form, and four by the second. Where neither applies, "auto" takes the fit's moments.
+    first form, and four by the second. Where neither applies, or the fit's sample rules it out,
+    "auto" takes the sample's moments.
     """
     if not len(quantity.rows):
         return Answer(np.zeros(0))
     what, labels = ("mean", "variance")[order], np.array(quantity.labels)
-    reference = cache.reference(quantity)
-    expansion = point_to_expand_about(cache, method, quantity, by_chains=reference.by_chains)
-    mean, sd = reference.margins.moments[:, :2].T
-    exists = reference.margins.finite_moments > order
-    constant = reference.margins.route == Route.CONSTANT
+    fitted = cache.sampled(quantity)
+    expansion = point_to_expand_about(cache, method, fitted, quantity)
+    mean, sd = fitted.margins.moments[:, :2].T
+    exists = fitted.margins.finite_moments > order
+    constant = fitted.margins.route == Route.CONSTANT
     answer = np.where(exists, (mean, sd**2)[order], np.nan)
-    if not reference.by_chains and cache.is_nested and quantity.size <= MOST_INTEGRATED_ELEMENTS:
+    if admits_expansion(fitted) and cache.is_nested and quantity.size <= MOST_INTEGRATED_ELEMENTS:
         mean, sd = mean.copy(), sd.copy()
         # A scale's variance lies in a tail that draws see poorly, and its own density sees well.
-        for k in np.flatnonzero(reference.margins.known & exists):
+        for k in np.flatnonzero(fitted.margins.known & exists):
             if quantity.size == 1 or not cache.is_latent(quantity):
                 table = best_curve(cache, quantity.element(int(k))).value.table
                 mean[k], sd[k] = table.moments()[0, :2]
@@ -131,9 +130,15 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
                 # the moment, the fit's stands, and the gap between the two counts as its error.
                 if not cache.is_latent(quantity) or table.finite_moments()[0] > order:
                     answer[k] = (mean[k], sd[k] ** 2)[order]
+
+    def gap_of(value: Array) -> Array:
+        return (
+            PER_LOG_SD * np.log(np.sqrt(value) / sd) if order else PER_SHIFT * (value - mean) / sd
+        )
+
     if expansion is not None:
         scalars = expansion.scalars(quantity)
-        values = np.where(constant, 1, quantity.values(reference.draws))
+        values = np.where(constant, 1, quantity.values(fitted.draws))
         ratio = use_ratio(expansion, scalars, values, quantity.labels, method)
         found = moments.tierney_kadane_moments(expansion.space, scalars, ratio)[order]
         defined = np.isfinite(found) & ((found > 0) | (order == 0)) & ~constant
@@ -142,13 +147,14 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
             raise NoAnswerError(
                 route_failure(QuestionKind.MOMENT_UNDEFINED, culprits, moment=what, method=method)
             )
+        if method == "auto":
+            defined &= ~exists | stands(gap_of(found), cache.request.aim, fitted.cdf_error)
         answer = np.where(defined, found, answer)
-    findings = reference.findings + _too_heavy(what, labels[~exists])
+    findings = fitted.failures + _too_heavy(what, labels[~exists])
     if (broken := exists & ~np.isfinite(mean)).any():
         findings.append(posterior_failure(QuestionKind.NOT_FINITE, labels[broken].tolist()))
-    gap = PER_LOG_SD * np.log(np.sqrt(answer) / sd) if order else PER_SHIFT * (answer - mean) / sd
-    gap = np.where(exists & ~constant & ~broken, gap, 0)
-    findings += judged(cache, quantity.labels, gap, reference.error, moment=what, method=method)
+    gap = np.where(exists & ~constant & ~broken, gap_of(answer), 0)
+    findings += judged(cache, quantity.labels, gap, fitted.cdf_error, moment=what, method=method)
     return Answer(answer, findings)
 
 
@@ -156,14 +162,14 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
     """``E g₁ E g₂ expm1(K(1,1) - K(1,0) - K(0,1) + K(0,0))``, or ``∂²K / ∂s₁∂s₂`` at zero.
 
     K and the conditions are those of ``moment``, with a tilt for each scalar. The check, and the
-    last resort, is ``Var(a ± b) = Var a + Var b ± 2 Cov(a, b)`` in a fit of those four scalars.
+    last resort, is ``Var(a ± b) = Var a + Var b ± 2 Cov(a, b)`` in the fit's sample.
     """
-    reference, units = cache.combinations(first, second)
-    expansion = point_to_expand_about(cache, method, first, second, by_chains=reference.by_chains)
-    labels, sd = [first.label, second.label], reference.margins.moments[:, 1]
+    fitted, units = cache.sampled_pair(first, second)
+    expansion = point_to_expand_about(cache, method, fitted, first, second)
+    labels, sd = [first.label, second.label], fitted.margins.moments[:, 1]
     facts = {"moment": "covariance", "pair": tuple(labels), "method": method}
-    if (reference.margins.route[:2] == Route.CONSTANT).any():
-        return Answer(0.0, reference.findings)
+    if (fitted.margins.route[:2] == Route.CONSTANT).any():
+        return Answer(0.0, fitted.failures)
     # The narrower of the sum and the difference has the smaller error.
     spread, narrow = np.square(sd[:2] / units).sum(), 2 + int(sd[3] < sd[2])
     sampled = (
@@ -171,20 +177,23 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
         if sd[narrow] ** 2 > spread / 2
         else (sd[narrow] ** 2 - spread) / 2 * (-1) ** narrow
     )
-    exists = reference.margins.finite_moments[:2] > 1
+    exists = fitted.margins.finite_moments[:2] > 1
     answer = sampled = sampled * units.prod() if exists.all() else np.nan
+    per_unit, noise = PER_CORRELATION / sd[:2].prod(), fitted.cdf_error.max(keepdims=True)
     if expansion is not None:
         scalars = expansion.joined([first, second])
-        values = np.hstack([q.values(reference.draws) for q in (first, second)])
+        values = np.hstack([q.values(fitted.draws) for q in (first, second)])
         ratio = bool(use_ratio(expansion, scalars, values, labels, method).all())
         found = moments.tierney_kadane_covariance(expansion.space, scalars, ratio)
         if method != "auto" and not np.isfinite(found):
             raise NoAnswerError(route_failure(QuestionKind.MOMENT_UNDEFINED, labels, **facts))
-        answer = found if np.isfinite(found) else answer
-    # A change of δ in the correlation moves the log sd of the sum by about δ/2.
-    gap = np.where([exists.all()], PER_LOG_SD / 2 * (answer - sampled) / sd[:2].prod(), 0)
-    noise = reference.error.max(keepdims=True)
-    findings = reference.findings + _too_heavy("covariance", np.array(labels)[~exists])
+        is_refuted = exists.all() and not stands(
+            per_unit * (found - sampled), cache.request.aim, noise
+        )
+        if method != "auto" or (np.isfinite(found) and not is_refuted):
+            answer = found
+    gap = np.where([exists.all()], per_unit * (answer - sampled), 0)
+    findings = fitted.failures + _too_heavy("covariance", np.array(labels)[~exists])
     return Answer(answer, findings + judged(cache, [listing(labels)], gap, noise, **facts))
 
 
@@ -227,14 +236,12 @@ def predictive(cache: QueryCache, expression: Any) -> tuple[Array, Array]:
     # The draws' own error acts as a shift, to which a peaked integrand is the more sensitive.
     noise = shares.std(axis=0) * (STANDARD_ERRORS / np.sqrt(len(logs)) + estimate.worst / PER_SHIFT)
     noise[np.isneginf(log_mean)] = 0
-    expansion = point_to_expand_about(cache, "auto", quantity, by_chains=is_by_chains(estimate))
+    expansion = point_to_expand_about(cache, "auto", estimate, quantity)
     if expansion is not None and len(quantity.rows):
-        cost = (
-            expansion.target.cost.value + quantity.weighted.cost.gradient + TILTED_DRAW_SECONDS
-        ) * (quantity.size + 1)
-        draws = affordable_draws(
-            PREDICTIVE_SECONDS * cache.request.budget_scale, cost, MOST_TILTED_DRAWS
+        cost = (expansion.target.cost.value + quantity.weighted.cost.gradient + POINT_SECONDS) * (
+            quantity.size + 1
         )
+        draws = affordable_draws(STEP_SECONDS * cache.request.effort, cost, MOST_TILTED_DRAWS)
         ratio, gain, error = moments.exponential_means(
             expansion.space, expansion.scalars(quantity), draws
         )
@@ -254,7 +261,7 @@ def predictive(cache: QueryCache, expression: Any) -> tuple[Array, Array]:
 
 
 def predictive_findings(cache: QueryCache, density: Array, error: Array) -> list[Finding]:
-    findings, doubtful = failures(cache.estimate().findings), ~(error <= RELATIVE_TOLERANCE)
+    findings, doubtful = cache.estimate().failures, ~(error <= RELATIVE_TOLERANCE)
     if np.isnan(density).any():
         findings.append(posterior_failure(QuestionKind.PREDICTIVE_UNDEFINED))
     elif doubtful.any():

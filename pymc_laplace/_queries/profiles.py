@@ -8,7 +8,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._core.budget import MOST_HSU_COORDINATES
 from .._core.formulas import hsu
 from .._core.formulas.deep_profile import DeepProfile
 from .._core.formulas.level_sampling import sample_levels
@@ -23,6 +22,7 @@ from .cache import QueryCache
 from .expansion_point import ExpansionPoint
 from .quantities import Quantity
 
+MOST_HSU_COORDINATES = 200  # For "auto": each node takes an eigendecomposition.
 NEGLIGIBLE = 1e-3  # The mass that may lie where a named density is undefined.
 BULK = 3  # In normal scores. A monotone map may level off only beyond it, as at a bound.
 # Rounding guards, in units in the last place.
@@ -41,7 +41,7 @@ class Profiled:
 
     def __init__(self, cache: QueryCache, expansion: ExpansionPoint, quantity: Quantity) -> None:
         self.expansion, self.quantity = expansion, quantity
-        self._budget_scale = cache.request.budget_scale
+        self._effort = cache.request.effort
         space, self._source, self.rising = expansion.space, None, True
         density = (
             None
@@ -203,7 +203,7 @@ class Profiled:
             gain = hsu.hsu_gain(self.path)
             if np.isfinite(gain).all():
                 forms, known = [*forms, self.path.curve(gain)], gain
-        sampled = sample_levels(self.path, self._budget_scale, known)
+        sampled = sample_levels(self.path, self._effort, known)
         if sampled is None:
             return None
         closed = min(forms, key=lambda curve: curve.gap(sampled.curve).max())

@@ -14,7 +14,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from .._arguments import full_name
-from .._core.budget import MOST_SHARED_ELEMENTS
 from .._core.problem.dependence import sole_groups
 from .._core.problem.target import Array, Target
 from .._core.problem.text import listing
@@ -22,6 +21,7 @@ from .._model.graphs import as_plain, symbolic_work
 from .._model.model import Binding
 from .._results.scalars import Scalars
 
+MOST_SHARED_ELEMENTS = 50  # An element of a larger Deterministic gets a graph of its own.
 # The expression and dims that a name stands for, where those are not the model's own.
 Aliases = Mapping[str, tuple[Any, list[str]]]
 

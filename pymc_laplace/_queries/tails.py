@@ -10,13 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._core.budget import (
-    MANY_TAILS_SECONDS,
-    MOST_MEASURED_VALUES,
-    MOST_SEPARATE_ELEMENTS,
-    TAIL_SECONDS,
-    TAPE_BATCH_ELEMENTS,
-)
+from .._core.budget import STEP_SECONDS, TAPE_BATCH_ELEMENTS
+from .._core.fit.estimate import Estimate
 from .._core.formulas import tail_areas
 from .._core.formulas.line_sampling import (
     STANDARD_ERRORS,
@@ -35,12 +30,15 @@ from .._core.problem.findings import Finding, note, route_failure
 from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array
 from . import discrete
-from .cache import Answer, QueryCache, Reference
+from .cache import Answer, QueryCache
 from .clouds import cloud_of
 from .marginal import best_curve, cause_of_error
 from .profiles import Profiled
 from .quantities import Quantity
 
+MANY_TAILS_SECONDS = 3.0  # Lines for all the tail areas of a large array.
+MOST_MEASURED_VALUES = 24  # Of one scalar. The rest lie between them.
+MOST_SEPARATE_ELEMENTS = 8  # Each gets a density of its own; more use the fit's.
 TAIL_METHODS = ("auto", "rstar", "lugannani-rice", "refined")
 CENTERS = ("mode", "mle")
 # The share of this many draws in a tail has a standard error of a third of the relative tolerance.
@@ -113,7 +111,7 @@ def _sampler(cache: QueryCache, cloud: Cloud, quantity: Quantity) -> TailSampler
         lambda points: quantity.values(points)[:, 0],
         lambda points: quantity.gradients(points, np.zeros(len(points), int)),
         quantity.weighted.cost.value,
-        TAIL_SECONDS * cache.request.budget_scale,
+        STEP_SECONDS * cache.request.effort,
     )
 
 
@@ -152,9 +150,7 @@ def _measure_values(sampler: TailSampler, values: Array, areas: Areas, *, upper:
 
 def _is_plain(cache: QueryCache, quantity: Quantity, cloud: Cloud) -> bool:
     """Whether it has a profile, and is monotone in one coordinate, so has no second branch."""
-    if not (
-        cache.reference(quantity).margins.known[0] and best_curve(cache, quantity).value.is_deep
-    ):
+    if not (cache.sampled(quantity).margins.known[0] and best_curve(cache, quantity).value.is_deep):
         return False
     probes = cloud.probes(PROBES)
     source = quantity.sole_coordinate(probes)
@@ -169,16 +165,16 @@ def _counts(drawn: Array, values: Array, *, upper: bool) -> Array:
     return np.count_nonzero(~np.isnan(drawn)) - below if upper else below
 
 
-def _constant(cache: QueryCache, quantity: Quantity, reference: Reference) -> Array:
+def _constant(cache: QueryCache, quantity: Quantity, fitted: Estimate) -> Array:
     """For each element, whether it keeps one value far beyond the draws too."""
-    if not (alike := reference.margins.route == Route.CONSTANT).any():
+    if not (alike := fitted.margins.route == Route.CONSTANT).any():
         return alike
-    far = quantity.values(cloud_of(cache, reference).probes(PROBES))
-    return alike & np.isclose(far, reference.margins.moments[:, 0], 1e-9, 0).all(axis=0)
+    far = quantity.values(cloud_of(cache, fitted).probes(PROBES))
+    return alike & np.isclose(far, fitted.margins.moments[:, 0], 1e-9, 0).all(axis=0)
 
 
-def _from_draws(reference: Reference, row: int, counts: Array, is_certain: Array) -> Areas:
-    areas = Areas.of_draws(counts, len(reference.draws), reference.error[row])
+def _from_draws(fitted: Estimate, row: int, counts: Array, is_certain: Array) -> Areas:
+    areas = Areas.of_draws(counts, len(fitted.draws), fitted.cdf_error[row])
     areas.error[is_certain] = 0
     return areas
 
@@ -187,26 +183,26 @@ def _best_areas(
     cache: QueryCache, quantity: Quantity, values: Array, center: str, *, upper: bool
 ) -> Answer[Areas]:
     """What "auto" gives, and against which every named method is judged."""
-    if center == "mle" or cache.reference(quantity).margins.known[0]:
+    if center == "mle" or cache.sampled(quantity).margins.known[0]:
         best = best_curve(cache, quantity, center)
         answer = Answer(Areas.of_curve(best.value, values, upper=upper), list(best.findings))
         if center == "mle" and not Profiled.of(cache, quantity, center).is_curved:
             return answer
     try:
-        reference = cache.reference(quantity)
+        fitted = cache.sampled(quantity)
     except LaplaceError:
         # With no fit, nothing has looked for another branch.
         answer.value.error = np.maximum(answer.value.error, answer.value.area)
         return answer
-    counts = _counts(quantity.values(reference.draws)[:, 0], values, upper=upper)
-    is_certain = np.isinf(values) | _constant(cache, quantity, reference)
-    if center == "mode" and not reference.margins.known[0]:
-        answer = Answer(_from_draws(reference, 0, counts, is_certain), list(reference.findings))
+    counts = _counts(quantity.values(fitted.draws)[:, 0], values, upper=upper)
+    is_certain = np.isinf(values) | _constant(cache, quantity, fitted)
+    if center == "mode" and not fitted.margins.known[0]:
+        answer = Answer(_from_draws(fitted, 0, counts, is_certain), fitted.failures)
     areas = answer.value
-    unseen = ~is_certain & ~areas.seen_in(counts, len(reference.draws))
+    unseen = ~is_certain & ~areas.seen_in(counts, len(fitted.draws))
     if not (unseen.any() and quantity.is_continuous):
         return answer
-    cloud = cache.memory.recall(("cloud", quantity), lambda: cloud_of(cache, reference))
+    cloud = cache.memory.recall(("cloud", quantity), lambda: cloud_of(cache, fitted))
     if _is_plain(cache, quantity, cloud):
         unseen &= ~(areas.error <= areas.allowed(cache.tolerance))
     if unseen.any():
@@ -215,7 +211,7 @@ def _best_areas(
         part = Areas(areas.area[unseen][first], areas.error[unseen][first])
         _measure_values(sampler, distinct, part, upper=upper)
         areas.area[unseen], areas.error[unseen] = part.area[back], part.error[back]
-        areas.square_with(_from_draws(reference, 0, counts, is_certain), unseen)
+        areas.square_with(_from_draws(fitted, 0, counts, is_certain), unseen)
     return answer
 
 
@@ -298,7 +294,7 @@ def _measure_elements(
         found = quantity.values(points)[np.arange(len(points)), elements[which]]
         return excess_over(found, values[which], upper=upper)
 
-    budget = MANY_TAILS_SECONDS * cache.request.budget_scale
+    budget = MANY_TAILS_SECONDS * cache.request.effort
     lines = budget / cloud.line_seconds(quantity.weighted.cost.value)
     searches = MOST_SEPARATE_ELEMENTS
     for k, found in enumerate(measure_many(cloud, excess, slopes, lines, RELATIVE_TOLERANCE)):
@@ -319,33 +315,33 @@ def _of_many(
     cache: QueryCache, quantity: Quantity, elements: Array, values: Array, *, upper: bool
 ) -> Answer[Array]:
     """From the fit's marginals, and by lines where too few of its draws lie in the tail."""
-    reference = cache.reference(quantity)
-    drawn = quantity.values(reference.draws).T
+    fitted = cache.sampled(quantity)
+    drawn = quantity.values(fitted.draws).T
     areas, counts = Areas(*np.empty((2, len(values)))), np.empty(len(values))
-    is_certain = np.isinf(values) | _constant(cache, quantity, reference)[elements]
+    is_certain = np.isinf(values) | _constant(cache, quantity, fitted)[elements]
     for row in range(len(drawn)):
         own = elements == row
         counts[own] = _counts(drawn[row], values[own], upper=upper)
-        if reference.curves is not None and reference.margins.known[row]:
-            curve = Curve.sampled(reference.curves[row], reference.error[row])
+        if fitted.margins.known[row]:
+            curve = Curve.sampled(fitted.curves[row], fitted.cdf_error[row])
             found = Areas.of_curve(curve, values[own], upper=upper)
         else:
-            found = _from_draws(reference, row, counts[own], is_certain[own])
+            found = _from_draws(fitted, row, counts[own], is_certain[own])
         areas.area[own], areas.error[own] = found.area, found.error
     unseen = np.flatnonzero(~is_certain & (counts < ENOUGH_DRAWS) & quantity.is_continuous)
     # The largest come first, and those that no memory would hold are left unmeasured.
     unseen = unseen[np.argsort(-counts[unseen], kind="stable")]
-    room = 16 * TAPE_BATCH_ELEMENTS // (quantity.size + reference.draws.shape[1])
+    room = 16 * TAPE_BATCH_ELEMENTS // (quantity.size + fitted.draws.shape[1])
     areas.error[unseen[room:]] = np.maximum(areas.error, areas.area)[unseen[room:]]
     if (unseen := unseen[:room]).size:
         part, events = (
             Areas(areas.area[unseen], areas.error[unseen]),
             (elements[unseen], values[unseen]),
         )
-        _measure_elements(cache, cloud_of(cache, reference), quantity, events, part, upper=upper)
+        _measure_elements(cache, cloud_of(cache, fitted), quantity, events, part, upper=upper)
         areas.area[unseen], areas.error[unseen] = part.area, part.error
     labels = np.array(quantity.labels)[elements]
-    return Answer(areas.area, reference.findings + _doubts(areas, labels, cache.tolerance))
+    return Answer(areas.area, fitted.failures + _doubts(areas, labels, cache.tolerance))
 
 
 def _doubts(areas: Areas, labels: Array, tolerance: float) -> list[Finding]:

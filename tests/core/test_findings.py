@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 
 from pymc_laplace import LaplaceError
-from pymc_laplace._core.modes.survey import several_modes
+from pymc_laplace._core.modes.known import several_modes
 from pymc_laplace._core.problem.discrete_kinds import DiscreteKind
 from pymc_laplace._core.problem.errors import NoAnswerError
 from pymc_laplace._core.problem.findings import Kind, Severity, note, route_failure
-from pymc_laplace._core.problem.mode_kinds import ModeKind
 from pymc_laplace._core.problem.model_kinds import ModelKind
 from pymc_laplace._core.problem.question_kinds import QuestionKind
 from pymc_laplace._messages.wording import TEMPLATES, sentence, worded_refusals
@@ -26,7 +25,7 @@ def question_facts(label, moment):
     return numbers | settings | {"moment": moment, "pair": (label, label), "latent": label}
 
 
-@pytest.mark.parametrize("kinds", [Kind, QuestionKind, ModelKind, DiscreteKind, ModeKind])
+@pytest.mark.parametrize("kinds", [Kind, QuestionKind, ModelKind, DiscreteKind])
 def test_every_kind_has_a_template(kinds):
     assert not set(kinds) - set(TEMPLATES)
 

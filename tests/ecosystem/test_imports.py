@@ -81,7 +81,7 @@ def own_imports(*, for_types):
 
 def test_imports_run_one_way():
     graph = own_imports(for_types=True)
-    assert "_core.fit.pipeline" in graph["_core.fit.routes"]
+    assert "_core.fit.verdict" in graph["_core.fit.schedule"]
     backwards = [(a, b) for a in graph for b in graph[a] if layer_of(b) > layer_of(a)]
     assert not backwards
     # This raises on a cycle within a layer.
@@ -103,7 +103,7 @@ for module in pkgutil.walk_packages(core.__path__, core.__name__ + "."):
 print(*sys.modules)
 """
     loaded = set(printed_by(code))
-    assert "pymc_laplace._core.fit.routes" in loaded
+    assert "pymc_laplace._core.fit.schedule" in loaded
     assert not loaded & {"pymc", "pytensor", "arviz", "xarray", "pandas", "matplotlib", "numba"}
 
 

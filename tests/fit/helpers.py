@@ -2,6 +2,13 @@ import numpy as np
 from scipy import integrate, stats
 
 import pymc_laplace as pml
+from pymc_laplace._core.fit.methods import table
+
+
+def use_only(monkeypatch, *names):
+    """Switches every other method off."""
+    methods = {method.name: method for method in table.METHODS}
+    monkeypatch.setattr(table, "METHODS", tuple(methods[name] for name in names))
 
 
 def fit(model, *args, **options):

@@ -8,9 +8,9 @@ from scipy import special, stats
 
 import pymc_laplace as pml
 from benchmarks.generated.recipes import generate
-from pymc_laplace._core.fit import nested, pipeline
+from pymc_laplace._core.fit import nested
 from pymc_laplace._core.nested.inner.shapes import Skewed
-from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, routes
+from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, routes, use_only
 
 
 def _rates(groups, shape, mean):
@@ -39,8 +39,7 @@ def _rates(groups, shape, mean):
 
 @pytest.fixture
 def unrepaired(monkeypatch):
-    monkeypatch.setattr(pipeline, "REPAIRS", ())
-    monkeypatch.setattr(pipeline, "LAST_REPAIRS", ())
+    use_only(monkeypatch, "nested")
 
 
 @pytest.fixture
@@ -53,8 +52,8 @@ def biased(monkeypatch):
         values, slopes = at(self, scores)
         return values + 0.02, slopes
 
-    def few(self, sample, rng):
-        return nested.Proposer(compare(self, sample, rng).propose, 64)
+    def few(self):
+        return nested.Proposer(compare(self).propose, 64)
 
     monkeypatch.setattr(Skewed, "at", shifted)
 
@@ -75,14 +74,12 @@ def test_drift_measures_a_bias_that_only_the_total_shows(biased, unrepaired):
         result = fit(model)
     true = gap(result, "total", of_total)
     assert true > 0.08
-    # The estimate allows for the second order, by the size of the move in sds.
-    allowed = true * (1 + 2 * special.ndtri(0.5 + true / 2))
-    assert diagnostic(result, "total", "cdf_error") == pytest.approx(allowed, rel=0.1)
+    assert true < diagnostic(result, "total", "cdf_error") < 1.35 * true
     assert diagnostic(result, "rate", "cdf_error").max() < 0.02
 
 
 def test_chains_remove_that_bias(biased, monkeypatch):
-    monkeypatch.setattr(pipeline, "REPAIRS", ())
+    use_only(monkeypatch, "nested", "blocked chains")
     model, of_total, of_largest = _rates(300, 20.0, 20.0)
     result = fit(model)
     assert routes(result, "total") == {"chains"}

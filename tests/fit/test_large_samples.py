@@ -8,11 +8,10 @@ import pytest
 from scipy import special, stats
 
 from pymc_laplace._core import chunks
-from pymc_laplace._core.fit import pipeline
 from pymc_laplace._core.fit.nested import NestedApproximation
 from pymc_laplace._core.problem.scalar_values import ScalarValues
 from pymc_laplace._core.weights import Weights
-from tests.fit.helpers import draws, fit, gap
+from tests.fit.helpers import draws, fit, gap, use_only
 from tests.model.oracle import bind
 from tests.strict import assert_allclose
 
@@ -59,13 +58,15 @@ def test_a_widened_sample_has_the_true_density(monkeypatch):
     assess = NestedApproximation.assess
 
     def widening(self, sample, check):
-        points, log_density = self.widened(sample, 2 * len(sample.points), np.random.default_rng(0))
+        points, log_density = self.widened(
+            2 * len(sample.points), np.random.default_rng(0), fresh=False
+        )
         assert np.array_equal(points[: len(sample.points)], sample.points)
         estimates.append(Weights.of(self.posterior.target.value(points) - log_density).log_mean)
         return assess(self, sample, check)
 
     monkeypatch.setattr(NestedApproximation, "assess", widening)
-    monkeypatch.setattr(pipeline, "REPAIRS", ())
+    use_only(monkeypatch, "nested")
     fit(model)
     sd = (np.arange(6000) + 0.5) / 1000
     terms = stats.norm.logpdf(y[:, None], 0, np.hypot(sd, 1)).sum(axis=0)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_laplace as pml
-from pymc_laplace._core.modes import survey
+from pymc_laplace._core.modes import survey, whole
 from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, grid_cdf, moments, notes
 
 
@@ -253,3 +253,15 @@ def test_label_switching_among_latent_components_is_named():
         pm.NormalMixture("y", np.ones(3) / 3, mu, 1, observed=y)
     with pytest.warns(pml.ApproximationWarning, match=r"mu.*label switching.*does not cover"):
         fit(model, 50, method="tierney-kadane")
+
+
+def test_a_restart_that_runs_up_an_endless_ridge_finds_no_mode():
+    """The ridge begins 30 nats down and rises for ever, until rounding stalls Newton's method."""
+    with pm.Model() as model:
+        x = pm.Flat("x")
+        pm.Potential("density", pt.logaddexp(-(x**2) / 2, -30 + pt.softplus(x - 200)))
+    density = pml.Laplace(model)._session.bind()[1].density
+    with np.errstate(all="ignore"):
+        mode, far = whole.first_mode(density), np.array([400.0])
+        assert whole._has_run_off(density.target, mode, far, density.target.value(far[None])[0])
+        assert whole.WholeSpace(density, mode).climb([mode], far[None], far[None]) == []

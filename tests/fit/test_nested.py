@@ -307,15 +307,17 @@ def test_a_noise_scale_whose_lower_tail_bends_away():
     )
 
 
-def test_an_effect_with_two_conditional_modes_is_reported():
+def test_an_effect_with_two_conditional_modes_gets_both():
     rng = np.random.default_rng(7)
     y = rng.normal(0, 2, (50, 1)) + rng.normal(0, 0.2, (50, 4))
     y[3] = [-2, -2.1, 2.2, 2.05]
     with pm.Model() as model:
         effect = pm.Normal("effect", 0, pm.HalfNormal("sd", 3), shape=50)
         pm.StudentT("y", nu=3, mu=effect[:, None], sigma=0.2, observed=y)
-    with pytest.warns(pml.ApproximationWarning, match=r"effect\[3\] has more than one mode"):
-        fit(model, 50)
+    # The other effects fix the sd near 2, and it hardly bears on this one.
+    x = np.linspace(-4, 4, 2000)
+    density = stats.norm.pdf(x, 0, 2) * stats.t.pdf(y[3, :, None], 3, x, 0.2).prod(axis=0)
+    assert gap(fit(model), "effect", grid_cdf(x, density), 3) < 0.03
 
 
 def test_many_independent_skewed_parameters_fall_back_on_quadrature():

@@ -34,7 +34,9 @@ def _overlooked(remote_share):
         with np.errstate(all="ignore"):
             return Assessed.reweighted(posterior, x[:, None], log_weights, Margins.empty(1))
 
-    return overlooked_mass(posterior, assessed(stats.norm(0, 1.2)), assessed(stats.norm(5, 7)))[0]
+    wide = assessed(stats.norm(5, 7))
+    log_masses = np.log(wide.sample.weights) + wide.statistics.log_evidence
+    return overlooked_mass(assessed(stats.norm(0, 1.2)), wide.sample.points, log_masses)
 
 
 def test_the_overlooked_mass_is_bounded_closely_from_below():

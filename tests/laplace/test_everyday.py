@@ -105,8 +105,7 @@ def test_chains_answer_every_question_where_no_mode_is_found(monkeypatch):
     def no_mode(*_):
         raise NoModeError(route_failure(Kind.DERIVATIVES_NOT_FINITE, ["x"]))
 
-    for name in ("modes", "nesting"):
-        monkeypatch.setattr(cache.Analysis, name, no_mode)
+    monkeypatch.setattr(cache.Analysis, "first_mode", no_mode)
     with pm.Model():
         x, rate = pm.Normal("x", 1, 2), pm.Gamma("rate", 6, 2)
         pm.Poisson("y", rate, observed=4)
@@ -141,12 +140,16 @@ def test_chains_answer_every_question_where_no_mode_is_found(monkeypatch):
     ],
 )
 def test_an_error_that_is_not_known_never_passes(monkeypatch, ask):
-    def unchecked(*arguments, fit=cache.fit_posterior):
+    def unchecked(*arguments, fit=cache.guarded_fit):
         found = fit(*arguments)
-        nan = np.full_like(found.cdf_error, np.nan)
-        return dataclasses.replace(found, cdf_error=nan, log_evidence_error=np.nan)
+        nan, source = np.full_like(found.cdf_error, np.nan), found.source
+        source = dataclasses.replace(
+            source.with_evidence(source.statistics.log_evidence, np.nan),
+            reassess=lambda other, reassess=source.reassess: reassess(other).at_least(np.nan),
+        )
+        return dataclasses.replace(found, cdf_error=nan, source=source)
 
-    monkeypatch.setattr(cache, "fit_posterior", unchecked)
+    monkeypatch.setattr(cache, "guarded_fit", unchecked)
     with pm.Model():
         pm.Normal("x", shape=2)
         pm.Laplace("kink", 0.3, 1)  # So that no expansion can vouch for the answer.

@@ -2,6 +2,7 @@
 
 import threading
 
+import psutil
 import pytest
 
 from pymc_laplace._api import runtime
@@ -9,47 +10,24 @@ from pymc_laplace._core import chunks, machine
 from pymc_laplace._core.problem.errors import NoAnswerError
 from pymc_laplace._core.problem.progress import time_limit
 
-CONTAINERS = {
-    "version 2": (
-        "0::/pod/job",
-        {"pod/cpu.max": "250000 100000", "pod/job/cpu.max": "max 100000"}
-        | {"pod/memory.max": "max", "pod/job/memory.max": "1000000"},
-    ),
-    "version 1, mounted at the container's own group": (
-        "4:memory:/docker/abc\n2:cpu,cpuacct:/docker/abc",
-        {"cpu,cpuacct/cpu.cfs_quota_us": "300000", "cpu,cpuacct/cpu.cfs_period_us": "100000"}
-        | {"memory/memory.limit_in_bytes": "1000000"},
-    ),
-}
+
+@pytest.mark.parametrize(("text", "is_limit"), [("1000000", True), ("max", False)])
+def test_the_memory_of_a_container(tmp_path, monkeypatch, text, is_limit):
+    (tmp_path / "memory.max").write_text(text + "\n")
+    monkeypatch.setattr(machine, "MEMORY_LIMITS", [tmp_path / "memory.max", tmp_path / "absent"])
+    assert machine.usable_bytes() == 1e6 if is_limit else machine.usable_bytes() > 1e8
 
 
-@pytest.fixture
-def container(tmp_path, monkeypatch):
-    def enter(membership, files):
-        for name, text in (files | {"membership": membership}).items():
-            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / name).write_text(text + "\n")
-
-    monkeypatch.setattr(machine, "MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(machine, "CONTROL_GROUPS", tmp_path)
-    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(64), raising=False)
-    for name in ("_cpu_quota", "usable_bytes"):
-        monkeypatch.setattr(machine, name, getattr(machine, name).__wrapped__)
-    return enter
+@pytest.mark.skipif(not hasattr(psutil, "RLIMIT_AS"), reason="This system has no such limit.")
+def test_a_limit_on_the_address_space(monkeypatch):
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda *_: (2_000_000, -1))
+    assert machine.usable_bytes() == 2e6
 
 
-@pytest.mark.parametrize("name", CONTAINERS)
-def test_limits_of_a_container(container, name):
-    container(*CONTAINERS[name])
-    assert (machine.usable_cores(), machine.usable_bytes()) == (3, 1e6)
+def test_cores_caps_the_threads(monkeypatch):
+    monkeypatch.setattr(chunks, "usable_cores", lambda: 3)
     with chunks.thread_limit(2):
         assert chunks._cores() == 2
-
-
-def test_no_limit(container):
-    container("1:cpu:/", {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"})
-    assert machine.usable_cores() == 64
-    assert machine.usable_bytes() > 1e8
 
 
 @pytest.mark.parametrize("cores", [1, 2])

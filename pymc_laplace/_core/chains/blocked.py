@@ -11,15 +11,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..budget import LATENT_DRAW_SECONDS, MAP_SECONDS, ROOT_ENTRY_SECONDS
 from ..nested.design.design import Design
 from ..nested.draws.conditional import Conditional
 from ..nested.draws.latent_map import log_weights, log_weights_with_gradient, whole_points
 from ..problem.progress import report_stage
 from ..problem.target import Array
 from ..sampling.copula import log_normal
-from .joint import leapfrog_seconds
-from .kernel import DIVERGENT_ENERGY, TARGET_ACCEPTANCE, Kernel, Tally, acceptance, jittered_steps
+from .kernel import DIVERGENT_ENERGY, TARGET_ACCEPTANCE, Kernel, acceptance, jittered_steps
 
 QUARTER_TURN = np.pi / 2  # It exchanges positions and momenta, and so forgets the start.
 FIRST_KICKS, MOST_KICKS = 3, 64
@@ -33,12 +31,20 @@ class BlockedKernel(Kernel):
     def __init__(
         self, design: Design, conditional: Conditional, outer: Array, rng: np.random.Generator
     ) -> None:
-        self._design, self._conditional, self.tally = design, conditional, Tally()
+        self._design, self._conditional = design, conditional
+        self.diverged = np.zeros(len(outer), bool)
         self._scores = design.copula.pull(outer)[0]
         self._outer, self._log_volume = design.copula.push(self._scores)
         self._maps = conditional.maps(self._outer)
         self._normal = rng.normal(size=(len(outer), design.inner.dim))
         self._kicks, self._angle = float(FIRST_KICKS), QUARTER_TURN
+
+    @staticmethod
+    def transition_seconds(design: Design, conditional: Conditional) -> float:
+        """Nominal, for one chain before any tuning."""
+        cost = design.inner.target.cost
+        kicks = (FIRST_KICKS + 1) * (cost.gradient + conditional.cost)
+        return kicks + (OUTER_MOVES + 1) * (cost.value + conditional.cost)
 
     @property
     def points(self) -> Array:
@@ -58,8 +64,6 @@ class BlockedKernel(Kernel):
             self._kicks = float(np.clip(self._kicks, 1, MOST_KICKS))
             self._angle *= np.exp(gain * (self._move_outer(log_weight, rng) - OUTER_ACCEPTANCE))
             self._angle = min(self._angle, QUARTER_TURN)
-            if self.tally.seconds > seconds:
-                break
         self._restart_impossible(rng)
 
     def _restart_impossible(self, rng: np.random.Generator) -> None:
@@ -102,13 +106,7 @@ class BlockedKernel(Kernel):
             force[~is_alive] = 0
         taken = is_alive & (rng.random(count) < acceptance(rise))
         self._normal = np.where(taken[:, None], normal, self._normal)
-        inner = self._design.inner
-        mapping = (
-            LATENT_DRAW_SECONDS * inner.dim + 2 * ROOT_ENTRY_SECONDS * inner.structure.n_parameters
-        )
-        self.tally.seconds += (kicks + 1) * leapfrog_seconds(inner.target, count, mapping)
-        self.tally.transitions += count
-        self.tally.divergent += int(np.count_nonzero(rise > DIVERGENT_ENERGY))
+        self.diverged = rise > DIVERGENT_ENERGY
         return np.where(taken, after, before), float(acceptance(rise[is_usual]).mean())
 
     def _move_outer(self, log_weight: Array, rng: np.random.Generator) -> float:
@@ -130,8 +128,6 @@ class BlockedKernel(Kernel):
             self._outer = np.where(taken[:, None], outer, self._outer)
             log_weight, accepted = np.where(taken, proposed, log_weight), accepted + taken.mean()
         self._maps = self._conditional.maps(self._outer)
-        each = self._conditional.cost + self._design.inner.target.cost.value
-        self.tally.seconds += (OUTER_MOVES + 1) * (count * each + MAP_SECONDS * len(self._maps))
         return accepted / OUTER_MOVES
 
 

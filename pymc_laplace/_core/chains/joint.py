@@ -7,27 +7,27 @@ suits kinks, bounds, ridges and many scales, and like NUTS it is slow in a funne
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import (
-    LEAPFROG_CALL_SECONDS,
-    LEAPFROG_SECONDS,
-    METRIC_SECONDS,
-    MOST_METRIC_COORDINATES,
-)
+from ..budget import ELEMENT_SECONDS, FLOP_SECONDS, SOLVER_CALL_SECONDS
+from ..problem.meter import spend
 from ..problem.progress import report_stage
 from ..problem.target import Array, Target
-from .kernel import DIVERGENT_ENERGY, TARGET_ACCEPTANCE, Kernel, Tally, acceptance, jittered_steps
+from .kernel import DIVERGENT_ENERGY, TARGET_ACCEPTANCE, Kernel, acceptance, jittered_steps
 from .metric import Metric
 
-FIRST_STEP, FIRST_LEAPFROGS = 0.25, 6
-FEWEST_LEAPFROGS, MOST_LEAPFROGS = 2, 256
+MOST_METRIC_COORDINATES = 700  # Up to here, the metric may stretch any direction.
+METRIC_FLOPS = 4  # Times its order cubed, for the three eigendecompositions.
+FIRST_STEP = 0.25
+FIRST_LEAPFROGS = 6
+FEWEST_LEAPFROGS = 2
+MOST_LEAPFROGS = 256
 # Transitions between estimates of the metric. Many chains make even the first of them enough.
 FIRST_WINDOW, LONGEST_WINDOW = 4, 12
 # Warm-up ends after this many windows in a row in which the log-density has stopped climbing.
 SETTLED_WINDOWS, MOST_WINDOWS = 3, 40
-WINDOWS_SHARE = 0.7  # Of the warm-up's time. The rest tunes the step and the length.
 # It has stopped when its median moves by less than this share of its spread over the chains.
 SETTLED_CLIMB = 0.35
 # A chain this many spreads, and nats, below the median is lost in a tail or on a negligible mode.
@@ -44,10 +44,37 @@ WATCHED_COORDINATES = 200
 Watcher = Callable[[Array, Array], None]
 
 
+@dataclass(frozen=True)
+class ChainPeak:
+    """The highest of the chains, as a mode whose covariance is their metric."""
+
+    point: Array
+    value: float
+    metric: Metric
+    log_mass = np.nan
+
+    @property
+    def sd(self) -> Array:
+        return self.metric.scale
+
+    def distance(self, points: Array) -> Array:
+        return np.linalg.norm((points - self.point) / self.sd, axis=1)
+
+    def stepper(self, free: Array) -> Callable[[Array], Array]:
+        is_free = np.isin(np.arange(len(self.point)), free)
+        return lambda slope: (
+            is_free * self.metric.root(self.metric.root_transposed(is_free * slope))
+        )
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self.point + self.metric.root(rng.normal(size=(count, len(self.point))))
+
+
 class JointKernel(Kernel):
     def __init__(self, target: Target, starts: Array) -> None:
         """The density and its gradient must be finite at the ``starts``."""
-        self._target, self._points, self.tally = target, starts.copy(), Tally()
+        self._target, self._points = target, starts.copy()
+        self.diverged, self._seconds = np.zeros(len(starts), bool), 0.0
         self._value, self._gradient = target.gradient(starts)
         typical = np.median(np.abs(self._gradient), axis=0)
         estimated = Metric.estimated(starts, self._gradient, full=False)
@@ -59,6 +86,10 @@ class JointKernel(Kernel):
     @property
     def points(self) -> Array:
         return self._points
+
+    def peak(self) -> ChainPeak:
+        best = self._value.argmax()
+        return ChainPeak(self._points[best], float(self._value[best]), self._metric)
 
     def step(self, rng: np.random.Generator) -> None:
         self._transition(self._jittered_length(rng), rng)
@@ -86,6 +117,7 @@ class JointKernel(Kernel):
         is_alive = np.ones(count, bool)
         for k in range(leapfrogs):
             report_stage("Running Markov chains")
+            spend(count * (ELEMENT_SECONDS * target.dim + 2 * metric.cost) + SOLVER_CALL_SECONDS)
             momenta += 0.5 * steps * force
             points = points + steps * metric.root(momenta)
             value, gradient = target.gradient(points)
@@ -106,9 +138,8 @@ class JointKernel(Kernel):
         self._points = np.where(taken[:, None], points, self._points)
         self._gradient = np.where(taken[:, None], gradient, self._gradient)
         self._value = np.where(taken, value, self._value)
-        self.tally.seconds += leapfrogs * leapfrog_seconds(target, count, 2 * metric.cost)
-        self.tally.transitions += count
-        self.tally.divergent += int(np.count_nonzero(rise > DIVERGENT_ENERGY))
+        self._seconds += leapfrogs * leapfrog_seconds(target, count)
+        self.diverged = rise > DIVERGENT_ENERGY
         return rise, is_usual
 
     def warm_up(self, seconds: float, rng: np.random.Generator) -> None:
@@ -124,7 +155,7 @@ class JointKernel(Kernel):
             is_found = self._value > median - max(LOST_SPREADS * spread, LOST_NATS)
             # Older points serve only once the chains have settled.
             history = history[-(window * settled or window // 2) :]
-            is_last = settled >= SETTLED_WINDOWS or self.tally.seconds > WINDOWS_SHARE * seconds
+            is_last = settled >= SETTLED_WINDOWS or self._seconds > seconds
             self._estimate_metric(history, is_found, is_last)
             self._restart_lost(is_found, rng)
             if is_last:
@@ -198,12 +229,13 @@ class JointKernel(Kernel):
         rows = slice(-(wanted if dim <= MOST_METRIC_COORDINATES else LARGE_METRIC_POINTS), None)
         points, gradients = points[rows], gradients[rows]
         order = min(dim, 2 * len(points))
-        seconds = METRIC_SECONDS * order**2 * (order + dim / 4)
-        full = is_last or self._metric_seconds + seconds < METRIC_SHARE * self.tally.seconds
+        seconds = METRIC_FLOPS * FLOP_SECONDS * order**2 * (order + dim / 4)
+        full = is_last or self._metric_seconds + seconds < METRIC_SHARE * self._seconds
         if full or not self._metric.stretch.size:
             self._metric = Metric.estimated(points, gradients, full=full) or self._metric
         self._metric_seconds += full * seconds
-        self.tally.seconds += full * seconds
+        self._seconds += full * seconds
+        spend(full * seconds)
 
     def _restart_lost(self, is_found: Array, rng: np.random.Generator) -> None:
         source = np.arange(len(is_found))
@@ -212,7 +244,7 @@ class JointKernel(Kernel):
         self._value, self._steps = self._value[source], self._steps[source]
 
 
-def leapfrog_seconds(target: Target, chains: int, extra: float = 0.0) -> float:
+def leapfrog_seconds(target: Target, chains: int) -> float:
     """Nominal, for one step of all the chains. A gradient makes about half a Hessian's calls."""
-    each = target.cost.gradient + LEAPFROG_SECONDS * target.dim + extra
-    return chains * each + target.cost.call / 2 + LEAPFROG_CALL_SECONDS
+    each = target.cost.gradient + ELEMENT_SECONDS * target.dim
+    return chains * each + target.cost.call / 2 + SOLVER_CALL_SECONDS

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,25 +12,17 @@ TARGET_ACCEPTANCE = 0.8
 # A trajectory whose energy has risen by this much has left the integrator's stable range. It is
 # stopped there, since it would never be accepted.
 DIVERGENT_ENERGY = 100.0
-# This share of the chains take a step so much shorter. In a batch that is free, and it lets them
-# into, and out of, the neck of a funnel.
-SHORT_SHARE, SHORT_STEP = 0.15, 0.25
+# This share of the chains take a shorter step. In a batch that is free, and it lets them into, and
+# out of, the neck of a funnel.
+SHORT_SHARE = 0.15
+SHORT_STEP = 0.25  # Of the usual one.
 STEP_JITTER = 0.25  # In the log of the step, so that no trajectory resonates with a period.
-
-
-@dataclass
-class Tally:
-    """Of all the work so far."""
-
-    seconds: float = 0.0  # Nominal.
-    transitions: int = 0
-    divergent: int = 0
 
 
 class Kernel(ABC):
     """Chains that each leave the posterior unchanged. They adapt only while warming up."""
 
-    tally: Tally
+    diverged: Array  # For each chain, whether its last transition did.
 
     @property
     @abstractmethod
@@ -40,7 +31,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def warm_up(self, seconds: float, rng: np.random.Generator) -> None:
-        """Tunes the moves, in about that many nominal seconds at most."""
+        """Tunes the moves. It waits no more than these nominal seconds for the chains to settle."""
 
     @abstractmethod
     def step(self, rng: np.random.Generator) -> None:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import WHITENING_SECONDS
+from ..budget import FLOP_SECONDS
 from ..problem.target import Array
 
 # A direction is stretched only by more than this factor. Less gains little, and may be noise.
@@ -66,7 +66,7 @@ class Metric:
     @property
     def cost(self) -> float:
         """Nominal seconds for one product."""
-        return WHITENING_SECONDS * self.axes.size
+        return FLOP_SECONDS * self.axes.size
 
     def _stretched(self, vectors: Array) -> Array:
         if not self.stretch.size:

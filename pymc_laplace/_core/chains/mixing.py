@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..problem.target import Array
-from ..sampling.bins import chance_multiplier, lucky_multiplier
+from ..sampling.bins import chance_multiplier, typical_multiplier
 
 # The bins, of 64, at whose upper edges the distribution functions are compared.
 COMPARED_BINS = np.array([1, 7, 19, 31, 43, 55, 61])
@@ -27,7 +27,7 @@ UNMIXED_PER_CHAIN = 3.0
 NEARLY_WORST = 0.7
 # The share of the chance excess that is taken off. All of it would flatter one slow scalar.
 SELECTION_SHARE = 0.6
-LEAST_LUCK = 1.8  # For ``lucky_multiplier``: Kolmogorov's average for one scalar, rounded up.
+KOLMOGOROV_GAP = 1.8  # In standard errors, the mean largest gap of one distribution function.
 
 
 @dataclass(frozen=True)
@@ -59,14 +59,14 @@ class Mixing:
             trend = np.maximum(trend, np.sqrt(unexplained.clip(0)))
         # The largest of many estimated variances is too large by chance, and is drawn back.
         by_chance = 1 + SELECTION_SHARE * chance / np.sqrt(2 * (chains - 1))
-        noise = np.maximum(np.minimum(noise, np.median(noise)), noise / by_chance)
+        noise = np.maximum(np.minimum(noise, np.median(noise) if scalars else 0), noise / by_chance)
         return cls(noise, trend, per_chain)
 
     @property
     def error(self) -> Array:
-        contenders = np.count_nonzero(self.noise >= NEARLY_WORST * self.noise.max(initial=0))
-        luck = lucky_multiplier(int(contenders), LEAST_LUCK)
-        return np.hypot(luck * self.noise, self.trend)
+        nearly_worst = np.count_nonzero(self.noise >= NEARLY_WORST * self.noise.max(initial=0))
+        multiplier = typical_multiplier(int(nearly_worst), KOLMOGOROV_GAP)
+        return np.hypot(multiplier * self.noise, self.trend)
 
     @property
     def worst(self) -> float:

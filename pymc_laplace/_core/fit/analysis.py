@@ -4,98 +4,138 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..budget import MOST_DENSE_COORDINATES, MOST_OUTER_COORDINATES, MOST_REMEMBERED_NESTINGS
+from ..budget import MOST_DENSE_COORDINATES
+from ..modes.known import Modes
+from ..modes.peak import Peak
 from ..modes.propriety import judged, judged_refusals, refuse_if_level_from_peak
-from ..modes.survey import Modes, survey_modes
-from ..nested.nesting import Nesting, nest, nest_at, nest_by_quadrature, outer_density
-from ..nested.outer.mode_groups import OuterModes
+from ..modes.whole import confined_to, first_mode, whole_modes
+from ..nested.nesting import Nesting, nest_at, nest_by_quadrature, outer_density
+from ..nested.outer.restarts import OuterMode, latent_movers, outer_modes
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Kind, Severity, route_failure
+from ..problem.findings import Kind, Severity, route_failure, worst_severity
 from ..problem.memory import Memory
+from ..problem.meter import recall_and_pay
+from ..problem.metered import metered
 from ..problem.posterior import JointDensity, Plan
 from ..problem.progress import report_stage
 from ..problem.request import Request
 from ..problem.target import Array
+
+Value = TypeVar("Value")
+
+NOTHING_LATENT = np.zeros(0, int)
+MOST_OUTER_COORDINATES = 40  # A differenced outer Hessian then takes 1,700 inner solves.
+MOST_REMEMBERED_NESTINGS = 6  # Each may hold a quarter of a gigabyte of Hessians.
 
 
 class Analysis:
     """Every entry is a function of its key alone, so no answer depends on earlier ones."""
 
     def __init__(self, density: JointDensity, plan: Plan) -> None:
-        self.density, self.plan = density, plan
-        self._memory, self._searches = Memory(MOST_REMEMBERED_NESTINGS), Memory()
+        self.density, self.plan = metered(density), plan
+        self._searches, self._nestings = Memory(), Memory(MOST_REMEMBERED_NESTINGS)
+        self._group: int | None = None
 
-    def modes(self) -> Modes:
-        """Of the whole posterior, whatever the plan."""
+    def about(self, plan: Plan, group: int) -> Analysis:
+        """The part that concerns one group of the modes of this ``plan``."""
+        part = copy.copy(self)
+        part.plan, part._group = dataclasses.replace(plan, automatic=False), group
+        return part
 
-        def work() -> Modes:
+    def _recall(
+        self, memory: Memory, key: tuple[Hashable, ...], work: Callable[[], Value]
+    ) -> Value:
+        def judged_work() -> Value:
+            with judged_refusals(self.density):
+                return work()
+
+        return recall_and_pay(memory, (id(memory), *key), judged_work)
+
+    def first_mode(self, latent: Array = NOTHING_LATENT) -> Peak:
+        """The one that is climbed from the start, with ``latent`` integrated out."""
+
+        def work() -> Peak:
             report_stage("Finding the mode")
-            with judged_refusals(self.density):
-                return survey_modes(self.density)
+            if latent.size:
+                return OuterMode.climbed(outer_density(self.density, latent))
+            return first_mode(self.density)
 
-        return self._memory.recall("modes", work)
+        self.refuse_oversized(latent)
+        return self._recall(self._searches, ("first", latent.tobytes()), work)
 
-    def outer_modes(self, latent: Array) -> OuterModes:
+    def _all_modes(self, latent: Array) -> Modes[Any]:
+        first: Any = self.first_mode(latent)
+        return self._recall(
+            self._searches,
+            ("all", latent.tobytes()),
+            lambda: outer_modes(first) if latent.size else whole_modes(self.density, first),
+        )
+
+    def modes(self, latent: Array = NOTHING_LATENT) -> Modes[Any]:
         """Of the density with ``latent`` integrated out."""
+        modes = self._all_modes(latent)
+        if self._group is None:
+            return modes
+        rows = modes.groups()[self._group]
+        return modes.only(rows).with_unseen(0.0) if latent.size else confined_to(modes, rows)
 
-        def work() -> OuterModes:
-            with judged_refusals(self.density):
-                return OuterModes.of(outer_density(self.density, latent))
+    def _nested(
+        self,
+        latent: Array,
+        key: tuple[Hashable, ...],
+        request: Request,
+        nest: Callable[[list[OuterMode]], Nesting | None],
+    ) -> Nesting | None:
+        """``nest`` gets the modes of one group: this part's own, or else the heaviest."""
+        modes, group = self._all_modes(latent), self._group or 0
+        groups = modes.groups()
 
-        return self._searches.recall(latent.tobytes(), work)
-
-    def nesting_of_group(
-        self, latent: Array, effects: Array, group: int, request: Request
-    ) -> Nesting:
-        """By the series over ``latent``, or by quadrature over ``effects`` where that is poor."""
-
-        def work() -> Nesting:
-            modes = self.outer_modes(latent)
-            with judged_refusals(self.density):
-                if len(modes.all) == 1:
-                    # A copy, since a design changes what its density knows.
-                    (main,), density = modes.all, copy.copy(modes.all[0].density)
-                    nesting = nest_at(density, main.mode, main.centre, effects, request)
-                else:
-                    nesting = nest(modes.posterior_of(group), latent, effects, request)
-            nesting.findings = modes.revised([judged(self.density, f) for f in nesting.findings])
+        def work() -> Nesting | None:
+            if not (nesting := nest([modes.all[k] for k in groups[group]])):
+                return None
+            # A latent mode that has a group of its own is no longer left out.
+            mixed = set(latent_movers(modes.all[0], modes.all)) if len(groups) > 1 else set()
+            nesting.findings = [
+                judged(self.density, f)
+                for f in nesting.findings
+                if not (f.kind is Kind.LATENT_MODES and mixed >= {*f.labels})
+            ] + list(modes.findings)
             refuse_if_level_from_peak(nesting.findings)
             return nesting
 
-        key = ("series", latent.tobytes(), effects.tobytes(), group, request.tolerance)
-        return self._memory.recall(key, work)
+        key = (*key, latent.tobytes(), group, request.tolerance)
+        if not (nesting := self._recall(self._nestings, key, work)) or self._group is not None:
+            return nesting
+        findings, elsewhere = nesting.findings, 1 - modes.shares[groups[0]].sum() + modes.unseen
+        if elsewhere > request.aim:
+            labels = self.density.labels
+            findings = [
+                *findings,
+                modes.finding(labels, Kind.MODES_NOT_COVERED, Severity.ROUTE_FAILURE),
+            ]
+        return dataclasses.replace(nesting, findings=findings, elsewhere=elsewhere)
 
     def nesting(self, latent: Array, effects: Array, request: Request) -> Nesting:
-        """About the main mode, with a finding if the modes that it leaves out matter."""
-        modes, nesting = (
-            self.outer_modes(latent),
-            self.nesting_of_group(latent, effects, 0, request),
+        """By the series over ``latent``, or by quadrature over ``effects`` where that is poor."""
+        key, findings = ("series", effects.tobytes()), self._all_modes(latent).findings
+        is_lost = worst_severity(findings) is Severity.POSTERIOR_FAILURE
+        nesting = self._nested(
+            latent, key, request, lambda own: nest_at(own, effects, request, is_lost=is_lost)
         )
-        if modes.shares[modes.groups[0]].sum() - modes.unseen > 1 - request.aim:
-            return nesting
-        left_out = modes.finding(
-            self.density.labels, Kind.SEVERAL_MODES, Severity.POSTERIOR_FAILURE
-        )
-        return dataclasses.replace(nesting, findings=[*nesting.findings, left_out])
+        assert nesting is not None
+        return nesting
 
-    def quadrature_nesting(self, effects: Array, start: Array, request: Request) -> Nesting | None:
+    def quadrature_nesting(self, latent: Array, effects: Array, request: Request) -> Nesting | None:
         """None if the effects do not fall into small groups, or it would cost too much."""
-        key = ("quadrature", effects.tobytes(), start.tobytes(), request.tolerance)
-
-        def work() -> Nesting | None:
-            modes = self.outer_modes(self.plan.latent) if self.plan.latent.size else None
-            with judged_refusals(self.density):
-                posterior = modes.posterior_of(0) if modes else self.density
-                nesting = nest_by_quadrature(posterior, effects, start, request)
-            if nesting:
-                findings = [judged(self.density, f) for f in nesting.findings]
-                nesting.findings = modes.revised(findings) if modes else findings
-            return nesting
-
-        return self._memory.recall(key, work)
+        key = ("quadrature", effects.tobytes())
+        return self._nested(
+            latent, key, request, lambda own: nest_by_quadrature(own, effects, request)
+        )
 
     def refuse_oversized(self, latent: Array) -> None:
         dim = self.density.target.dim

@@ -1,50 +1,79 @@
-"""The two interfaces that the pipeline works through."""
+"""What the direct and the nested Laplace approximation have in common."""
 
 from __future__ import annotations
 
-from typing import Protocol
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
+from ..marginals.table import Margins
+from ..modes.known import Modes
 from ..problem.posterior import Posterior
 from ..problem.request import Request
-from ..problem.target import Array
 from .assessed import Assessed
-from .check import Check, Proposer
-from .estimate import Estimate
+from .check import Check, Proposer, run_check
 from .sample import Sample
 
+# A joint error alone calls for importance sampling only above this effective share, where that is
+# cheap. Over many coordinates the weights are uneven however good each margin is.
+CHEAP_SHARE = 0.3
+MOST_UNRESOLVED = 2  # Times the aim: halfway to the tolerance.
 
-class Approximation(Protocol):
-    """One way to approximate a posterior. An instance serves one request, in this order."""
+
+class Approximation(ABC):
+    """It has drawn its points, and can describe any scalars by them. It serves one request."""
 
     posterior: Posterior
     request: Request
+    modes: Modes[Any]
 
-    def draw(self, rng: np.random.Generator) -> Sample:
-        """Joint points, with whatever marginals are known analytically."""
+    @abstractmethod
+    def analytic_margins(self, posterior: Posterior) -> Margins:
+        """Of those of the scalars that need no sample."""
 
-    def proposer(self, sample: Sample, rng: np.random.Generator) -> Proposer:
+    @abstractmethod
+    def sample(self, posterior: Posterior) -> Sample:
+        """Its own points."""
+
+    @abstractmethod
+    def proposer(self) -> Proposer:
         """Points of known density, for the importance check."""
 
+    @abstractmethod
     def assess(self, sample: Sample, check: Check) -> Assessed:
         """Joins the error that the check measured to any that only theory can predict."""
 
-    def finish(self, assessed: Assessed, check: Check, draws: Array) -> Estimate:
-        """Adds the findings that stand once repairs are over, and what else this route knows."""
+    @abstractmethod
+    def with_findings(self, assessed: Assessed) -> Assessed:
+        """Adds what it knows to its own answer, or to one that was reweighted from it."""
 
+    @functools.cached_property
+    def own_sample(self) -> Sample:
+        return self.sample(self.posterior)
 
-class Repair(Protocol):
-    """One way to lower the error of an assessed sample."""
+    @functools.cached_property
+    def check(self) -> Check:
+        return run_check(self.posterior, self.proposer(), self.own_sample, self.request)
 
-    @classmethod
-    def if_needed(
-        cls, approximation: Approximation, before: Assessed, check: Check
-    ) -> Repair | None:
-        """None if it does not suit the approximation, or the error does not call for it."""
+    def unresolved(self, effective_share: float, *, is_blind: bool) -> float:
+        """The error to allow for beyond the measured one: from the joint distribution, or from mass
+        that the check ``is_blind`` to. It makes importance sampling worth a few seconds at most."""
+        request = self.request
+        excess = self.check.distance / request.joint_tolerance * (effective_share > CHEAP_SHARE)
+        return request.aim * (MOST_UNRESOLVED if is_blind else min(excess, MOST_UNRESOLVED))
 
-    def run(self, rng: np.random.Generator) -> Assessed | None:
-        """None if it cannot be afforded, or fails."""
+    def answer(self) -> Assessed:
+        def reassess(posterior: Posterior) -> Assessed:
+            sample = self.sample(posterior)
+            return self.assess(sample, self.check.of(sample))
 
-    def is_better(self, repaired: Assessed) -> bool:
-        """Whether ``repaired`` should take the place of what was there before."""
+        return self.concluded(self.assess(self.own_sample, self.check), reassess)
+
+    def concluded(self, assessed: Assessed, reassess: Callable[[Posterior], Assessed]) -> Assessed:
+        assessed = self.with_findings(assessed)
+        of_modes = self.modes.reported(
+            self.posterior.labels, assessed.worst, self.request.tolerance
+        )
+        return replace(assessed, findings=[*assessed.findings, *of_modes], reassess=reassess)

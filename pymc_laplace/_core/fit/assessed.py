@@ -7,19 +7,18 @@ in docs/benchmarks.md.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..marginals.table import Margins, Route
-from ..problem.findings import Finding
+from ..problem.findings import Finding, Kind, route_failure
 from ..problem.posterior import Posterior
 from ..problem.target import Array
-from ..sampling.bins import CUTS, cumulative, lucky_multiplier, median_noise, standard_errors
+from ..sampling.bins import CUTS, cumulative, median_noise, standard_errors, typical_multiplier
 from ..weights import Weights
 from .check import Check
-from .estimate import Estimate
 from .sample import Sample
 
 # The largest gap of an empirical distribution function averages 0.87 / √n (Kolmogorov), which is
@@ -32,7 +31,6 @@ NEGLIGIBLE_WEIGHT = 1e-6
 # An analytic marginal gives way to the weighted sample's once they are so many standard errors
 # apart. It is low, since a needless swap costs only smoothness (calibrated).
 CONTRADICTED = 1.2
-LEAST_LUCK = 1.5  # For ``lucky_multiplier``. Smoothing makes it less than for chains (calibrated).
 
 
 @dataclass(frozen=True)
@@ -53,6 +51,20 @@ class SampleStatistics:
 
 
 @dataclass(frozen=True)
+class InnerIntegral:
+    """Which coordinates were integrated out, and how."""
+
+    latent: Array = dataclasses.field(default_factory=lambda: np.zeros(0, int))
+    step: str = "none"
+    error: float = 0.0  # What theory says the step may cost a distribution function.
+    epsilon: float = np.nan  # Shun and McCullagh's term, where it was used.
+
+    @property
+    def by_quadrature(self) -> bool:
+        return self.step == "quadrature"
+
+
+@dataclass(frozen=True)
 class Assessed:
     """For each of the sample's ``rows``: the estimated CDF ``error``, and the measured ``gap`` and
     its ``noise`` that are the evidence for it."""
@@ -62,9 +74,15 @@ class Assessed:
     gap: Array
     noise: Array
     statistics: SampleStatistics
-    is_repaired: bool = False
-    findings: Sequence[Finding] = ()  # Those of the repair.
-    impossible: float = 0.0  # The share of its points seen outside the support.
+    is_corrected: bool = False  # By weights or by Metropolis's rule, towards the true density.
+    findings: Sequence[Finding] = ()
+    inner: InnerIntegral = dataclasses.field(default_factory=InnerIntegral)
+    has_impossible_points: bool = False  # As far as its check has seen.
+    unseen: float = 0.0  # The share of the mass that it may lack. It counts in ``error``.
+    # An error that its check could not rule out. That is a reason for more work, but not to warn.
+    unresolved: float = 0.0
+    # The same points, weights and check, for other scalars.
+    reassess: Callable[[Posterior], Assessed] | None = None
 
     def __post_init__(self) -> None:
         # An error that could not be estimated is the largest that there can be.
@@ -81,6 +99,27 @@ class Assessed:
             np.abs(check.gap).max(axis=1),
             check.noise.max(axis=1),
             SampleStatistics.of(check.weights),
+            has_impossible_points=not np.isfinite(check.log_target).all(),
+        )
+
+    @classmethod
+    def unchecked(cls, sample: Sample) -> Assessed:
+        def reassess(posterior: Posterior) -> Assessed:
+            empty = Margins.empty(len(posterior.scalar_labels))
+            return cls.unchecked(Sample(posterior, sample.points, None, empty, sample.route))
+
+        unknown = np.full(len(sample.rows), np.nan)
+        statistics = SampleStatistics(0.0, np.nan, np.nan, np.nan, np.inf)
+        findings = [route_failure(Kind.UNCHECKED)]
+        return cls(
+            sample,
+            unknown,
+            unknown,
+            unknown,
+            statistics,
+            findings=findings,
+            unseen=1.0,
+            reassess=reassess,
         )
 
     @classmethod
@@ -102,18 +141,23 @@ class Assessed:
         sample.take_over(np.flatnonzero(contradicted & ~sampled[sample.rows]))
 
         bins = sample.bins
-        noise = weights.doubt * standard_errors(bins, mass, CUTS).max(axis=1)
+        noise = weights.inflation * standard_errors(bins, mass, CUTS).max(axis=1)
         if weights.size < FEWEST_EFFECTIVE:
             noise = np.maximum(noise, median_noise(weights.size))
         smoothing = np.abs(cumulative(bins, weights.raw[keep] - mass)).max(axis=1)
-        luck = lucky_multiplier(len(sample.rows), LEAST_LUCK)
-        error = np.hypot(luck * noise + smoothing, np.abs(sample.offset).max(axis=1)).clip(max=1)
+        typical = typical_multiplier(len(sample.rows)) * noise
+        error = np.hypot(typical + smoothing, np.abs(sample.offset).max(axis=1)).clip(max=1)
         gap, statistics = sample.moved_from(earlier), SampleStatistics.of(weights)
-        return cls(sample, error, gap, noise, statistics, is_repaired=True)
+        return cls(sample, error, gap, noise, statistics, is_corrected=True)
 
     @property
     def worst(self) -> float:
         return float(self.error.max(initial=0))
+
+    @property
+    def bound(self) -> float:
+        """The largest error that is plausible."""
+        return max(self.worst, self.unresolved)
 
     @property
     def is_sound(self) -> bool:
@@ -131,29 +175,12 @@ class Assessed:
         unexplained[other.sample.rows] = other.sample.moved_from(self.sample.margins) - other.error
         return self.at_least(unexplained[self.sample.rows])
 
-    def with_evidence_of(self, other: Assessed) -> Assessed:
-        """If that is sound."""
-        if not other.is_sound:
-            return self
-        evidence, error = other.statistics.log_evidence, other.statistics.log_evidence_error
-        joined = dataclasses.replace(
-            self.statistics, log_evidence=evidence, log_evidence_error=error
-        )
-        return dataclasses.replace(self, statistics=joined)
+    def lacking(self, share: float) -> Assessed:
+        """It may have left out this share of the mass, which could move any scalar."""
+        return dataclasses.replace(self.at_least(share), unseen=max(self.unseen, share))
 
-    def estimate(self, draws: Array, findings: list[Finding]) -> Estimate:
-        columns = np.zeros((3, len(self.sample.sampled)))
-        columns[:, self.sample.rows] = self.error, self.gap, self.noise
-        return Estimate(
-            draws=draws,
-            margins=self.sample.margins,
-            curves=self.sample.curves(),
-            cdf_error=columns[0],
-            importance_gap=columns[1],
-            importance_noise=columns[2],
-            log_evidence=self.statistics.log_evidence,
-            log_evidence_error=self.statistics.log_evidence_error,
-            effective_share=self.statistics.effective_share,
-            pareto_k=self.statistics.pareto_k,
-            findings=[*findings, *self.findings],
+    def with_evidence(self, value: float, error: float) -> Assessed:
+        statistics = dataclasses.replace(
+            self.statistics, log_evidence=value, log_evidence_error=error
         )
+        return dataclasses.replace(self, statistics=statistics)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import BINNING_SECONDS, CHECK_SECONDS, MOST_CHECKED_POINTS, URGENCY
+from ..budget import ELEMENT_SECONDS, GLANCE_SECONDS, LOOK_SECONDS, STEP_SECONDS
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
 from ..problem.request import Request
@@ -36,12 +36,13 @@ from .sample import Sample
 BENIGN_SHARE = 0.5
 # With fewer effective points than this, a sample cannot even tell its own noise (calibrated).
 FEWEST_FOR_NOISE = 50
-# The first sample takes this share of the budget, and has between 2⁷ and 2¹¹ points.
-FIRST_SHARE, FIRST_POWERS = 0.1, (7, 11)
+FEWEST_POINTS = 2**7
+MOST_POINTS = 2**15
 # An error this many times the resolution is plain, and more points would not change the verdict.
 PLAIN_ERROR = 2
 # Weights this degenerate after so many points will not recover with more.
-HOPELESS_SIZE, HOPELESS_AFTER = 20, 512
+HOPELESS_SIZE = 20
+HOPELESS_AFTER = 512
 # While noise could hide an error above the tolerance, this many points are taken at any cost,
 # unless the weights already look hopeless.
 LEAST_WHEN_UNRESOLVED = 2048
@@ -55,7 +56,7 @@ class Proposer:
     """
 
     propose: Callable[[int], Proposal]
-    largest: int = MOST_CHECKED_POINTS
+    largest: int = MOST_POINTS
     predicted: float = np.inf
 
 
@@ -66,10 +67,22 @@ class Check:
     gap: Array
     noise: Array
     weights: Weights
-    points: Array
+    proposal: Proposal
+    log_target: Array  # At the proposal's points.
     distance: float  # In total variation, which bounds the error for any function at all.
-    undefined: int  # Points at which the log-density was NaN.
-    impossible: int  # Those, and the ones at which the density was zero.
+
+    def of(self, sample: Sample) -> Check:
+        """The same points and weights, for the scalars of another ``sample``."""
+        return compare(sample.bins_of(self.points), self.log_target, self.proposal)
+
+    @property
+    def points(self) -> Array:
+        return self.proposal.points
+
+    @property
+    def undefined(self) -> int:
+        """The number of points at which the log-density was NaN."""
+        return int(np.isnan(self.log_target).sum())
 
     @property
     def multiplier(self) -> float:
@@ -94,16 +107,15 @@ def compare(bins: Array, log_target: Array, proposal: Proposal) -> Check:
     weights = Weights.of(log_target - proposal.log_density)
     own = normalised(proposal.log_own - proposal.log_density)
     change = (weights.raw if weights.share > BENIGN_SHARE else weights.smoothed) - own
-    noise = weights.doubt * standard_errors(bins, change, CUTS)
+    noise = weights.inflation * standard_errors(bins, change, CUTS)
     floor = median_noise(weights.size) if weights.size < FEWEST_FOR_NOISE else 0.0
     return Check(
         gap=cumulative(bins, change),
         noise=np.maximum(noise, floor),
         weights=weights,
-        points=proposal.points,
+        proposal=proposal,
+        log_target=log_target,
         distance=float(np.abs(change).sum() / 2),
-        undefined=int(np.isnan(log_target).sum()),
-        impossible=int(np.count_nonzero(~np.isfinite(log_target))),
     )
 
 
@@ -122,7 +134,7 @@ def _is_worth_doubling(check: Check, proposer: Proposer, cost: float, request: R
     hopeless = check.weights.size < HOPELESS_SIZE and count >= HOPELESS_AFTER
     if hopeless or 2 * count > proposer.largest:
         return False
-    budget = CHECK_SECONDS * request.budget_scale * (URGENCY if hidden > request.aim else 1)
+    budget = (STEP_SECONDS if hidden > request.aim else LOOK_SECONDS) * request.effort
     unresolved = hidden > request.tolerance and count < LEAST_WHEN_UNRESOLVED
     is_promising = check.weights.share > HOPELESS_SIZE / HOPELESS_AFTER
     return (unresolved and is_promising) or 2 * count * cost <= budget
@@ -131,8 +143,10 @@ def _is_worth_doubling(check: Check, proposer: Proposer, cost: float, request: R
 def run_check(posterior: Posterior, proposer: Proposer, sample: Sample, request: Request) -> Check:
     """Doubles the points until noise cannot hide an error that matters, or the budget is spent."""
     target = posterior.target
-    cost = target.cost.value + BINNING_SECONDS * (len(sample.rows) + target.dim)
-    count = int(2 ** np.clip(np.log2(FIRST_SHARE * CHECK_SECONDS / cost), *FIRST_POWERS).round())
+    cost = target.cost.value + ELEMENT_SECONDS * (len(sample.rows) + target.dim)
+    count = int(
+        np.clip(2 ** np.log2(GLANCE_SECONDS / cost).round(), FEWEST_POINTS, LEAST_WHEN_UNRESOLVED)
+    )
     parts: list[tuple[Array, ...]] = []
     while True:
         report_stage("Checking")

@@ -7,27 +7,32 @@ in docs/benchmarks.md.
 from __future__ import annotations
 
 import dataclasses
+import functools
+import math
 
 import numpy as np
 
-from ..budget import CACHED_ELEMENTS, DRIFT_SCALAR_SECONDS, DRIFT_SECONDS
-from ..chunks import run_each, slices
+from ..budget import CACHED_ELEMENTS, LOOK_SECONDS
+from ..chunks import run_counted, slices
 from ..formulas.margins import mapped_margins
 from ..marginals.table import Margins, Route
+from ..modes.known import Modes
 from ..nested.draws.conditional import Conditional
 from ..nested.draws.drift import Drift, moved_draws, scalar_drift
 from ..nested.nesting import Nesting
+from ..nested.outer.restarts import OuterMode
 from ..problem.findings import Kind, failures, route_failure
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
-from ..problem.request import Request
+from ..problem.request import JOINT_TOLERANCE, Request
 from ..problem.scalar_values import ScalarValues
 from ..problem.target import Array
 from ..sampling.copula import Proposal
 from ..sampling.sobol import unpaired_stride
-from .assessed import FEWEST_EFFECTIVE, Assessed
+from ..weights import HEAVY_WEIGHTS
+from .approximation import Approximation
+from .assessed import FEWEST_EFFECTIVE, Assessed, InnerIntegral
 from .check import Check, Proposer, compare
-from .estimate import Estimate
 from .outer_distribution import OuterDistribution
 from .sample import Sample, sample_size
 
@@ -38,40 +43,50 @@ DEGENERATE_CAUTION = 1.5
 # nat an sd moves a normal distribution function by 0.4.
 EVIDENCE_PER_CDF_ERROR = 2.5
 LEAST_WIDENING = 1.5  # Times the sample's points, so that a third or more are wider ones.
+# Below this effective share, the check's weights are uneven for other reasons than the tails.
+LEAST_HEAVY_SHARE = 0.01
+FEWEST_MOVED = 128  # Draws for the drift check. They give a typical move to a tenth.
+MOST_MOVED = 512
+DRIFT_SCALAR_SECONDS = 2e-7  # Reporting one scalar twice, and regressing its move.
 
-# Draws for the drift check. The fewest give a standard error of a tenth of a typical move.
-DRIFT_POINTS = (128, 512)
 
-
-class NestedApproximation:
+class NestedApproximation(Approximation):
     """``p(θ | y) p(x | θ, y)``, both interpolated between the inner solves of a design."""
 
     def __init__(
-        self, posterior: Posterior, nesting: Nesting, request: Request, rng: np.random.Generator
+        self,
+        posterior: Posterior,
+        modes: Modes[OuterMode],
+        nesting: Nesting,
+        request: Request,
+        rng: np.random.Generator,
     ) -> None:
-        self.posterior, self.nesting, self.request, self._rng = posterior, nesting, request, rng
+        self.posterior, self.modes, self.nesting, self.request = posterior, modes, nesting, request
+        self._rng = rng
         self.conditional = Conditional(nesting.design, request)
         count = sample_size(posterior, request, self.conditional.cost)
         self.outer = OuterDistribution(nesting, request, count, rng)
         self._outer_points, self._log_outer, self._log_proposal = self.outer.sample(count, rng)
-
-    def draw(self, rng: np.random.Generator) -> Sample:
         report_stage("Drawing")
-        count = len(self._outer_points)
-        are_draws = count == self.request.draws
-        order = rng.permutation(count) if are_draws else np.arange(count)
-        points, log_conditional = self.conditional.draw(self._outer_points, rng, order)
-        self._unpaired = np.argsort(order)[:: unpaired_stride(self.nesting.inner.dim)]
+        self._are_draws = count == request.draws
+        order = rng.permutation(count) if self._are_draws else np.arange(count)
+        self._points, log_conditional = self.conditional.draw(self._outer_points, rng, order)
+        self._unpaired = np.argsort(order)[:: unpaired_stride(nesting.inner.dim)]
         self._log_density = self._log_outer + log_conditional
-        coordinates = Margins.empty(self.posterior.target.dim)
-        coordinates[self.nesting.inner.outer] = self.outer.margins
-        margins = mapped_margins(self.posterior, coordinates, points[0], points[1])[0]
-        route = Route.QUADRATURE if self.nesting.by_quadrature else Route.NESTED
-        return Sample(self.posterior, points, None, margins, route, shuffled=are_draws)
 
-    def proposer(self, sample: Sample, rng: np.random.Generator) -> Proposer:
+    def analytic_margins(self, posterior: Posterior) -> Margins:
+        coordinates = Margins.empty(posterior.target.dim)
+        coordinates[self.nesting.inner.outer] = self.outer.margins
+        return mapped_margins(posterior, coordinates, *self._points[:2])[0]
+
+    def sample(self, posterior: Posterior) -> Sample:
+        route = Route.QUADRATURE if self.nesting.by_quadrature else Route.NESTED
+        margins = self.analytic_margins(posterior)
+        return Sample(posterior, self._points, None, margins, route, shuffled=self._are_draws)
+
+    def proposer(self) -> Proposer:
         """The sample's own points, since fresh ones would cost as much again."""
-        used, points, log_density = 0, sample.points, self._log_density
+        used, points, log_density = 0, self._points, self._log_density
 
         def propose(count: int) -> Proposal:
             nonlocal used
@@ -80,18 +95,28 @@ class NestedApproximation:
 
         return Proposer(propose, len(self._unpaired), self.nesting.inner_errors.margins)
 
-    def widened(
-        self, sample: Sample, count: int, rng: np.random.Generator, *, heavy: bool = False
-    ) -> tuple[Array, Array]:
+    @property
+    def effective_share(self) -> float:
+        """What the weights of a ``widened`` sample are expected to keep."""
+        return self.check.weights.share * self.outer.evidence.share
+
+    @property
+    def needs_power_tails(self) -> bool:
+        """Quadrature leaves little error but in the tails, which its maps make normal."""
+        is_heavy = self.check.weights.pareto_k > HEAVY_WEIGHTS
+        return self.nesting.by_quadrature and is_heavy and self.effective_share > LEAST_HEAVY_SHARE
+
+    def widened(self, count: int, rng: np.random.Generator, *, fresh: bool) -> tuple[Array, Array]:
         """``count`` points with their log-density: the sample's, and more from wider outer points.
 
         The density is that of the mixture of the two (Veach and Guibas, 1995), so the wider points
         still weigh fully any mass that the design's own density lacks. An explored design would
-        need inner solves for that density, and its points are all new. So are ``heavy`` ones,
-        whose effects have power tails.
+        need inner solves for that density, and its points are all new. So are ``fresh`` ones,
+        and those whose effects need power tails.
         """
-        design, of_kept, kept = self.nesting.design, self._log_proposal, len(sample.points)
-        if heavy or of_kept is None or design.is_explored or count < LEAST_WIDENING * kept:
+        design, of_kept, kept = self.nesting.design, self._log_proposal, len(self._points)
+        heavy = self.needs_power_tails
+        if fresh or heavy or of_kept is None or design.is_explored or count < LEAST_WIDENING * kept:
             outer, _, log_wide = design.propose(count, rng)
             points, log_conditional = self.conditional.draw(outer, rng, heavy=heavy)
             return points, log_wide + log_conditional
@@ -102,36 +127,48 @@ class NestedApproximation:
         share = kept / count
         log_outer = np.logaddexp(log_own + np.log(share), log_wide + np.log1p(-share))
         log_conditional = np.append(self._log_density - self._log_outer, log_conditional)
-        return np.vstack([sample.points, points]), log_outer + log_conditional
+        return np.vstack([self._points, points]), log_outer + log_conditional
 
     def assess(self, sample: Sample, check: Check) -> Assessed:
-        assessed = Assessed.by_check(sample, check)
-        if check.resolution > self.request.aim / 2:
+        request, assessed = self.request, Assessed.by_check(sample, check)
+        if check.resolution > request.aim / 2:
             drift = self._drift(sample)
-            error = self._error_by_drift(sample, check, drift)
-            assessed = dataclasses.replace(assessed, error=error, impossible=drift.impossible)
-        return assessed.at_least(self.outer.unseen).at_least(self.outer.error)
+            assessed = dataclasses.replace(
+                assessed,
+                error=self._error_by_drift(sample, check, drift),
+                has_impossible_points=assessed.has_impossible_points or drift.impossible > 0,
+            )
+        # Over many effects the distance is always large, so it counts only when asked to be small.
+        share = self.effective_share * (request.joint_tolerance < JOINT_TOLERANCE)
+        unresolved = self.unresolved(share, is_blind=self.needs_power_tails)
+        assessed = dataclasses.replace(assessed, unresolved=unresolved)
+        return assessed.lacking(self.outer.unseen).at_least(self.outer.error)
 
-    def _drift(self, sample: Sample) -> Drift:
+    @functools.cached_property
+    def _moved_draws(self) -> tuple[Array, Array, float]:
+        """The possible ones before and after their moves, and the share that were impossible."""
         report_stage("Checking")
-        target = self.nesting.inner.target
-        cost = target.cost.gradient + 3 * self.conditional.cost
-        cost += DRIFT_SCALAR_SECONDS * len(sample.rows)
-        count = int(np.clip(DRIFT_SECONDS * self.request.budget_scale / cost, *DRIFT_POINTS))
+        cost = self.nesting.inner.target.cost.gradient + 3 * self.conditional.cost
+        cost += DRIFT_SCALAR_SECONDS * self.posterior.target.dim
+        count = int(np.clip(LOOK_SECONDS * self.request.effort / cost, FEWEST_MOVED, MOST_MOVED))
         outer = self._outer_points[:count]
         share = len(outer) / len(self._outer_points)
         before, after, moves = moved_draws(self.conditional, outer, share, self._rng)
         possible = ~np.isnan(moves[:, 0])
-        start, end = (ScalarValues(self.posterior, x[possible]) for x in (before, after))
+        return before[possible], after[possible], 1 - float(possible.mean())
+
+    def _drift(self, sample: Sample) -> Drift:
+        before, after, impossible = self._moved_draws
+        start, end = (ScalarValues(sample.posterior, x) for x in (before, after))
         rows, edges = sample.rows, sample.edges
 
         def of_part(part: slice) -> tuple[Array, Array]:
             return scalar_drift(start[rows[part]], end[rows[part]], edges[part], len(rows))
 
-        parts = slices(len(rows), CACHED_ELEMENTS // count)
-        found = run_each(of_part, parts, 1e9 * DRIFT_SCALAR_SECONDS * len(rows) * count)
+        parts = slices(len(rows), CACHED_ELEMENTS // max(len(before), 1))
+        found = run_counted(of_part, parts, DRIFT_SCALAR_SECONDS * len(rows) * len(before))
         gap, noise = map(np.concatenate, zip(*found, strict=True))
-        return Drift(gap, noise, 1 - float(possible.mean()))
+        return Drift(gap, noise, impossible)
 
     def _error_by_drift(self, sample: Sample, check: Check, drift: Drift) -> Array:
         """Weights over many effects degenerate even when every margin is good. Then drift measures
@@ -152,23 +189,26 @@ class NestedApproximation:
             error = np.maximum(np.minimum(error, ceiling), check.excess(caution=caution))
         return np.hypot(of_outer, error)
 
-    def finish(self, assessed: Assessed, check: Check, draws: Array) -> Estimate:
-        nesting = self.nesting
-        findings = [*nesting.findings, *self.outer.findings]
-        unresolved = not np.hypot(self.outer.error, nesting.design.error) <= self.request.tolerance
+    def with_findings(self, assessed: Assessed) -> Assessed:
+        nesting, tolerance = self.nesting, self.request.tolerance
+        assessed, findings = (
+            assessed.lacking(nesting.elsewhere),
+            [*nesting.findings, *self.outer.findings],
+        )
+        unresolved = not np.hypot(self.outer.error, nesting.design.error) <= tolerance
         # A collapsed sample makes every scalar look constant, and so free of error.
-        is_doubtful = assessed.worst > self.request.tolerance or not assessed.sample.rows.size
-        is_unexplained = is_doubtful and not failures(findings)
-        if unresolved and is_unexplained and not assessed.is_repaired:
+        is_poor = assessed.worst > tolerance or not assessed.sample.rows.size
+        if unresolved and is_poor and not (failures(findings) or assessed.is_corrected):
             labels = nesting.design.density.labels
             findings.append(route_failure(Kind.OUTER_UNRESOLVED, labels, count=len(labels)))
-        estimate = assessed.estimate(draws, findings)
         interpolation = EVIDENCE_PER_CDF_ERROR * nesting.design.error
-        error = float(
-            np.linalg.norm([nesting.inner_errors.evidence, interpolation, self.outer.error])
-        )
-        if not assessed.is_sound or error < estimate.log_evidence_error:
-            estimate.log_evidence, estimate.log_evidence_error = self.outer.evidence.log_mean, error
-        estimate.latent, estimate.inner_step = nesting.inner.latent, nesting.inner_step
-        estimate.inner_error, estimate.epsilon = nesting.inner_errors.margins, nesting.mean_epsilon
-        return estimate
+        error = math.hypot(nesting.inner_errors.evidence, interpolation, self.outer.error)
+        if not assessed.is_sound or error < assessed.statistics.log_evidence_error:
+            assessed = assessed.with_evidence(self.outer.evidence.log_mean, error)
+        return dataclasses.replace(assessed, findings=findings, inner=self.inner_integral)
+
+    @functools.cached_property
+    def inner_integral(self) -> InnerIntegral:
+        nesting = self.nesting
+        error = nesting.inner_errors.margins
+        return InnerIntegral(nesting.inner.latent, nesting.inner_step, error, nesting.mean_epsilon)

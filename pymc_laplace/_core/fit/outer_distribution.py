@@ -44,7 +44,7 @@ class OuterDistribution:
             self._weigh(int(WANTED_SIZE * count / max(self.evidence.share, LEAST_SHARE)), rng)
         # The Monte Carlo error of the outer marginals, beyond that of the joint sample.
         self.error = SOBOL_GAP / np.sqrt(max(self.evidence.size, 1))
-        if self.evidence.doubt > 1 or self.evidence.size < count:
+        if self.evidence.inflation > 1 or self.evidence.size < count:
             worst = max(1, chance_multiplier(dim) / 2) * self.evidence.log_mean_error
             self.error = max(self.error, worst)
 

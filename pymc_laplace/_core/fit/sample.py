@@ -7,15 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..budget import (
-    COSTLY_POINT_SECONDS,
-    MOST_BALANCED_SCALARS,
-    MOST_SAMPLE_POINTS,
-    SAMPLE_ELEMENTS,
-    SUMMARY_BATCH_ELEMENTS,
-    SUMMARY_NANOSECONDS,
-)
-from ..chunks import run_each, slices
+from ..budget import ELEMENT_SECONDS, KEPT_ELEMENTS, SPECIAL_SECONDS
+from ..chunks import run_counted, slices
 from ..marginals.from_sample import curves_across_gaps, margins_of
 from ..marginals.table import Margins, Route
 from ..problem.posterior import Posterior
@@ -27,23 +20,26 @@ from ..sampling.bins import CUTS, bin_edges, binned, cumulative, median_noise
 from ..sampling.thinning import balanced_choice
 from ..weights import effective_size
 
+MOST_POINTS = 2**19
+MOST_BALANCED_SCALARS = 600  # Those whose draws are balanced against their marginals.
+COSTLY_POINT_SECONDS = 5e-5  # The usual points then take longer than a small fit.
+SUMMARY_ELEMENTS = 2**18  # Of one batch, which then stays in the cache.
 # At the default tolerance. The standard error of a median's level is then 0.0055, half the aim.
 USUAL_POINTS = 8192
 LEAST_SURPLUS = 1.1  # Times the draws. Choosing from fewer gains nothing, and takes a copy.
 FEWEST_POINTS = 2048  # However large the model.
 # A smoothed marginal this far from its own points, beyond their noise, has smeared a gap between
-# modes. The gap is looked for only while the noise is low enough to locate it.
-SMEARED, QUIET_ENOUGH = 0.003, 0.02
+# modes.
+SMEARED = 0.003
+QUIET_ENOUGH = 0.02  # With more noise than this, such a gap cannot be located.
 # Draws follow a stored marginal unless the sample is further from it than the default aim.
 CONTRADICTED_OFFSET = 0.01
-# Effective points for each draw, so that few draws repeat a point.
-POINTS_PER_DRAW = 2.5
 CHUNKS_PER_REPORT = 64  # About a third of a second of sorting or binning.
 
 
 def largest_sample(posterior: Posterior, request: Request) -> int:
     width = posterior.target.dim + len(posterior.scalar_labels)
-    return max(min(SAMPLE_ELEMENTS // width, MOST_SAMPLE_POINTS), request.draws, FEWEST_POINTS)
+    return max(min(KEPT_ELEMENTS // width, MOST_POINTS), request.draws, FEWEST_POINTS)
 
 
 def sample_size(posterior: Posterior, request: Request, cost: float = 0.0) -> int:
@@ -51,7 +47,7 @@ def sample_size(posterior: Posterior, request: Request, cost: float = 0.0) -> in
 
     Half that for a large model, or where a point has a high nominal ``cost``.
     """
-    wanted = max(USUAL_POINTS * request.budget_scale, 2 * request.draws)
+    wanted = max(USUAL_POINTS * request.effort, 2 * request.draws)
     is_large = posterior.target.dim > MOST_BALANCED_SCALARS
     if is_large or cost > COSTLY_POINT_SECONDS:
         wanted /= 2
@@ -62,7 +58,7 @@ def sample_size(posterior: Posterior, request: Request, cost: float = 0.0) -> in
 
 def scalar_slices(scalars: int, points: int) -> list[slice]:
     """The scalars to summarise at a time: few enough that their values stay in the cache."""
-    return slices(scalars, max(SUMMARY_BATCH_ELEMENTS // points, 8))
+    return slices(scalars, max(SUMMARY_ELEMENTS // points, 8))
 
 
 class Sample:
@@ -83,7 +79,7 @@ class Sample:
         shuffled: bool = False,
     ) -> None:
         self.points, self.weights, self.margins, self.route = points, weights, margins, route
-        self._posterior, count = posterior, len(posterior.scalar_labels)
+        self.posterior, count = posterior, len(posterior.scalar_labels)
         self._is_shuffled = shuffled
         self._mass = np.full(len(points), 1 / len(points)) if weights is None else weights
         self._balanced = posterior.smallest_variables(np.ones(count, bool), MOST_BALANCED_SCALARS)
@@ -107,7 +103,7 @@ class Sample:
 
     @functools.cached_property
     def _values(self) -> ScalarValues:
-        return ScalarValues(self._posterior, self.points)
+        return ScalarValues(self.posterior, self.points)
 
     @property
     def bins(self) -> Array:
@@ -116,21 +112,22 @@ class Sample:
 
     def bins_of(self, points: Array) -> Array:
         """(rows, points), for any points."""
-        values, rows = ScalarValues(self._posterior, points), self.rows
+        values, rows = ScalarValues(self.posterior, points), self.rows
         parts = scalar_slices(len(rows), len(points))
 
         def work(part: slice) -> Array:
             return binned(values[rows[part]], self._edges[rows[part]])
 
-        return np.concatenate(run_each(work, parts, SUMMARY_NANOSECONDS * len(rows) * len(points)))
+        return np.concatenate(run_counted(work, parts, ELEMENT_SECONDS * len(rows) * len(points)))
 
     def _in_chunks(self, work: Callable[[Array], None], scalars: Array) -> None:
         parts = scalar_slices(len(scalars), len(self.points))
         chunks = [scalars[part] for part in parts if scalars.size]
-        nanoseconds = SUMMARY_NANOSECONDS * len(scalars) * len(self.points)
+        # Weights need an indirect sort, and a pass for each distribution function.
+        each = len(self.points) * (ELEMENT_SECONDS if self.weights is None else SPECIAL_SECONDS)
         for wave in slices(len(chunks), CHUNKS_PER_REPORT):
             report_stage("Summarising")
-            run_each(work, chunks[wave], nanoseconds)
+            run_counted(work, chunks[wave], each * sum(map(len, chunks[wave])))
 
     def _summarise(self, scalars: Array, is_wanted: Array) -> None:
         """Measures ``scalars``, after estimating the marginals of those that are wanted."""
@@ -220,10 +217,15 @@ class Sample:
     def significant_offset(self) -> Array:
         return np.sign(self.offset) * np.maximum(np.abs(self.offset) - self.noise, 0)
 
-    def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """They follow the stored marginals, but for any that the sample plainly contradicts."""
+    @property
+    def diverging(self) -> Array:
+        """Whether each point ended a divergent transition."""
+        return np.zeros(len(self.points), bool)
+
+    def choose(self, count: int, rng: np.random.Generator) -> Array | slice:
+        """Draws that follow the stored marginals, unless the sample plainly contradicts one."""
         if self._is_shuffled and count == len(self.points):
-            return self.points
+            return slice(None)
         chosen = np.isin(self.rows, self._balanced)
         if self._is_large:
             varies = np.isin(self._balanced, self.rows)
@@ -239,11 +241,4 @@ class Sample:
         targets[apart] = cumulative(bins[apart], self._mass)
         # A scale that stands alone matters more than one of its hundred effects.
         emphasis = self._sizes[self.rows[chosen], None] ** -0.5
-        return self.points[balanced_choice(bins, targets, self.weights, count, rng, emphasis)]
-
-
-def wanted_points(request: Request, share: float, margin: float) -> float:
-    """Enough points for distinct draws, and a standard error ``margin`` times below the aim."""
-    return max((0.5 * margin / request.aim) ** 2, POINTS_PER_DRAW * request.draws) / max(
-        share, 1e-4
-    )
+        return balanced_choice(bins, targets, self.weights, count, rng, emphasis)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..budget import NEWTON_BATCH_ELEMENTS
+from ..budget import BATCH_ELEMENTS
 from ..chunks import slices
 from ..modes.newton import NewtonProblem, maximise
 from ..problem.target import Array, Target
@@ -77,7 +77,7 @@ def pair_log_density(space: Target, scalars: Sequence[Scalars], levels: Array) -
     log_density, points = np.full(len(levels), np.nan), np.zeros((len(levels), space.dim))
     todo, standard = np.arange(len(levels)), levels / levels.std(axis=0)
     for _ in range(MOST_PASSES):
-        for part in slices(len(todo), max(NEWTON_BATCH_ELEMENTS // space.dim**2, 1)):
+        for part in slices(len(todo), max(BATCH_ELEMENTS // space.dim**2, 1)):
             rows = todo[part]
             problem = Intersections(space, scalars, levels[rows])
             starts = problem.project(points[rows], np.arange(len(rows)))

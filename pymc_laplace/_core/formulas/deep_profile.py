@@ -11,11 +11,11 @@ from scipy import special
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ..budget import (
-    DENSE_FACTOR_SECONDS,
-    DENSE_PROJECTION_SECONDS,
-    FINE_PROFILE_SECONDS,
-    NEWTON_BATCH_ELEMENTS,
+    BATCH_ELEMENTS,
+    ELEMENT_SECONDS,
+    FLOP_SECONDS,
     POINT_SECONDS,
+    STEP_SECONDS,
 )
 from ..chunks import slices
 from ..marginals.curve import Curve, integrate
@@ -54,7 +54,7 @@ class Geometry:
 def step_cost(target: Target) -> float:
     """Nominal seconds for one Newton step."""
     dim = target.dim
-    algebra = DENSE_FACTOR_SECONDS * dim**3 + DENSE_PROJECTION_SECONDS * dim**2
+    algebra = FLOP_SECONDS * dim**3 + ELEMENT_SECONDS * dim**2
     return target.cost.hessian(dim) + algebra + POINT_SECONDS
 
 
@@ -93,7 +93,7 @@ class DeepProfile:
         self.exact = space.resolution < EXACT_RESOLUTION
         step = (
             FINE_STEP
-            if self.exact and FINE_NEWTON_STEPS * step_cost(space) < FINE_PROFILE_SECONDS
+            if self.exact and FINE_NEWTON_STEPS * step_cost(space) < STEP_SECONDS
             else COARSE_STEP
         )
         effort = Effort(step, 1e-12, DEPTH if self.exact else ROUGH_DEPTH_SHARE * DEPTH)
@@ -184,7 +184,7 @@ class DeepProfile:
         return problem, self._points(arcs)
 
     def batches(self, count: int) -> list[slice]:
-        return list(slices(count, max(NEWTON_BATCH_ELEMENTS // self.space.dim**2, 1)))
+        return list(slices(count, max(BATCH_ELEMENTS // self.space.dim**2, 1)))
 
     def at(self, levels: Array, tolerance: float = 1e-20) -> Nodes:
         """The conditional maxima at ``levels``, solved afresh from the interpolated path."""

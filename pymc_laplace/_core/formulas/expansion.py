@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import EXPANSION_SECONDS
+from ..budget import GLANCE_SECONDS
 from ..marginals.quantiles import Quantiles
 from ..marginals.sensitivity import PER_KURTOSIS, PER_SHIFT, PER_SQUARED_SKEWNESS, PER_VARIANCE
 from ..problem.target import Array, Whitened
@@ -42,7 +42,7 @@ def _bends(space: Whitened, directions: Array) -> tuple[Array, Array]:
 
 
 def _probe_count(space: Whitened) -> int:
-    return int(np.clip(EXPANSION_SECONDS / (2 * space.cost.hessian(space.dim)), 1, space.dim))
+    return int(np.clip(GLANCE_SECONDS / space.cost.hessian(space.dim), 1, space.dim))
 
 
 def _covariance_growth(space: Whitened, drift: Array) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, special
 from scipy.interpolate import PchipInterpolator
 
-from ..budget import LEVEL_DRAW_SECONDS, LEVEL_SAMPLING_SECONDS, WHITENING_SECONDS
+from ..budget import FLOP_SECONDS, POINT_SECONDS, STEP_SECONDS
 from ..linalg.dense import cholesky
 from ..marginals.curve import Curve
 from ..problem.target import Array
@@ -159,7 +159,7 @@ def _choose_nodes(path: DeepProfile, log_density: Array, levels: int) -> Array:
     return np.unique(np.abs(spread - np.linspace(0, 2, levels)[:, None]).argmin(axis=1))
 
 
-def sample_levels(path: DeepProfile, budget_scale: float, known: Array) -> SampledLevels | None:
+def sample_levels(path: DeepProfile, effort: float, known: Array) -> SampledLevels | None:
     """``known`` is a closed-form gain over (1.10) at each node; only the rest is smoothed.
 
     None if the draws miss the level sets, so that nothing can be said.
@@ -169,8 +169,8 @@ def sample_levels(path: DeepProfile, budget_scale: float, known: Array) -> Sampl
     there.
     """
     profile, dim, arc = path.profile, path.space.dim, path.arc
-    cost = path.space.cost.value + WHITENING_SECONDS * dim**2 + LEVEL_DRAW_SECONDS
-    budget = LEVEL_SAMPLING_SECONDS * budget_scale
+    cost = path.space.cost.value + FLOP_SECONDS * dim**2 + POINT_SECONDS
+    budget = STEP_SECONDS * effort
     levels = int(np.clip(budget / (256 * cost), 12, MOST_LEVELS))
     grid, log_density = path.grid, path.log_density()
     chosen = _choose_nodes(path, log_density, levels)

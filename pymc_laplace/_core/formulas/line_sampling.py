@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..budget import KNOT_SECONDS, LATENT_LINE_SECONDS, TAPE_BATCH_ELEMENTS
+from ..budget import ELEMENT_SECONDS, POINT_SECONDS, TAPE_BATCH_ELEMENTS
 from ..chunks import slices
 from ..marginals.sensitivity import PER_SHIFT
 from ..problem.target import Array, Target
@@ -71,8 +71,8 @@ class Cloud:
         return self.centre + offsets * np.resize(WIDENINGS, len(offsets))[:, None]
 
     def line_seconds(self, scalar_seconds: float) -> float:
-        point = self.target.cost.value + scalar_seconds + LATENT_LINE_SECONDS * self.target.dim / 4
-        return (KNOTS_PER_LINE + self.even_knots) * (point + KNOT_SECONDS)
+        point = self.target.cost.value + scalar_seconds + ELEMENT_SECONDS * self.target.dim / 4
+        return (KNOTS_PER_LINE + self.even_knots) * (point + POINT_SECONDS)
 
     def shares(
         self,

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import DENSE_FACTOR_SECONDS, MOST_TILTED_SCALARS, PROFILES_SECONDS
+from ..budget import FLOP_SECONDS, LONG_STEP_SECONDS, STEP_SECONDS
 from ..marginals.from_sample import sampled_finite_moments
 from ..marginals.quantiles import CENTRE, REMOTE, SCORES, Quantiles
 from ..marginals.table import Margins, Route
@@ -15,6 +15,7 @@ from ..modes.search import Mode
 from ..problem.dependence import sole_groups
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Finding, Kind, note, posterior_failure, route_failure
+from ..problem.metered import Metered
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
 from ..problem.request import Request
@@ -26,6 +27,7 @@ from .moments import positive_on_support, tierney_kadane_moments
 from .profile import SAFE_DEPTH, CurvedScalars, Effort, End, Profile, Scalars, trace
 from .troughs import Trough, look_beyond, support_ends
 
+MOST_TILTED_SCALARS = 400  # Scalars that get Tierney and Kadane's moments in a fit.
 HESSIANS_PER_PROFILE = 35  # A nominal count, by which a profile is priced.
 LOOSE_TOLERANCE = 0.01  # Above it, profiles take the longer step.
 COARSE_STEP = 0.75  # In the signed root.
@@ -35,7 +37,6 @@ RSTAR_AGREEMENT = 8  # Empirical: r* is drawn from if within aim / this of the i
 EXPANSION_MARGIN = 4  # Empirical: a margin is profiled if its expansion may err by aim / this.
 SUPPORT_END_DEPTH = 6  # Empirical: nats down at which a level tail may be the end of the support.
 CURVED_DEPTH = 7  # Nats that both tails of a nonlinear scalar must fall: e⁻⁷ is about 0.001.
-CURVED_BUDGET_SHARE = 0.3  # Of the time for profiles.
 SETTLED_SD_RATIO = 1.05  # Empirical: the most that one more normal score of tail may widen the sd.
 STRICT_NODES = 25  # Either side of the median, over which a mapped margin must rise strictly.
 
@@ -46,11 +47,9 @@ def _effort(request: Request) -> Effort:
     )
 
 
-def _affordable(target: Target, request: Request, share: float = 1.0) -> int:
-    cost = HESSIANS_PER_PROFILE * (
-        target.cost.hessian(target.dim) + DENSE_FACTOR_SECONDS * target.dim**3
-    )
-    return int(share * PROFILES_SECONDS * request.budget_scale / cost)
+def _affordable(target: Target, request: Request, seconds: float) -> int:
+    cost = HESSIANS_PER_PROFILE * (target.cost.hessian(target.dim) + FLOP_SECONDS * target.dim**3)
+    return int(seconds * request.effort / cost)
 
 
 def _read(profile: Profile, request: Request, route: Route) -> tuple[Margins, Quantiles] | None:
@@ -117,7 +116,9 @@ def coordinate_margins(
         report_stage("Expanding")
         expansion = expand(space)
         margins = Margins.of(expansion.margins, Route.EXPANSION)
-        wanted = np.argsort(-expansion.error)[: _affordable(target, request)]
+        needed = np.count_nonzero(expansion.error > request.tolerance)
+        usual, most = (_affordable(target, request, s) for s in (STEP_SECONDS, LONG_STEP_SECONDS))
+        wanted = np.argsort(-expansion.error)[: np.clip(needed, usual, most)]
         wanted = np.sort(wanted[expansion.error[wanted] > request.aim / EXPANSION_MARGIN])
     drawn = margins.table
     if not wanted.size:
@@ -200,9 +201,11 @@ def add_curved_margins(
 
     One that is not smooth, or whose profile cannot be followed, stays unknown.
     """
-    if not rows.size or len(rows) > _affordable(posterior.target, request, CURVED_BUDGET_SHARE):
+    if not rows.size or len(rows) > _affordable(posterior.target, request, STEP_SECONDS / 2):
         return
+    assert posterior.differentiate is not None
     weighted, selectors = posterior.differentiate(rows)
+    weighted = Metered(weighted)
     space = mode.whiten(posterior.target)
     scalars = CurvedScalars(weighted, space, selectors)
     # Near a bound g bends far more than a coordinate does, and needs closer nodes.
@@ -233,7 +236,9 @@ def admit_bulk_moments(posterior: Posterior, margins: Margins) -> list[Finding]:
 def use_tierney_kadane_moments(posterior: Posterior, mode: Mode, margins: Margins) -> None:
     """Replaces means and sds by the fully exponential ratio, or its generating-function form."""
     rows = np.flatnonzero(margins.known & (margins.route != Route.DRAWS))[:MOST_TILTED_SCALARS]
+    assert posterior.differentiate is not None
     weighted, selectors = posterior.differentiate(rows)
+    weighted = Metered(weighted)
     space = mode.whiten(posterior.target)
     scalars = CurvedScalars(weighted, space, selectors)
     mean, variance = tierney_kadane_moments(space, scalars, positive_on_support(space, scalars))

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..budget import NEWTON_BATCH_ELEMENTS
+from ..budget import BATCH_ELEMENTS
 from ..chunks import slices
 from ..linalg.factor import dense_factor
 from ..modes.newton import Maxima, NewtonProblem, maximise
@@ -68,7 +68,7 @@ class Tilted(NewtonProblem):
 
 
 def _batches(count: int, space: Target) -> list[slice]:
-    return slices(count, NEWTON_BATCH_ELEMENTS // space.dim**2)
+    return slices(count, BATCH_ELEMENTS // space.dim**2)
 
 
 def _summits(problem: Tilted, count: int) -> Maxima:
@@ -196,7 +196,7 @@ def exponential_means(space: Target, scalars: Scalars, draws: int) -> tuple[Arra
     normal, log_proposal = standard_draws(draws, space.dim)
     masses, log_weights = np.empty(count + 1), np.empty((count + 1, len(normal)))
     for rows in slices(
-        count + 1, NEWTON_BATCH_ELEMENTS // (space.dim * max(space.dim, draws) + count * draws)
+        count + 1, BATCH_ELEMENTS // (space.dim * max(space.dim, draws) + count * draws)
     ):
         members = which[rows, None]
         problem = Tilted(space, scalars, members, powers[rows, None], members < 0)

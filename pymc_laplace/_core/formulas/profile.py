@@ -13,14 +13,13 @@ from enum import Enum
 
 import numpy as np
 
+from ..modes.known import SAFE_DEPTH
 from ..modes.newton import NewtonProblem, maximise
 from ..problem.progress import report_stage
 from ..problem.target import Array, Target, Whitened
 
 MOST_ROUNDS = 90  # Of steps outwards at the default step; shorter steps get more in proportion.
 MOST_FAILURES = 7  # In a row, each with a shorter step, before a tail is given up.
-# A density that stops falling nearer its peak than this may be improper.
-SAFE_DEPTH = 12.0
 # The rest control the steps of a walk, and are empirical.
 STRIDE_GROWTH = 0.15  # For each unit of r, since the far tails need fewer nodes.
 GROWTH_BRAKE = 0.8  # Shortens a stride over which dg/dr would change by a large factor.

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from ..budget import MOST_ACTIVE, MOST_LINES, MOST_PROBES, TAPE_BATCH_ELEMENTS
+from ..budget import TAPE_BATCH_ELEMENTS
 from ..problem.target import Array
 from .line_sampling import (
     AIM,
@@ -26,6 +26,9 @@ from .line_sampling import (
     is_monotone,
 )
 
+MOST_PROBES = 2048
+MOST_ACTIVE = 600  # Dimensions in which directions are sought.
+MOST_LINES = 4096
 # These are empirical; the tests hold the answers to closed forms.
 SAME_COSINE = 0.995  # Directions as close as this are tried once.
 SMOOTH_DIRECTIONS = 256  # Tried, where no two gradients are alike.

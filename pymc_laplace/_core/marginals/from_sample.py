@@ -12,6 +12,7 @@ from ..weights import effective_size
 from .quantiles import CENTRE, LEVELS, NORMAL_DENSITY, SCORES, SPACING, Quantiles
 from .table import Margins, Route
 
+ATOM_SHARE = 0.02  # Copies of one point hold less than this in any sample that could pass.
 MOST_GAPS = 5  # In one marginal. Each part takes a share of the fixed number of nodes.
 # In normal scores, with the misfit that each may leave, in units of one over the root sample size.
 # The widest that fits is used.
@@ -47,6 +48,15 @@ def _raw_quantiles(
         middles = np.cumsum(mass) - (mass + mass[0]) / 2
         row[:] = np.interp(levels * middles[-1], middles, x[order])
     return result
+
+
+def _without_copies(values: Array, weights: Array | None) -> tuple[Array, Array] | None:
+    """The distinct values with their weights, if resampling or a rejected move could have made the
+    ties. None for a scalar that has an atom of its own, or only whole values."""
+    distinct, position = np.unique(values, return_inverse=True)
+    mass = np.bincount(position, weights)
+    mass = mass / mass.sum()
+    return None if mass.max() > ATOM_SHARE or (distinct % 1 == 0).all() else (distinct, mass)
 
 
 @functools.lru_cache(maxsize=32)
@@ -118,11 +128,14 @@ def smooth_quantiles(
     open_tails: bool = False,
     is_sorted: bool = False,
 ) -> Quantiles:
-    """For ``values`` of shape (scalars, draws). NaN for a scalar with repeated values."""
+    """For ``values`` of shape (scalars, draws). NaN for a scalar with atoms."""
     size = values.shape[1] if weights is None else effective_size(weights)
     reach = int(np.clip(-special.ndtri(min(3 / max(size, 1), 0.2)) / SPACING, 8, 45))
     levels = np.concatenate([[0], LEVELS[CENTRE - reach : CENTRE + reach + 1], [1]])
     raw = _raw_quantiles(values, weights, levels, is_sorted=is_sorted)
+    for k in np.flatnonzero((np.diff(raw[:, 1:-1], axis=1) == 0).any(axis=1)):
+        if (merged := _without_copies(values[k], weights)) is not None:
+            raw[k] = _raw_quantiles(merged[0][None], merged[1], levels)[0]
     rows = np.flatnonzero((np.diff(raw[:, 1:-1], axis=1) > 0).all(axis=1) & np.isfinite(raw).all(1))
     raw = raw[rows]
     # Values that pile up towards zero are smooth in their logarithm.

@@ -13,3 +13,5 @@ PER_SKEWNESS = 0.066  # (z² - 1) φ(z) / 6, at z = 0.
 PER_KURTOSIS = 0.023  # Excess: (z³ - 3z) φ(z) / 24, at z = 0.74.
 # Of second order: (z⁵ - 10z³ + 15z) φ(z) / 72, which is 0.032 at z = 0.62.
 PER_SQUARED_SKEWNESS = 0.03
+# A change of δ in a correlation moves the log sd of a sum by about δ/2.
+PER_CORRELATION = PER_LOG_SD / 2

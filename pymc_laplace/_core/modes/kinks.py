@@ -21,7 +21,7 @@ ROUND_TOLERANCE = 1e-6  # The decrement that ends a round: 1e-3 sd.
 FINAL_TOLERANCE = 1e-10  # The decrement that ends the last search: 1e-5 sd.
 
 
-class _Pinned(NewtonProblem):
+class Pinned(NewtonProblem):
     """Holds each member's ``pinned`` coordinates where they are."""
 
     def __init__(self, target: Target, pinned: Array) -> None:
@@ -61,7 +61,7 @@ def slide(target: Target, maxima: Maxima) -> Maxima:
     points, value = maxima.points.copy(), maxima.value.copy()
     for _ in range(MOST_ROUNDS):
         moved = maximise(
-            _Pinned(target, _blocked(target, points[active])), points[active], ROUND_TOLERANCE, 25
+            Pinned(target, _blocked(target, points[active])), points[active], ROUND_TOLERANCE, 25
         )
         gained = moved.value > value[active] + ROUND_GAIN
         active = active[gained]

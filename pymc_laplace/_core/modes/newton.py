@@ -10,9 +10,12 @@ from enum import IntEnum
 
 import numpy as np
 
+from ..budget import ELEMENT_SECONDS, FLOP_SECONDS, SOLVER_CALL_SECONDS
 from ..linalg.factor import Factor, dense_factor
+from ..problem.meter import spend
 from ..problem.target import Array, Target, moved
 
+STEP_CALLS = 4  # A Newton step with its line search makes as many calls as so many leapfrogs.
 SUFFICIENT_GAIN = 1e-4  # The customary constant of Armijo's condition.
 TRIALS = 40  # A cap on the step lengths tried in one line search.
 VALUE_ROUNDING = 1e-12  # Relative rounding error allowed in a sum of many log-density terms.
@@ -56,6 +59,14 @@ class NewtonProblem:
     def project(self, points: Array, members: Array) -> Array:
         """The nearby points that meet the problem's constraint."""
         return points
+
+    def step_seconds(self, count: int) -> float:
+        """Nominal, for one step of so many members, besides their evaluations."""
+        dim = self.target.dim
+        return (
+            count * dim**2 * (FLOP_SECONDS * dim + ELEMENT_SECONDS)
+            + STEP_CALLS * SOLVER_CALL_SECONDS
+        )
 
     def factor(self, curvature: Array) -> Factor:
         return dense_factor(curvature)
@@ -120,6 +131,7 @@ def maximise(
                 whole[active] = part
         else:
             stored = tuple(part.copy() for part in local)
+        spend(problem.step_seconds(len(value)))
         finite = np.isfinite(value + gradient.sum(1) + curvature.reshape(len(value), -1).sum(1))
         factor = problem.factor(curvature)
         steps, definite = factor.solve(gradient[:, None])[:, 0], np.isfinite(factor.logdet)

@@ -10,7 +10,6 @@ import numpy as np
 
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Finding, Kind, Severity
-from ..problem.mode_kinds import ModeKind
 from ..problem.posterior import JointDensity
 
 SIGNS_OF_IMPROPRIETY = (Kind.FLAT_DIRECTION, Kind.NEVER_FALLS, Kind.SHALLOW_TAIL)
@@ -40,7 +39,7 @@ def judged(posterior: JointDensity, finding: Finding) -> Finding:
         return finding
     if not _has_proper_priors(posterior, finding.labels):
         return dataclasses.replace(finding, severity=Severity.POSTERIOR_FAILURE)
-    kind = ModeKind.LONG_TAIL if finding.kind is Kind.SHALLOW_TAIL else ModeKind.BARELY_IDENTIFIED
+    kind = Kind.LONG_TAIL if finding.kind is Kind.SHALLOW_TAIL else Kind.BARELY_IDENTIFIED
     return dataclasses.replace(finding, kind=kind, severity=Severity.ROUTE_FAILURE)
 
 

@@ -7,58 +7,38 @@ the bumps that it meets.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from ..budget import (
-    FIRST_LOOK_SECONDS,
-    LEAST_AFFORDED,
-    MOST_SCREENED,
-    SCREEN_BATCH_ELEMENTS,
-    SCREEN_SECONDS,
-    SHAPE_SECONDS,
-)
+from ..budget import BATCH_ELEMENTS, GLANCE_SECONDS, LOOK_SECONDS, STEP_SECONDS
 from ..chunks import slices
 from ..problem.posterior import JointDensity
 from ..problem.progress import report_stage
 from ..problem.target import Array, Target
 from ..sampling.sobol import uniforms
+from .peak import Peak
 
+MOST_SCREENED = 48  # Coordinates, from the smallest variables.
 SHAPE_POINTS = 6  # On each side of the mode.
 # Points on a first line. Each later one has three times as many, up to the last.
-FEWEST_ON_LINE, MOST_ON_FIRST_LINE, MOST_ON_LINE = 16, 96, 20_000
+FEWEST_ON_LINE = 16
+MOST_ON_FIRST_LINE = 96
+MOST_ON_LINE = 20_000
+LEAST_AFFORDED = 450  # Points on a rugged line, whatever they cost.
 MOST_OUTWARDS = 48  # Further points on a line, to each side.
 LEAST_BUMP = 0.01  # Nats. A smaller rise is rounding, or too slight to hide a mode.
 
 # Empirical: benchmarks/calibration.py and tests/fit/test_modes.py measure what these find.
 POINTS_PER_BUMP = 8  # A line with fewer, or whose bumps grew by the next factor, is refined.
 MORE_BUMPS = 1.2
-DRAWS_PER_BUMP, MOST_JOINT_DRAWS = 48, 8192
+DRAWS_PER_BUMP = 48
+MOST_JOINT_DRAWS = 8192
 QUADRATIC_RATIO = 2  # A fall within this factor of a parabola's, near and far, counts as one.
 LONGEST_REFIT = 30  # In Newton steps by the curvature at the mode.
-
-# From the coordinates to refit, a map from gradients to steps that are Newton's at the mode.
-Stepper = Callable[[Array], Callable[[Array], Array]]
-
-
-def dense_stepper(root: Array) -> Stepper:
-    """For a mode whose covariance has this root."""
-
-    def stepper(free: Array) -> Callable[[Array], Array]:
-        # The precision of these coordinates is CᵀC, for these columns C of the inverse root.
-        inverse = np.linalg.pinv(np.linalg.solve(root, np.eye(len(root))[:, free]))
-
-        def steps(gradient: Array) -> Array:
-            result = np.zeros_like(gradient)
-            result[:, free] = gradient[:, free] @ inverse @ inverse.T
-            return result
-
-        return steps
-
-    return stepper
 
 
 def prior_draws(posterior: JointDensity, point: Array, coordinates: Array, levels: Array) -> Array:
@@ -89,17 +69,39 @@ class _Shapes:
 
 
 class Screen:
-    """About a mode at ``point``, where the coordinates have roughly these ``sd``."""
+    """About one mode, along the variables that have up to ``largest`` elements."""
 
-    def __init__(
-        self, posterior: JointDensity, target: Target, point: Array, sd: Array, stepper: Stepper
-    ) -> None:
-        self._posterior, self._target, self._point = posterior, target, point
-        self._sd, self._stepper = sd, stepper
+    def __init__(self, posterior: JointDensity, target: Target, peak: Peak, largest: int) -> None:
+        self._posterior, self._target, self._peak = posterior, target, peak
+        self._point, self._sd = peak.point, peak.sd
         self._cost = target.cost.gradient + 2 * target.cost.value
+        small = posterior.smallest_coordinates(MOST_SCREENED)
+        spans = [np.arange(s.start, s.stop) for s in posterior.spans if s.start in small]
+        spans = [span for span in spans if 0 < len(span) <= largest]
+        self._kinds = self._shapes(spans) if spans else _Shapes(*[small[:0]] * 3)
+
+    @property
+    def not_concave(self) -> Array:
+        """The coordinates along which the log-density is not concave."""
+        return self._kinds.other
+
+    @functools.cached_property
+    def _steps_for(self) -> Callable[[Array], Array]:
+        kinds = self._kinds
+        return self._peak.stepper(kinds.quadratic if kinds.quadratic.size else kinds.concave)
+
+    def refitted(self, coordinates: Array, values: Array) -> tuple[Array, Array]:
+        """The points that have these values at these coordinates, and their log-densities."""
+        parts = [self._refitted(self._placed(*b)) for b in self._batches(coordinates, values)]
+        points, heights = map(np.concatenate, zip(*parts, strict=True))
+        return points, heights
+
+    def _scores(self, coordinates: Array, values: Array) -> Array:
+        batches = self._batches(coordinates, values)
+        return np.concatenate([self._refitted(self._placed(*batch))[1] for batch in batches])
 
     def _batches(self, coordinates: Array, values: Array) -> list[tuple[Array, Array]]:
-        parts = slices(len(values), max(SCREEN_BATCH_ELEMENTS // len(self._point), 1))
+        parts = slices(len(values), max(BATCH_ELEMENTS // len(self._point), 1))
         coordinates = np.broadcast_to(coordinates, values.shape)
         return [(coordinates[part], values[part]) for part in parts]
 
@@ -118,7 +120,7 @@ class Screen:
         """If values are costly, the first element of each variable stands for the rest."""
         every = np.concatenate(spans)
         tested, stands_for = every, np.arange(len(every))
-        if 2 * SHAPE_POINTS * len(every) * self._target.cost.value > SHAPE_SECONDS:
+        if 2 * SHAPE_POINTS * len(every) * self._target.cost.value > GLANCE_SECONDS:
             tested = np.array([span[0] for span in spans])
             stands_for = np.repeat(np.arange(len(spans)), [len(span) for span in spans])
         centre, offsets = self._point[tested], self._outwards(tested, SHAPE_POINTS)
@@ -137,7 +139,7 @@ class Screen:
         quadratic = concave & (bends.max(axis=0) < QUADRATIC_RATIO * bends.min(axis=0))
         return _Shapes(*(every[kind[stands_for]] for kind in (concave, quadratic, ~concave)))
 
-    def _refitted(self, points: Array, steps_for: Callable[[Array], Array]) -> tuple[Array, Array]:
+    def _refitted(self, points: Array) -> tuple[Array, Array]:
         """Each point after one step in the coefficients, with its length from a parabola.
 
         For an amplitude under normal errors that is exact, and the values form a periodogram.
@@ -145,7 +147,7 @@ class Screen:
         report_stage("Looking for other modes")
         value, gradient = self._target.gradient(points)
         gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
-        steps = steps_for(gradient)
+        steps = self._steps_for(gradient)
         slope = (steps * gradient).sum(axis=1)
         bend = 2 * (value + slope - self._target.value(points + steps))
         lengths = np.nan_to_num(slope / bend).clip(0, LONGEST_REFIT)
@@ -154,44 +156,33 @@ class Screen:
         value = np.where(better, there, value)
         return np.where(better[:, None], moved, points), np.where(value < np.inf, value, -np.inf)
 
-    def starts(self, most: int, largest: int, seed: int = 0) -> Array:
-        """Up to ``most`` promising points, from variables of up to ``largest`` elements."""
-        spans = sorted((np.arange(s.start, s.stop) for s in self._posterior.spans), key=len)
-        spans = [span for span in spans if 0 < len(span) <= largest]
-        spans = spans[: np.searchsorted(np.cumsum([len(s) for s in spans]), MOST_SCREENED, "right")]
-        if not spans or not (shapes := self._shapes(spans)).other.size:
-            return np.zeros((0, len(self._point)))
-        steps_for = self._stepper(shapes.quadratic if shapes.quadratic.size else shapes.concave)
-
-        def scores(coordinates: Array, values: Array) -> Array:
-            batches = self._batches(coordinates, values)
-            return np.concatenate([self._refitted(self._placed(*b), steps_for)[1] for b in batches])
-
-        found, rugged = self._on_lines(shapes.other, scores)
-        if len(shapes.other) > 1 and rugged:
-            count = int(min(DRAWS_PER_BUMP * rugged, MOST_JOINT_DRAWS, self._affordable))
+    def starts(self, most: int, seed: int = 0) -> Array:
+        """Up to ``most`` promising points."""
+        other = self.not_concave
+        found, rugged = self._on_lines(other)
+        if len(other) > 1 and rugged:
+            count = int(
+                min(DRAWS_PER_BUMP * rugged, MOST_JOINT_DRAWS, self._affordable(STEP_SECONDS))
+            )
             rng = np.random.default_rng(seed)
-            levels = uniforms(count, len(shapes.other), rng)
-            draws = prior_draws(self._posterior, self._point, shapes.other, levels)
+            levels = uniforms(count, len(other), rng)
+            draws = prior_draws(self._posterior, self._point, other, levels)
             # Among many coordinates, most stay at the mode, or no draw would be any good.
-            stays = rng.uniform(size=draws.shape) > 3 / len(shapes.other)
-            draws = np.where(stays, self._point[shapes.other], draws)
-            best = np.argsort(-scores(shapes.other, draws))[: max(most // 3, 1)]
-            found = [*((shapes.other, draw) for draw in draws[best]), *found]
+            stays = rng.uniform(size=draws.shape) > 3 / len(other)
+            draws = np.where(stays, self._point[other], draws)
+            best = np.argsort(-self._scores(other, draws))[: max(most // 3, 1)]
+            found = [*((other, draw) for draw in draws[best]), *found]
         if not found:
             return np.zeros((0, len(self._point)))
         points = np.vstack([self._placed(where, values[None]) for where, values in found[:most]])
-        return self._refitted(points, steps_for)[0]
+        return self._refitted(points)[0]
 
-    @property
-    def _affordable(self) -> float:
-        return max(SCREEN_SECONDS / self._cost, LEAST_AFFORDED)
+    def _affordable(self, seconds: float) -> float:
+        return max(seconds / self._cost, LEAST_AFFORDED)
 
-    def _on_lines(
-        self, coordinates: Array, scores: Callable[[Array, Array], Array]
-    ) -> tuple[list[tuple[Array, Array]], int]:
+    def _on_lines(self, coordinates: Array) -> tuple[list[tuple[Array, Array]], int]:
         """The bumps on lines through each prior, best first, and the most on a line of several."""
-        count = FIRST_LOOK_SECONDS / (self._cost * len(coordinates))
+        count = GLANCE_SECONDS / (self._cost * max(len(coordinates), 1))
         count = int(np.clip(count, FEWEST_ON_LINE, MOST_ON_FIRST_LINE))
         bumps: dict[int, list[tuple[float, Array, Array]]] = {}
         while coordinates.size:
@@ -202,19 +193,19 @@ class Screen:
             centre = self._point[coordinates]
             outwards = centre + self._outwards(coordinates, min(count // 4, MOST_OUTWARDS))
             lines = np.sort(np.vstack([lines, centre, outwards]), axis=0).T
-            values = scores(coordinates.repeat(lines.shape[1])[:, None], lines.reshape(-1, 1))
+            values = self._scores(coordinates.repeat(lines.shape[1])[:, None], lines.reshape(-1, 1))
             unsettled = []
             for j, x, y in zip(
                 coordinates.tolist(), lines, values.reshape(lines.shape), strict=True
             ):
                 places = [k for k in _bumps(y) if abs(x[k] - self._point[j]) > self._sd[j]]
+                # A line that is crowded with bumps is likely to hide a higher one.
                 is_crowded = POINTS_PER_BUMP * len(places) > count
-                if is_crowded or len(places) > MORE_BUMPS * len(bumps.get(j, ())):
+                seconds = (STEP_SECONDS if is_crowded else LOOK_SECONDS) / len(coordinates)
+                is_growing = is_crowded or len(places) > MORE_BUMPS * len(bumps.get(j, ()))
+                if is_growing and 3 * count <= min(MOST_ON_LINE, self._affordable(seconds)):
                     unsettled.append(j)
                 bumps[j] = [(y[k], np.array([j]), x[[k]]) for k in places]
-            count *= 3
-            affordable = max(self._affordable / max(len(unsettled), 1), LEAST_AFFORDED)
-            can_refine = count <= min(MOST_ON_LINE, affordable)
-            coordinates = np.array(unsettled if can_refine else [], int)
+            count, coordinates = 3 * count, np.array(unsettled, int)
         ranked = sorted((bump for line in bumps.values() for bump in line), key=lambda b: -b[0])
-        return [bump[1:] for bump in ranked], max(map(len, bumps.values()))
+        return [bump[1:] for bump in ranked], max(map(len, bumps.values()), default=0)

@@ -1,19 +1,18 @@
-"""Finds the mode, says why when there is none, and looks for other modes."""
+"""Finds one mode, or says why there is none."""
 
 from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import CHEAP_HESSIAN_SECONDS
+from ..budget import GLANCE_SECONDS
 from ..linalg.factor import dense_factor
 from ..problem.errors import NoModeError
 from ..problem.findings import Kind, route_failure
-from ..problem.mode_kinds import ModeKind
 from ..problem.target import LOG_2PI, Array, Target, Whitened, moved
 from .kinks import slide
 from .newton import Maxima, NewtonProblem, Status, maximise
@@ -59,6 +58,25 @@ class Mode:
         interior mode of n observations, its error is O(1/n).
         """
         return self.value + 0.5 * (len(self.root) * LOG_2PI - self.logdet)
+
+    @property
+    def sd(self) -> Array:
+        return np.linalg.norm(self.root, axis=1)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        return self.point + rng.normal(size=(count, len(self.point))) @ self.root.T
+
+    def stepper(self, free: Array) -> Callable[[Array], Array]:
+        """From gradients to steps in the ``free`` coordinates, by the curvature at the mode."""
+        # The precision of these coordinates is CᵀC, for these columns C of the inverse root.
+        inverse = np.linalg.pinv(self._inverse_root[:, free])
+
+        def steps(gradient: Array) -> Array:
+            result = np.zeros_like(gradient)
+            result[:, free] = gradient[:, free] @ inverse @ inverse.T
+            return result
+
+        return steps
 
     def whiten(self, target: Target) -> Whitened:
         return Whitened(target, self.point, self.root)
@@ -167,7 +185,7 @@ def find_mode(
     if not maxima.converged[0]:
         if maxima.status[0] != Status.NOT_FINITE:
             _refuse_if_flat(target, maxima, 0, labels)
-        count = 6 if target.cost.hessian(target.dim) < CHEAP_HESSIAN_SECONDS else 1
+        count = 6 if target.cost.hessian(target.dim) < GLANCE_SECONDS else 1
         jitter = np.random.default_rng(0).uniform(-1, 1, (count, target.dim))
         jitter *= np.geomspace(1, 0.01, count)[:, None]
         starts = np.vstack([maxima.points, moved(start, jitter)])
@@ -195,7 +213,5 @@ def find_mode(
     if maxima.status[best] == Status.NOT_FINITE and np.array_equal(maxima.points[best], start):
         broken = list(itertools.compress(labels, ~np.isfinite(maxima.curvature[best].sum(axis=1))))
         raise NoModeError(route_failure(Kind.DERIVATIVES_NOT_FINITE, broken or labels))
-    kind = (
-        Kind.KEEPS_RISING if _keeps_rising(target, start, maxima, best) else ModeKind.SEARCH_FAILED
-    )
+    kind = Kind.KEEPS_RISING if _keeps_rising(target, start, maxima, best) else Kind.SEARCH_FAILED
     raise NoModeError(route_failure(kind, _leading_labels(maxima.points[best] - start, labels)))

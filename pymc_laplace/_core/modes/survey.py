@@ -1,170 +1,85 @@
-"""Looks for further modes in rounds of restarts, and weighs those that it finds."""
+"""The one search for further modes: rounds of restarts, in any space that can be climbed."""
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
-from enum import Enum
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from ..budget import COSTLY_CALL_SECONDS, MOST_MODES, MOST_ROUNDS, RESTART_SECONDS
-from ..problem.findings import Finding, Severity
-from ..problem.mode_kinds import ModeKind
+from ..budget import LOOK_SECONDS
 from ..problem.posterior import JointDensity
-from ..problem.target import Array, OnePeriod, Target
-from ..weights import normalised
-from .newton import NewtonProblem
-from .restarts import FRACTIONS, dispersed, new_modes, relabelled, unexplained
-from .screening import Screen, dense_stepper
-from .search import Mode, find_mode
+from ..problem.progress import report_stage
+from ..problem.target import Array, Target
+from .known import NEGLIGIBLE_MODE, Modes
+from .peak import AnyPeak
+from .screening import Screen
+from .starts import dispersed, symmetric_images
+from .valleys import unexplained
 
-MOST_RESTARTS = 24  # Six of each of the four kinds of dispersed start.
-NEGLIGIBLE_MODE = 1e-3  # Omitting a mode of this relative mass moves no probability by more.
-MODE_TOLERANCE = 1e-14  # The decrement at the main mode: 1e-7 sd.
-
-# Empirical: benchmarks/calibration.py measures the verdicts that these lead to.
-RESTART_STEPS = 8  # The nominal number of Hessians in one restart.
+# Empirical: tests/fit/test_modes.py and benchmarks/calibration.py measure what these find.
+MOST_ROUNDS = 10
+FEWEST_RESTARTS = 6  # Of each sort of start, whatever they cost.
+MOST_RESTARTS = 30
 THOROUGH = 4  # Times as many restarts, once several modes are known to hold mass.
-FEWEST_SCREENED = 6  # Restarts from the best of the screen, whatever they cost.
-LARGEST_SCREENED = 24  # Elements of a variable.
-NAMED_SHARE = 0.3  # A coordinate is named if the modes differ by this share of the most.
-SWAPPED_SDS = 1.0  # A coordinate this near another's value at the first mode has taken its place.
 
 
-def joined_above(depths: Array, depth: float) -> list[Array]:
-    """The sets of modes that valleys shallower than ``depth`` join, in the order of the modes."""
-    count, group = connected_components(depths < depth, directed=False)
-    return sorted((np.flatnonzero(group == k) for k in range(count)), key=lambda rows: rows[0])
+class SearchSpace(Protocol[AnyPeak]):
+    """A density, whole or with its latent block integrated out, and a way to climb it."""
 
-
-def valley_depths(value: Callable[[Array], Array], points: Array, heights: Array) -> Array:
-    """For each pair, how far the density falls below the lower of the two on the line between."""
-    first, second = np.triu_indices(len(points), 1)
-    line = points[first] + FRACTIONS[:, None, None] * (points[second] - points[first])
-    values = value(line.reshape(-1, points.shape[1])).reshape(len(FRACTIONS), -1)
-    depths = np.zeros((len(points), len(points)))
-    depths[first, second] = np.minimum(heights[first], heights[second]) - values.min(axis=0)
-    return np.nan_to_num(depths + depths.T, nan=np.inf)
-
-
-def _is_relabelling(first: Array, other: Array, sd: Array) -> bool:
-    """Whether the coordinate that differs most has traded values with others that moved."""
-    apart = np.abs(other - first) / sd
-    j, moved = apart.argmax(), apart > 2 * SWAPPED_SDS
-    # Among many changes of sign, some values trade places by chance.
-    if moved.sum() > 2 and (np.abs(other + first) < SWAPPED_SDS * sd)[moved].all():
-        return False
-    gave = np.abs(other - first[j]) < SWAPPED_SDS * sd[j]
-    took = np.abs(other[j] - first) < SWAPPED_SDS * sd
-    return bool((gave & moved).any() and (took & moved).any())
-
-
-def several_modes(
-    points: Array, sd: Array, shares: Array, labels: Sequence[str], kind: Enum, severity: Severity
-) -> Finding:
-    """That there are modes at ``points``, with the coordinates in which the first two differ most.
-
-    It is label switching if most are relabellings of the first.
-    """
-    first, *others = points
-    if not others:  # The search was cut short, and what else it had found was negligible.
-        return Finding(ModeKind.MODES_UNCOUNTED, severity, tuple(labels), {"count": 2})
-    relabellings = [other for other in others if _is_relabelling(first, other, sd)]
-    if 2 * len(relabellings) >= len(others):
-        kind, others = ModeKind.LABEL_SWITCHING, relabellings
-    apart = np.abs(others[0] - first) / sd
-    least = 2 * SWAPPED_SDS if kind is ModeKind.LABEL_SWITCHING else NAMED_SHARE * apart.max()
-    names = tuple(labels[k] for k in np.argsort(-apart) if apart[k] > least)
-    return Finding(kind, severity, names, {"count": len(points), "share": shares[0]})
-
-
-@dataclasses.dataclass(frozen=True)
-class Modes:
-    """The modes that carry mass, heaviest first.
-
-    ``unseen`` is the share of the mass that may lie at others: what the last round of restarts
-    added, which is nothing unless the search was cut short.
-    """
-
-    all: list[Mode]
-    target: Target  # The density, confined to one period of any angle.
-    unseen: float = 0.0
+    posterior: JointDensity
+    target: Target  # The whole density, confined to one period of any angle.
+    most_modes: int  # The search ends beyond so many, and admits what it may lack.
+    largest_screened: int  # The elements of a variable whose prior is still screened.
 
     @property
-    def shares(self) -> Array:
-        """Each mode's share of the mass, by Laplace's approximation."""
-        return normalised(np.array([mode.log_mass for mode in self.all]))
+    def restart_seconds(self) -> float:
+        """The nominal cost of following one dispersed start."""
 
-    @property
-    def points(self) -> Array:
-        return np.array([mode.point for mode in self.all])
+    def own_starts(self, base: AnyPeak, screen: Screen) -> Array:
+        """Likely starts that only this space can afford to find, best first."""
 
-    def groups(self, depth: float) -> list[Array]:
-        """The sets of modes between which the density falls by more than ``depth`` nats."""
-        heights = np.array([mode.value for mode in self.all])
-        return joined_above(valley_depths(self.target.value, self.points, heights), depth)
+    def climb(self, known: Sequence[AnyPeak], likely: Array, dispersed: Array) -> list[AnyPeak]:
+        """The further modes that these starts lead to. The ``likely`` ones come best first."""
 
-    def finding(self, labels: Sequence[str], kind: Enum, severity: Severity) -> Finding:
-        sd = np.linalg.norm(self.all[0].root, axis=1)
-        return several_modes(self.points, sd, self.shares, labels, kind, severity)
+    def valleys(self, peaks: Sequence[AnyPeak]) -> Array:
+        """For each pair, how far the density falls below the lower of the two between them."""
 
 
-def _with_mass(known: Sequence[Mode]) -> list[Mode]:
-    return [mode for mode in known if mode.log_mass > known[0].log_mass + np.log(NEGLIGIBLE_MODE)]
-
-
-def _highest(target: Target, points: Array, most: int) -> Array:
-    return points[np.argsort(-target.value(points))[:most]] if len(points) else points
+def _with_mass(known: Sequence[AnyPeak]) -> list[AnyPeak]:
+    return [peak for peak in known if peak.log_mass > known[0].log_mass + np.log(NEGLIGIBLE_MODE)]
 
 
 def _starts(
-    posterior: JointDensity, target: Target, known: Sequence[Mode], base: Mode, seed: int
-) -> Array:
-    """For one round: about ``base``, and the relabellings of every mode with mass."""
-    heavy = _with_mass(known)
-    affordable = RESTART_SECONDS / (RESTART_STEPS * target.cost.hessian(target.dim))
-    count = int(np.clip(affordable, 2, MOST_RESTARTS)) * (THOROUGH if len(heavy) > 1 else 1)
-    sd, most = np.linalg.norm(base.root, axis=1), max(count, FEWEST_SCREENED)
-    screen = Screen(posterior, target, base.point, sd, dense_stepper(base.root))
-    screened = screen.starts(2 * most + len(known), LARGEST_SCREENED, seed)
-    wide = dispersed(base, posterior.start, posterior.spans, count, seed)
-    if target.cost.call > COSTLY_CALL_SECONDS:
-        wide = unexplained(target, known, _highest(target, wide, FEWEST_SCREENED))
-    starts = [wide, unexplained(target, known, screened)[:most]]
-    if len(heavy) > 1:
-        images = np.vstack([relabelled(mode.point, posterior.spans) for mode in heavy])
-        starts.append(_highest(target, unexplained(target, known, images), count))
-    return np.vstack(starts)
+    space: SearchSpace[AnyPeak], known: Sequence[AnyPeak], base: AnyPeak, seed: int
+) -> tuple[Array, Array]:
+    """The likely starts of one round, and those dispersed about ``base``."""
+    posterior, target, heavy = space.posterior, space.target, _with_mass(known)
+    count = int(np.clip(LOOK_SECONDS / space.restart_seconds, FEWEST_RESTARTS, MOST_RESTARTS))
+    count *= THOROUGH if len(heavy) > 1 else 1
+    screen = Screen(posterior, target, base, space.largest_screened)
+    images = np.vstack([symmetric_images(posterior, target, peak.point) for peak in heavy])
+    sorts = (images, screen.starts(2 * count + len(known), seed), space.own_starts(base, screen))
+    likely = [unexplained(target.value, known, points)[:count] for points in sorts]
+    return np.vstack(likely), dispersed(posterior, base, count, seed)
 
 
-def survey_modes(posterior: JointDensity) -> Modes:
-    """Finds a mode, and restarts in rounds until one round finds no other that holds mass.
+def survey(space: SearchSpace[AnyPeak], first: AnyPeak) -> Modes[AnyPeak]:
+    """Restarts about each mode in turn, until a round finds no other that holds mass.
 
     This is a multistart search, so it cannot prove that there is no other mode.
     """
-    problem = NewtonProblem(posterior.target)
-    first = find_mode(problem, posterior.start, posterior.labels, MODE_TOLERANCE)
-    if posterior.angles.size:
-        problem = NewtonProblem(OnePeriod(posterior.target, first.point, posterior.angles))
-    known, searched = [first], list[Mode]()
+    known, searched = [first], list[AnyPeak]()
     for seed in itertools.count():
-        fresh = (mode for mode in _with_mass(known) if not any(mode is m for m in searched))
+        report_stage("Looking for other modes")
+        fresh = (peak for peak in _with_mass(known) if not any(peak is p for p in searched))
         searched.append(next(fresh, known[0]))
-        found = new_modes(
-            problem, known, _starts(posterior, problem.target, known, searched[-1], seed)
-        )
-        known = sorted([*known, *found], key=lambda mode: -mode.log_mass)
-        modes = Modes(_with_mass(known), problem.target)
-        is_new = [any(mode is m for m in found) for mode in modes.all]
-        if not any(is_new) or len(searched) == MOST_ROUNDS or len(modes.all) > MOST_MODES:
+        found = space.climb(known, *_starts(space, known, searched[-1], seed))
+        known = sorted([*known, *found], key=lambda peak: -peak.log_mass)
+        heavy = _with_mass(known)
+        is_new = [any(peak is p for p in found) for peak in heavy]
+        if not any(is_new) or len(searched) == MOST_ROUNDS or len(heavy) > space.most_modes:
             break
-    if known[0] is not first and known[0].smooth:
-        modes.all[0] = find_mode(problem, known[0].point, posterior.labels, MODE_TOLERANCE)
-    elif known[0] is not first:
-        modes.all[0] = dataclasses.replace(
-            known[0], suspects=first.suspects or tuple(posterior.labels)
-        )
-    return dataclasses.replace(modes, unseen=float(modes.shares[is_new].sum()))
+    modes = Modes(heavy, space.valleys(heavy), space.target)
+    return modes.with_unseen(float(modes.shares[is_new].sum()))

@@ -16,11 +16,10 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from ..budget import (
-    LATENT_LINE_SECONDS,
-    LATENT_LINES_SECONDS,
-    LINE_BATCH_ELEMENTS,
-    OUTER_SAMPLE_ELEMENTS,
-    OUTER_SAMPLE_SECONDS,
+    BATCH_ELEMENTS,
+    ELEMENT_SECONDS,
+    KEPT_ELEMENTS,
+    STEP_SECONDS,
 )
 from ..chunks import slices
 from ..marginals.curve import Curve
@@ -54,10 +53,10 @@ class OuterSample:
     log_surrogate: Array  # The weights that the design's interpolation would give.
 
     @classmethod
-    def of(cls, nesting: Nesting, budget_scale: float) -> OuterSample:
+    def of(cls, nesting: Nesting, effort: float) -> OuterSample:
         design, density = nesting.design, nesting.design.density
-        most = min(2048, max(OUTER_SAMPLE_ELEMENTS // nesting.inner.structure.n_parameters, 32))
-        count = affordable_draws(OUTER_SAMPLE_SECONDS * budget_scale, density.cost, most)
+        most = min(2048, max(KEPT_ELEMENTS // nesting.inner.structure.n_parameters, 32))
+        count = affordable_draws(STEP_SECONDS * effort, density.cost, most)
         outer, scores, log_proposal = _propose(design, count)
         solutions = (
             density.solve(outer, ROUGH) if density.dim else nesting.centre[np.zeros(count, int)]
@@ -107,7 +106,7 @@ def mix_lines(
     sample: OuterSample,
     report: Callable[[Array], Array],
     gradient: Callable[[Array], Array],
-    budget_scale: float,
+    effort: float,
 ) -> Curve | None:
     """``p(g | y) ≈ Σ_k w_k p(g | θ_k, y)``, as in Rue, Martino and Chopin (2009, equation 5).
 
@@ -115,16 +114,14 @@ def mix_lines(
     outer point costs a factorisation, and the joint density at ``KNOTS``.
     """
     inner, target = nesting.inner, nesting.inner.posterior.target
-    cost = len(KNOTS) * (target.cost.value + LATENT_LINE_SECONDS * inner.dim)
-    count = min(
-        affordable_draws(LATENT_LINES_SECONDS * budget_scale, cost), len(sample.log_weights)
-    )
+    cost = len(KNOTS) * (target.cost.value + ELEMENT_SECONDS * inner.dim)
+    count = min(affordable_draws(STEP_SECONDS * effort, cost), len(sample.log_weights))
     weights = normalised((sample.log_weights + sample.correction)[:count])
     rows = np.flatnonzero(weights > 0)
     weights, rng = weights[rows], np.random.default_rng(1)
     noise = normal_scores(len(rows), inner.dim, rng)[rng.permutation(len(rows))]
     heights, values = np.empty((2, len(rows), len(KNOTS)))
-    size = max(LINE_BATCH_ELEMENTS // max(inner.structure.n_parameters, 8 * inner.dim), 1)
+    size = max(BATCH_ELEMENTS // max(inner.structure.n_parameters, 8 * inner.dim), 1)
     for part in slices(len(rows), size):
         points = _line_points(inner, sample.solutions[rows[part]], gradient, noise[part])
         heights[part] = target.value(points).reshape(-1, len(KNOTS))

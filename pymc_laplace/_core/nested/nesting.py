@@ -3,41 +3,41 @@
 from __future__ import annotations
 
 import functools
-import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import (
-    MOST_QUADRATURE_OUTER,
-    QUADRATURE_SECONDS,
-    SERIES_TRIAL_SECONDS,
-)
+from ..budget import GLANCE_SECONDS, LONG_STEP_SECONDS, STEP_SECONDS
 from ..formulas.shun_mccullagh import typical_size
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Severity, failures, worst_severity
+from ..problem.findings import Finding, Severity
 from ..problem.posterior import JointDensity
 from ..problem.request import Request
 from ..problem.target import Array, Target
 from .design.design import Design
-from .design.placement import awkward_seconds, build_design, rough_design
+from .design.placement import build_design, rough_design
 from .design.predicted_error import PredictedError, predicted_error
 from .inner.quadrature import Quadrature, group_dimension
 from .inner.series import affordable_classes, corrections_at
 from .inner.solver import Inner, Solutions
 from .outer.density import EXACT, LONGEST_STEP, OuterDensity, Purpose
-from .outer.latent_modes import latent_modes, mirror_modes
+from .outer.latent_modes import latent_modes
 from .outer.line_margins import line_margins
+from .outer.restarts import OuterMode
 
 # Above this typical share of ε₀ a coordinate, the next term of the series is no longer small.
 POOR_EXPANSION = 0.02
-# Up to this share the series is still usable, and quadrature gets only a part of its budget.
-VERY_POOR_EXPANSION, PART_OF_BUDGET = 3 * POOR_EXPANSION, 0.1
+# Up to this share the series is still usable, and quadrature replaces it only if that is quick.
+VERY_POOR_EXPANSION = 3 * POOR_EXPANSION
+MOST_QUADRATURE_OUTER = 20  # Coordinates, since the coefficients are then outer too.
+HESSIANS_TO_MODE = 5  # Each of which takes about the square of that number of inner solves.
 # The predicted error counts only the terms of ε₀ that belong to small groups. For the rest, the log
-# evidence is given at least this share of ε₀, up to this many nats (calibrated).
-ERROR_PER_EPSILON, MOST_EPSILON_ERROR = 0.08, 0.1
+# evidence is given at least this share of ε₀ (calibrated).
+ERROR_PER_EPSILON = 0.08
+MOST_EPSILON_ERROR = 0.1  # Nats: the most that this adds (calibrated).
 
 
 @dataclass
@@ -47,7 +47,8 @@ class Nesting:
     design: Design
     centre: Solutions  # The inner solution at the mode of the outer density before ε₀.
     findings: list[Finding]
-    patience_needed: float = 0.0  # With less, ``Request`` would have stopped the work on it.
+    inner_errors: PredictedError
+    elsewhere: float = 0.0  # The share of the mass at modes that it leaves out.
 
     @property
     def inner(self) -> Inner:
@@ -60,10 +61,6 @@ class Nesting:
     @property
     def by_quadrature(self) -> bool:
         return self.inner_step == Quadrature.name
-
-    @property
-    def inner_error(self) -> float:
-        return self.inner_errors[0]
 
     @property
     def mean_epsilon(self) -> float:
@@ -80,7 +77,7 @@ class Nesting:
     @property
     def inner_evidence_error(self) -> float:
         epsilon = np.abs(self.design.terms.epsilon).mean()
-        return max(self.inner_errors[1], min(ERROR_PER_EPSILON * epsilon, MOST_EPSILON_ERROR))
+        return max(self.inner_errors.evidence, min(ERROR_PER_EPSILON * epsilon, MOST_EPSILON_ERROR))
 
     def log_inner_integral(self, *, corrected: bool) -> float:
         """At the centre, which is the whole evidence when nothing is outer."""
@@ -100,82 +97,80 @@ class Nesting:
         target = density.as_target(self.log_outer, start, Purpose.PROFILES)
         return target, find_mode(NewtonProblem(target, LONGEST_STEP), start, density.labels, 1e-9)
 
-    @functools.cached_property
-    def inner_errors(self) -> PredictedError:
-        """What the inner step may cost a distribution function, and the log evidence."""
-        return predicted_error(self.design)
 
-
-def _finish(density: OuterDensity, mode: Mode, centre: Solutions, request: Request) -> Nesting:
-    inner = density.inner
-    findings = mirror_modes(inner.posterior, inner.assemble(centre.modes, centre.outer)[0])
-    of_latent = latent_modes(inner, centre)
-    findings += of_latent
-    is_lost = worst_severity(of_latent) is Severity.POSTERIOR_FAILURE
+def _nesting(
+    main: OuterMode, nearby: Sequence[Array], request: Request, *, is_lost: bool = False
+) -> Nesting:
+    """About the ``main`` mode, and any others at these ``nearby`` whole points."""
+    # A copy, since a design changes what its density knows.
+    density, mode, centre = main.density.started_at(main.centre), main.mode, main.centre
+    findings = latent_modes(density.inner, centre)
     margins, of_tails = line_margins(density, mode)
     findings += of_tails
-    if is_troubled := bool(failures(findings)):  # Another method might not see the trouble.
-        request = replace(request, patience=math.inf)
     try:
-        design, of_design = (rough_design if is_lost else build_design)(
-            density, mode, margins, request
-        )
+        if is_lost:
+            design, of_design = rough_design(density, mode, margins, request)
+        else:
+            others = [_mode_near(density, point) for point in nearby]
+            design, of_design = build_design(density, mode, others, margins, request)
     except NoAnswerError as error:
         # Solves fail far out in a tail that never comes down, and the tail is the cause to name.
         if causes := [f for f in findings if f.severity is Severity.POSTERIOR_FAILURE]:
             raise NoAnswerError(*causes) from error
         raise
-    was_awkward = (design.is_refined or design.is_explored) and not is_troubled
-    patience = awkward_seconds(density) if was_awkward else 0.0
-    return Nesting(design, centre, findings + of_design, patience)
+    return Nesting(design, centre, findings + of_design, predicted_error(design))
+
+
+def _mode_near(density: OuterDensity, point: Array) -> Mode:
+    """The density learns the inner solution there."""
+    inner = density.inner
+    start = density.solve(point[None, inner.outer], EXACT, point[None, inner.latent], 100)
+    if np.isnan(start.log_density[0]):
+        raise NoAnswerError(inner.failure(start.outer[0], start.modes[0]))
+    found = OuterMode.climbed(density.started_at(start))
+    density.remember(found.centre)
+    return found.mode
 
 
 def nest_by_quadrature(
-    posterior: JointDensity,
-    effects: Array,
-    start: Array,
-    request: Request,
-    budget: float = QUADRATURE_SECONDS,
+    modes: Sequence[OuterMode], effects: Array, request: Request, seconds: float = LONG_STEP_SECONDS
 ) -> Nesting | None:
-    """Coefficients couple the groups, so they move to the outer block. None if that cannot work."""
+    """Coefficients couple the groups, so they move to the outer block. None if that cannot work,
+    as in a walk or a map, or if finding the mode would take over these ``seconds``."""
+    series, (start, *nearby) = modes[0].density.inner, (mode.point for mode in modes)
     n_outer = len(start) - len(effects)
-    if not effects.size or n_outer > MOST_QUADRATURE_OUTER:
+    if not effects.size or series.structure.has_field or n_outer > MOST_QUADRATURE_OUTER:
         return None
-    inner = Inner(posterior, effects, start)
+    inner = Inner(series.posterior, effects, start)
     if group_dimension(inner) is None:
         return None
     density = OuterDensity(inner, start)
     if (quadrature := Quadrature.plan(inner, density.known)) is None:
         return None
     density.step = quadrature
-    solves = 10 * (n_outer + 2) ** 2  # About ten Hessians by differences.
-    if solves * density.cost > budget * request.budget_scale:
+    if HESSIANS_TO_MODE * (n_outer + 2) ** 2 * density.cost > seconds * request.effort:
         return None
-    return _finish(density, *density.find_mode(), request)
+    return _nesting(OuterMode.climbed(density), nearby, request)
 
 
 def outer_density(posterior: JointDensity, latent: Array) -> OuterDensity:
     return OuterDensity(Inner(posterior, latent, posterior.start), posterior.start)
 
 
-def nest(posterior: JointDensity, latent: Array, effects: Array, request: Request) -> Nesting:
-    """About the outer mode that is found from the start."""
-    density = outer_density(posterior, latent)
-    return nest_at(density, *density.find_mode(), effects, request)
-
-
 def nest_at(
-    density: OuterDensity, mode: Mode, centre: Solutions, effects: Array, request: Request
+    modes: Sequence[OuterMode], effects: Array, request: Request, *, is_lost: bool
 ) -> Nesting:
-    """By Laplace's method with ε₀, or by quadrature over ``effects`` where that is poor."""
-    inner, posterior = density.inner, density.inner.posterior
-    if effects.size and not inner.structure.has_field:
-        size = typical_size(
-            corrections_at(inner, centre, affordable_classes(inner, SERIES_TRIAL_SECONDS))
-        )[0]
-        if size > POOR_EXPANSION:
-            start = inner.assemble(centre.modes, centre.outer)[0]
-            budget = QUADRATURE_SECONDS * (1 if size > VERY_POOR_EXPANSION else PART_OF_BUDGET)
-            if nesting := nest_by_quadrature(posterior, effects, start, request, budget):
-                return nesting
-    return _finish(density, mode, centre, request)
+    """By Laplace's method with ε₀, or by quadrature over ``effects`` where that is poor.
+
+    Little is spent on an answer that ``is_lost``, whatever the design.
+    """
+    main, inner = modes[0], modes[0].density.inner
+    if effects.size and not (is_lost or inner.structure.has_field):
+        classes = affordable_classes(inner, GLANCE_SECONDS)
+        size = typical_size(corrections_at(inner, main.centre, classes))[0]
+        seconds = LONG_STEP_SECONDS if size > VERY_POOR_EXPANSION else STEP_SECONDS
+        if size > POOR_EXPANSION and (
+            found := nest_by_quadrature(modes, effects, request, seconds)
+        ):
+            return found
+    return _nesting(main, [mode.point for mode in modes[1:]], request, is_lost=is_lost)

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-from ..budget import MOST_REMEMBERED
 from .errors import NoAnswerError
+
+MOST_REMEMBERED = 24  # Entries of each cache of a `Laplace` object.
 
 Value = TypeVar("Value")
 

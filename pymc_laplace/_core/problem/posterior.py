@@ -10,6 +10,15 @@ import numpy as np
 from .target import Array, Target
 
 
+def _from_smallest(spans: Sequence[slice], eligible: Array, most: int) -> Array:
+    rows = np.zeros(0, int)
+    for span in sorted(spans, key=lambda span: span.stop - span.start):
+        more = span.start + np.flatnonzero(eligible[span])
+        if len(rows) + len(more) <= most:
+            rows = np.append(rows, more)
+    return np.sort(rows)
+
+
 @dataclass(frozen=True)
 class JointDensity:
     """The log posterior density of a flat vector, and what is known about its coordinates."""
@@ -17,6 +26,7 @@ class JointDensity:
     target: Target
     start: Array
     spans: Sequence[slice]  # The coordinates of each variable.
+    shapes: Sequence[tuple[int, ...]]  # Of each variable's coordinates.
     labels: Sequence[str]  # Of the coordinates.
     angles: Array  # The coordinates that are periodic.
     cholesky_rows: Sequence[Array]  # Those of each row of a Cholesky factor, log diagonal last.
@@ -26,8 +36,10 @@ class JointDensity:
     describe: Callable[[Array, Array], str]  # The values of a point at some coordinates, as text.
     # Given coordinates and levels of shape (points, coordinates), their priors' rough quantiles.
     prior_quantiles: Callable[[Array, Array], Array] | None = field(default=None, kw_only=True)
-    # Whole points at known modes that lie too near the one at ``start`` to be fitted apart.
-    nearby_modes: Sequence[Array] = field(default=(), kw_only=True)
+
+    def smallest_coordinates(self, most: int) -> Array:
+        """Up to ``most``, by whole variables from the smallest."""
+        return _from_smallest(self.spans, np.ones(len(self.start), bool), most)
 
 
 @dataclass(frozen=True)
@@ -46,18 +58,14 @@ class Posterior(JointDensity):
     scalar_labels: Sequence[str]
     scalar_spans: Sequence[slice]  # The scalars of each reported variable.
     light_tailed: Array  # The scalars whose prior has every moment, so that their posterior does.
-    # Given scalars, the target w · g(x) and a selector w for each of them.
-    differentiate: Callable[[Array], tuple[Target, Array]]
+    # Given scalars, the target w · g(x) and a selector w for each of them. Without it, scalars
+    # that depend on several coordinates get their marginals from the sample.
+    differentiate: Callable[[Array], tuple[Target, Array]] | None
     copies: Copies | None = None  # A short cut to ``report``.
 
     def smallest_variables(self, eligible: Array, most: int) -> Array:
         """Up to ``most`` of the ``eligible`` scalars, by whole variables from the smallest."""
-        rows = np.zeros(0, int)
-        for span in sorted(self.scalar_spans, key=lambda span: span.stop - span.start):
-            more = span.start + np.flatnonzero(eligible[span])
-            if len(rows) + len(more) <= most:
-                rows = np.append(rows, more)
-        return np.sort(rows)
+        return _from_smallest(self.scalar_spans, eligible, most)
 
 
 @dataclass(frozen=True)

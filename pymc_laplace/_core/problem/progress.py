@@ -53,13 +53,24 @@ def reporting_to(listener: Callable[[str], None]) -> contextlib.AbstractContextM
     return _holding(_listener, listener)
 
 
+def annotated(remark: Callable[[], str]) -> contextlib.AbstractContextManager[None]:
+    """Adds the present ``remark`` to each stage that is reported."""
+    listener = _listener.get()
+    return _holding(_listener, listener and (lambda stage: listener(stage + remark())))
+
+
 def seconds_allowed() -> float:
     return _limit.get()[1]
 
 
+def past_any_limit() -> contextlib.AbstractContextManager[None]:
+    """For turning finished work into an answer."""
+    return _holding(_limit, (math.inf, seconds_allowed()))
+
+
 @contextlib.contextmanager
 def time_limit(seconds: float | None) -> Iterator[None]:
-    """Work that nothing has turned into an answer by then is refused. None lifts any limit."""
+    """Work that nothing has turned into an answer by then is refused. None sets no limit."""
     allowed = math.inf if seconds is None else seconds
     try:
         with _holding(_limit, (time.monotonic() + allowed, allowed)):

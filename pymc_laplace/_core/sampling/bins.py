@@ -15,7 +15,9 @@ CUTS = np.arange(1, BINS) / BINS
 LOOKUP_CELLS = 512  # Eight cells a bin. It affects speed only.
 FEWEST_FOR_LOOKUP = 200  # With fewer values, building the table costs more than it saves.
 SMALL_SAMPLE = 2000  # With fewer points, a tail bin expects about 30 or fewer.
-LUCK_SHARE = 0.65  # Of what independent scalars would reach (calibrated).
+# In standard errors, the typical largest gap of one smoothed distribution function (calibrated).
+SMOOTHED_GAP = 1.5
+DEPENDENT_SHARE = 0.65  # Of what independent scalars would reach (calibrated).
 
 
 def bin_edges(table: Quantiles) -> Array:
@@ -96,9 +98,9 @@ def chance_multiplier(scalars: int) -> float:
     return float(np.sqrt(2 * np.log(4 * max(scalars, 2))))
 
 
-def lucky_multiplier(scalars: int, least: float) -> float:
+def typical_multiplier(scalars: int, least: float = SMOOTHED_GAP) -> float:
     """How many standard errors the worst of so many scalars of one sample is typically out."""
-    return max(least, LUCK_SHARE * chance_multiplier(scalars))
+    return max(least, DEPENDENT_SHARE * chance_multiplier(scalars))
 
 
 def median_noise(size: float) -> float:

@@ -8,7 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from ..budget import PASS_SECONDS
 from ..linalg.dense import cholesky, invert_lower
+from ..problem.meter import spend
 from ..problem.target import Array
 from ..weights import Weights, effective_size, normalised
 from .sobol import uniforms
@@ -25,6 +27,11 @@ LEAST_SHARE = 1e-3  # A component with less of the weight is dropped.
 PROGRESS = 1.15  # The factor by which a round must raise the effective share to count as progress.
 NEARLY_AS_GOOD = 0.8  # A later mixture is preferred if it keeps this much of the effective share.
 GOOD_SHARE = 0.55  # The effective share at which adaptation stops.
+
+
+def _freedom(dim: int) -> float:
+    """Enough that the radius of a t is not much more spread than a normal's."""
+    return 6.0 + dim
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,19 @@ class StudentMixture:
             np.append(shares * (1 - DEFENSIVE_SHARE), DEFENSIVE_SHARE),
             np.vstack([centres, mean]),
             cholesky(np.concatenate([covariances, [overall * (1 + 2 / dim)]])),
-            np.append(np.full(len(shares), 6.0 + dim), 2.0),
+            np.append(np.full(len(shares), _freedom(dim)), 2.0),
+        )
+
+    @classmethod
+    def of_roots(
+        cls, shares: Array, centres: Array, roots: Array, freedom: float | None = None
+    ) -> StudentMixture:
+        """From any roots of the scale matrices, and with no defensive component."""
+        # Cholesky factors by QR, since squaring very unequal scales would lose the small ones.
+        triangles = np.linalg.qr(roots.swapaxes(1, 2))[1].swapaxes(1, 2)
+        triangles *= np.sign(np.diagonal(triangles, 0, 1, 2))[:, None]
+        return cls(
+            shares, centres, triangles, np.full(len(shares), freedom or _freedom(centres.shape[1]))
         )
 
     def blended(self, other: StudentMixture, share: float) -> StudentMixture:
@@ -76,6 +95,7 @@ class StudentMixture:
         constant = special.gammaln((nu + dim) / 2) - special.gammaln(nu / 2) + np.log(self.shares)
         constant -= dim / 2 * np.log(nu * np.pi) + np.log(np.diagonal(self.roots, 0, 1, 2)).sum(1)
         result = np.empty(len(points))
+        spend(PASS_SECONDS * len(self.shares) * points.size * (4 + dim / 16))
         for start in range(0, len(points), CHUNK):
             terms = np.log1p(self.distances(points[start : start + CHUNK]) / nu[:, None])
             terms = constant[:, None] - (nu + dim)[:, None] / 2 * terms
@@ -159,7 +179,7 @@ def adapt(
     count: int,
     rounds: int,
     rng: np.random.Generator,
-    patience: int = 2,
+    most_idle: int = 2,
     kept_share: float = 0.0,
 ) -> tuple[StudentMixture, float]:
     """The best mixture met in up to ``rounds`` samples of ``count``, and its effective share.
@@ -177,16 +197,16 @@ def adapt(
         points = mixture.sample(count, rng)
         log_density, log_proposal = log_target(points), mixture.log_density(points)
         found = Weights.of(log_density - log_proposal)
-        share = found.share / found.doubt
+        share = found.share / found.inflation
         weights, exact = tempered(
             flattening * log_density - log_proposal, min(count / 8, 40 + 8 * dim)
         )
         idle = 0 if share > PROGRESS * best_share or not exact else idle + 1
-        # An early share can be high by luck, before the sample has met the heavy weights.
-        if share > NEARLY_AS_GOOD * best_share or round_number < patience:
+        # An early share can be high by chance, before the sample has met the heavy weights.
+        if share > NEARLY_AS_GOOD * best_share or round_number < most_idle:
             best, best_share = mixture, share
-        settled = share > GOOD_SHARE and round_number >= patience - 1
-        if settled or idle >= patience or effective_size(weights) < 2 * dim:
+        settled = share > GOOD_SHARE and round_number >= most_idle - 1
+        if settled or idle >= most_idle or effective_size(weights) < 2 * dim:
             break
         if round_number < rounds - 1:
             mixture = fit_mixture(points, weights, anchors, rng)

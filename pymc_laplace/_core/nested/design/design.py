@@ -6,8 +6,8 @@ import functools
 
 import numpy as np
 
-from ...budget import INTERPOLATION_BATCH_ELEMENTS, KERNEL_NANOSECONDS, MOST_OUTER_POINTS
-from ...chunks import run_each, slices
+from ...budget import INTERPOLATION_BATCH_ELEMENTS, PASS_SECONDS
+from ...chunks import run_counted, slices
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Finding, Kind, note, route_failure
 from ...problem.request import Request
@@ -20,6 +20,7 @@ from ..inner.step import NodeTerms
 from ..outer.density import OuterDensity
 from .interpolation import Interpolant, Interpolator
 
+MOST_OUTER_POINTS = 2**21
 FEWEST_PER_COORDINATE = 16  # Nodes, in a design and in each round that refines one.
 LOWEST_RESIDUAL = -8.0  # Nats below the median. A node there has 0.03% of a typical one's weight.
 MOST_OVERSHOOT = 0.5  # Nats by which the spline may rise above its highest node.
@@ -107,10 +108,10 @@ class Design:
 
         count = len(self.nodes.nodes)
         return np.concatenate(
-            run_each(
+            run_counted(
                 run,
                 slices(len(scores), INTERPOLATION_BATCH_ELEMENTS // count),
-                KERNEL_NANOSECONDS * len(scores) * count,
+                PASS_SECONDS * len(scores) * count,
             )
         )
 

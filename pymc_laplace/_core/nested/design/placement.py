@@ -5,20 +5,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...budget import (
-    AWKWARD_SOLVES,
-    COSTLY_ARMS_SECONDS,
-    DESIGN_ELEMENTS,
-    DESIGN_SECONDS,
-    EXPLORATION_SECONDS,
-    LONGEST_DESIGN,
-    MOST_DESIGN_NODES,
-)
+from ...budget import KEPT_ELEMENTS, LONG_STEP_SECONDS, LOOK_SECONDS, STEP_SECONDS
 from ...chunks import slices
 from ...marginals.quantiles import Quantiles
 from ...modes.search import Mode
 from ...problem.errors import NoAnswerError
-from ...problem.findings import Finding, Kind, note, route_failure
+from ...problem.findings import Finding, Kind, route_failure
 from ...problem.request import Request
 from ...problem.target import Array
 from ...sampling.copula import Copula
@@ -29,10 +21,11 @@ from ..inner.solver import Solutions
 from ..outer.cholesky_transform import TransformedCopula
 from ..outer.density import ROUGH, OuterDensity
 from ..outer.line_margins import shallowest_arm
-from ..outer.mode_groups import nearby_outer_modes
 from .design import FEWEST_PER_COORDINATE, LEAST_SOLVED, SETTLED_PARTS, Design
 from .refinement import refine, refitted
 
+MOST_DESIGN_NODES = 2048  # Interpolation inverts a dense matrix of this order.
+LONGEST_DESIGN = 2  # Times its budget, for the sake of a quadratic trend.
 FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can be afforded.
 # With so many affordable, exploring is cheaper than fitting a surrogate round by round.
 AMPLE_SOLVES = 100_000
@@ -95,12 +88,7 @@ class ExploredDesign(Design):
 
 
 def _affordable_solves(density: OuterDensity, request: Request) -> int:
-    return int(EXPLORATION_SECONDS * request.budget_scale / density.cost)
-
-
-def awkward_seconds(density: OuterDensity) -> float:
-    """Nominal, for a design that is refined or explored, and the draws from it."""
-    return AWKWARD_SOLVES * density.cost
+    return int(LONG_STEP_SECONDS * request.effort / density.cost)
 
 
 def _explore(
@@ -126,7 +114,7 @@ def _explore(
     count = int(
         np.clip(_affordable_solves(density, request) / 20, 400, 512 * (1 + density.dim // 2))
     )
-    mixture = adapt(log_target, start, count, 12, rng, patience=5)[0]
+    mixture = adapt(log_target, start, count, 12, rng, most_idle=5)[0]
     transformed = mixture.sample(max(count, 1024), rng)[rng.permutation(max(count, 1024))]
     solutions, values = density.solve_transformed(transformed, ROUGH)
     weights = tempered(FLATTENING * (values - mixture.log_density(transformed)), 200)[0]
@@ -152,8 +140,8 @@ def _node_counts(density: OuterDensity, request: Request, can_explore: bool) -> 
     dim = density.dim
     wanted = max(FEWEST_PER_COORDINATE * dim, 2 * (dim + 1) * (dim + 2)) if dim else 1
     fewest = int(2 ** np.ceil(np.log2(wanted)))
-    affordable = DESIGN_SECONDS * request.budget_scale / density.cost
-    storable = DESIGN_ELEMENTS / density.inner.structure.n_entries
+    affordable = STEP_SECONDS * request.effort / density.cost
+    storable = KEPT_ELEMENTS / density.inner.structure.n_entries
     # In many dimensions a linear trend must do, where a quadratic one would cost too much.
     limit = min(storable, MOST_DESIGN_NODES, LONGEST_DESIGN * affordable)
     while fewest > max(limit, 2 * FEWEST_PER_COORDINATE * dim, 1):
@@ -197,7 +185,6 @@ def _extended(design: Design, copula: Copula, scores: Array, request: Request) -
 def _refined(
     density: OuterDensity, copula: TransformedCopula, first: Solutions, mode: Mode, request: Request
 ) -> Design:
-    request.require_patience(awkward_seconds(density))
     most = min(_affordable_solves(density, request), MOST_DESIGN_NODES // 2)
     is_failed = np.isnan(first.log_density)
     if 1 - is_failed.mean() < LEAST_SOLVED:
@@ -224,16 +211,15 @@ def rough_design(
 
 
 def build_design(
-    density: OuterDensity, mode: Mode, margins: Quantiles, request: Request
+    density: OuterDensity, mode: Mode, others: list[Mode], margins: Quantiles, request: Request
 ) -> tuple[Design, list[Finding]]:
     """Fits a copula, and doubles the nodes until interpolation settles. Failing that, it explores
     where inner solves are cheap, and otherwise refines a surrogate."""
     rng, affordable = np.random.default_rng(0), _affordable_solves(density, request)
     copula = TransformedCopula(margins, mode.root, density.transform)
-    others = nearby_outer_modes(density)
     can_explore, is_cheap = affordable >= FEWEST_EXPLORED, affordable >= AMPLE_SOLVES
     count, most = _node_counts(density, request, can_explore)
-    most_probes = max(count, COSTLY_ARMS_SECONDS / density.cost)
+    most_probes = max(count, LOOK_SECONDS / density.cost)
     arm = shallowest_arm(density, mode, copula.margins, most_probes)
     if arm < SHALLOW_ARM and not is_cheap:
         count = min(count, FIRST_REFINED * density.dim)
@@ -258,8 +244,6 @@ def build_design(
     findings = []
     if others or (can_explore and is_awkward and is_unsettled):
         design = _explore(design, copula, others, request)
-        if others:
-            findings.append(note(Kind.OUTER_MODES, density.labels, count=len(others) + 1))
     elif design.is_refined and design.error > request.tolerance:
         findings.append(route_failure(Kind.OUTER_RIDGE, density.labels))
     return design, findings + design.failed_solves(request)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...budget import DESIGN_ELEMENTS
+from ...budget import KEPT_ELEMENTS
 from ...linalg.dense import cholesky
 from ...marginals.from_sample import smooth_quantiles
 from ...marginals.quantiles import CENTRE, SPACING, Quantiles
@@ -244,7 +244,7 @@ def refine(
     """
     state, nodes, error = Refinement(density, copula, peak), first, np.inf
     fewest = FEWEST_PER_COORDINATE * density.dim
-    storable = max(DESIGN_ELEMENTS // (2 * density.inner.structure.n_entries), fewest)
+    storable = max(KEPT_ELEMENTS // (2 * density.inner.structure.n_entries), fewest)
     count, new = len(first.outer), first
     state.add(first)
     state.fit()

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ...budget import INTERPOLATION_BATCH_ELEMENTS, KERNEL_NANOSECONDS
-from ...chunks import run_each, slices
+from ...budget import INTERPOLATION_BATCH_ELEMENTS, PASS_SECONDS
+from ...chunks import run_counted, slices
 from ...problem.target import Array
 from .interpolation import Interpolator
 from .warp import DEPENDENT_TERM, Bends, Warp, best_bends
@@ -89,4 +89,4 @@ class Surrogate:
         parts = [
             points[rows] for rows in slices(len(points), INTERPOLATION_BATCH_ELEMENTS // count)
         ]
-        return np.concatenate(run_each(self._at, parts, KERNEL_NANOSECONDS * len(points) * count))
+        return np.concatenate(run_counted(self._at, parts, PASS_SECONDS * len(points) * count))

@@ -7,17 +7,16 @@ from collections.abc import Callable
 import numpy as np
 
 from ...budget import (
-    BAD_FIT,
-    FRESH_SOLVE_SECONDS,
+    ELEMENT_SECONDS,
     INTERPOLATION_BATCH_ELEMENTS,
-    LATENT_DRAW_SECONDS,
-    NODE_SECONDS,
-    URGENT_SOLVE_SECONDS,
-    WAVE_SECONDS,
+    LONG_STEP_SECONDS,
+    LOOK_SECONDS,
+    SPECIAL_SECONDS,
 )
 from ...chunks import run_each, slices
 from ...linalg.composite import Scaled
 from ...linalg.factor import Factor
+from ...problem.meter import spend
 from ...problem.progress import report_stage
 from ...problem.request import Request
 from ...problem.target import Array
@@ -28,6 +27,9 @@ from ..inner.shapes import with_power_tails
 from .factor_choice import BorrowedFactors, choose_factors
 from .latent_map import LatentMap
 
+# Fresh solves get a larger budget if a typical node's misfit is above this, if its factor alone is
+# poor, or if the design was refined.
+BAD_FIT = 2.0
 # A misfit is the squared error of the mode, in conditional sds, plus the factor's distortion.
 POOR_FIT = 0.5  # One that is worth a fresh solve.
 NEAR_ENOUGH = 1.0  # The squared distance from the mode, in sds, at which a fresh Hessian will do.
@@ -64,7 +66,7 @@ class Conditional:
     def _interpolation_cost(self) -> float:
         design = self._design
         parts = design.scaled_modes.cost + design.shape_parameters.cost + self._factors.cost
-        return parts + LATENT_DRAW_SECONDS * design.inner.dim + NODE_SECONDS * len(self._misfit)
+        return parts + SPECIAL_SECONDS * design.inner.dim + ELEMENT_SECONDS * len(self._misfit)
 
     @property
     def cost(self) -> float:
@@ -159,18 +161,19 @@ class Conditional:
             return
         batches = [pending[rows] for rows in factors.batches(outer[pending])]
         seconds = self._interpolation_cost * len(pending)
-        for wave in slices(len(batches), max(int(len(batches) * WAVE_SECONDS / seconds), 8)):
+        spend(seconds - SPECIAL_SECONDS * inner.dim * len(pending))  # The maps count their own use.
+        for wave in slices(len(batches), max(int(len(batches) * LOOK_SECONDS / seconds), 8)):
             report_stage("Drawing")
             run_each(interpolate, batches[wave], 1e9 * seconds)
 
     def _poorly_interpolated(self, scores: Array, share: float) -> Array:
         """The rows to solve afresh, worst first."""
         design, nearest = self._design, self._design.nodes.nearest(scores)
-        misfit, budget = self._misfit[nearest], FRESH_SOLVE_SECONDS
+        misfit, budget = self._misfit[nearest], LOOK_SECONDS
         # The larger budget is spent only if it covers a good part of the draws.
-        if self._is_urgent and len(scores) * self._solve_cost < 4 * share * URGENT_SOLVE_SECONDS:
-            budget = URGENT_SOLVE_SECONDS
-        affordable = int(share * budget * self._request.budget_scale / self._solve_cost)
+        if self._is_urgent and len(scores) * self._solve_cost < 4 * share * LONG_STEP_SECONDS:
+            budget = LONG_STEP_SECONDS
+        affordable = int(share * budget * self._request.effort / self._solve_cost)
         if design.is_explored and share:
             misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(scores)
         return np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]

@@ -6,13 +6,9 @@ import numpy as np
 
 from ...budget import (
     CACHED_ELEMENTS,
-    COPY_SECONDS,
     INTERPOLATION_BATCH_ELEMENTS,
     INTERPOLATION_SECONDS,
-    MOST_INTERPOLATING_NODES,
-    MOST_INTERPOLATION_SECONDS,
-    MOST_KEPT,
-    SMALL_FACTOR,
+    PASS_SECONDS,
 )
 from ...chunks import slices
 from ...linalg.factor import Factor
@@ -22,6 +18,10 @@ from ...problem.target import Array
 from ..design.design import Design
 from ..design.interpolation import Interpolant
 
+SMALL_FACTOR = 5000  # Parameters. Up to here interpolation costs too little to avoid.
+MOST_KEPT = 10_000_000  # The parameters of all nodes that lend or are interpolated.
+MOST_INTERPOLATING_NODES = 400  # For a large factor, where each adds to every draw's cost.
+MOST_INTERPOLATION_SECONDS = 5e-4  # For one draw's factor.
 # The distortion up to which a borrowed factor will do. Errors of either sign cancel over the draws
 # to first order, and leave a variance wrong by under a quarter of this in the worst direction.
 SLIGHT_DISTORTION = 0.1
@@ -121,7 +121,7 @@ class InterpolatedFactors:
 
         inner.in_batches(factorise, count, size, inner.cost)
         self._parameters, self.misfit = Interpolant(nodes, parameters), np.zeros(count)
-        self.cost = self._parameters.cost + COPY_SECONDS * structure.n_parameters
+        self.cost = self._parameters.cost + PASS_SECONDS * structure.n_parameters
         if structure.n_parameters > SMALL_FACTOR:
             self.misfit = np.concatenate(
                 inner.in_batches(left_out_distortion, count, size, inner.cost)
@@ -148,7 +148,7 @@ def choose_factors(design: Design) -> BorrowedFactors | InterpolatedFactors:
     borrowed, dim = BorrowedFactors(design), design.density.dim
     count = min(count, MOST_KEPT // size, MOST_INTERPOLATING_NODES)
     terms = min(count, (dim + 2) ** 2)  # About as many as compression leaves.
-    is_costly = size * (COPY_SECONDS + INTERPOLATION_SECONDS * terms) > MOST_INTERPOLATION_SECONDS
+    is_costly = size * (PASS_SECONDS + INTERPOLATION_SECONDS * terms) > MOST_INTERPOLATION_SECONDS
     if borrowed.misfit[0] < SLIGHT_DISTORTION or is_costly or count < (dim + 1) * (dim + 2):
         return borrowed
     return InterpolatedFactors(design, count)

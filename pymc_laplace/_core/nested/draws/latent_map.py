@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...budget import PASS_SECONDS, SOLVER_CALL_SECONDS, SPECIAL_SECONDS
 from ...linalg.factor import Factor
+from ...problem.meter import spend
 from ...problem.target import Array
 from ...sampling.copula import log_normal
 from ..inner.shapes import Shapes
@@ -45,6 +47,8 @@ class LatentMap:
 
     def latent(self, normal: Array) -> tuple[Array, Array, Array]:
         """x, ``log q(x | θ)`` and ``f'(z)``."""
+        roots = 2 * PASS_SECONDS * self.inner.structure.n_parameters
+        spend(len(normal) * (SPECIAL_SECONDS * self.inner.dim + roots) + SOLVER_CALL_SECONDS)
         whitened, slopes = self.shapes.at(normal)
         log_density = log_normal(normal) - _log_product(slopes) + 0.5 * self.factor.logdet
         return self.modes + self._times(self.factor.root, whitened), log_density, slopes

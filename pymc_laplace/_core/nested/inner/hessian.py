@@ -7,18 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ...budget import (
-    COPY_SECONDS,
-    COSTLY_COLOURS_SECONDS,
-    COSTLY_COLUMNS_SECONDS,
-    MOST_HESSIAN_ENTRIES,
-)
+from ...budget import LOOK_SECONDS, MOST_HESSIAN_ENTRIES, PASS_SECONDS
 from ...linalg.constants import constant_blocks, without_constant_blocks
 from ...linalg.pattern import find_pattern, unit_vectors
 from ...linalg.structure import Structure
+from ...problem.meter import spend
 from ...problem.progress import report_stage
 from ...problem.target import Array, Assembly, Target
 
+COSTLY_COLOURS_SECONDS = 1e-4  # Products for the colours that take longer are set against assembly.
 FEWEST_FOR_CONSTANTS = 100  # Coordinates. A smaller Hessian is cheap even if it is dense.
 FEWEST_COLOURS = 6  # With fewer, products are as cheap as assembly.
 
@@ -29,10 +26,14 @@ class Hessian:
     def __init__(self, target: Target, structure: Structure) -> None:
         self.target, self.structure = target, structure
         self.width = len(structure.directions) * target.dim  # The elements of one evaluation.
-        self.cost = target.cost.hessian(len(structure.directions)) + COPY_SECONDS * self.width
+        self.cost = target.cost.hessian(len(structure.directions)) + PASS_SECONDS * self.width
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
-        """The value, the gradient and the entries."""
+        """The value, the gradient and the entries. The work counted is that of their factor too."""
+        spend(len(points) * (self.structure.cost + PASS_SECONDS * self.width))
+        return self._evaluate(points)
+
+    def _evaluate(self, points: Array) -> tuple[Array, Array, Array]:
         value, gradient, products = self.target.products(points, self.structure.directions[None])
         return value, gradient, self.structure.entries(products)
 
@@ -57,10 +58,10 @@ class AssembledHessian(Hessian):
         self._sources = np.full(structure.n_entries, len(places) - 1)
         self._sources[places[places >= 0]] = np.flatnonzero(places >= 0)
         self.width = len(places)
-        self.cost = assembly.cost + COPY_SECONDS * self.width
+        self.cost = assembly.cost + PASS_SECONDS * self.width
         self.cost += target.cost.hessian(len(left_out)) if left_out.size else 0
 
-    def __call__(self, points: Array) -> tuple[Array, Array, Array]:
+    def _evaluate(self, points: Array) -> tuple[Array, Array, Array]:
         value, gradient, *parts = self._assembly.evaluate(points)
         if self._units.size:
             parts.append(self.target.products(points, self._units)[2].reshape(len(points), -1))
@@ -68,7 +69,7 @@ class AssembledHessian(Hessian):
         # Products can tell 0 * inf from a true failure.
         broken = np.isnan(entries.sum(axis=1) + gradient.sum(axis=1)) & (value != -np.inf)
         for k in np.flatnonzero(broken):
-            value[[k]], gradient[[k]], entries[[k]] = super().__call__(points[[k]])
+            value[[k]], gradient[[k]], entries[[k]] = super()._evaluate(points[[k]])
         return value, gradient, entries
 
 
@@ -119,7 +120,7 @@ def find_hessian(
 
     sizes = np.concatenate([np.full(s.stop - s.start, s.stop - s.start) for s in spans])
     constants = constant_blocks(multiply, dim, spans) if dim > FEWEST_FOR_CONSTANTS else []
-    is_costly = not constants and target.cost.hessian(dim) > COSTLY_COLUMNS_SECONDS
+    is_costly = not constants and target.cost.hessian(dim) > LOOK_SECONDS
     if is_costly and (assembly := target.assembly()):
         pattern = widened(_assembled_pattern(target, assembly, nearby))
         if pattern.nnz > MOST_HESSIAN_ENTRIES:

@@ -9,16 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ...budget import CHEAP_RULE_SECONDS, LATENT_NODE_SECONDS, QUADRATURE_BATCH_ELEMENTS
+from ...budget import BATCH_ELEMENTS, SPECIAL_SECONDS
 from ...chunks import slices
 from ...linalg.groups import GroupSums
 from ...problem.dependence import SEVERAL, sole_groups
+from ...problem.meter import spend
 from ...problem.request import Request
 from ...problem.target import Array
 from .shapes import Shapes, Spline, spline_from_masses
 from .solver import Inner, Solutions
 from .step import NodeTerms
 
+CHEAP_RULE_SECONDS = 5e-4  # Below this an outer point, quadrature always takes its finest rule.
 # By the dimension of a group, and from the cheapest: nodes an axis, and those of a coarser rule
 # that searches and checks.
 NODES = {1: ((15, 7), (21, 11), (31, 21)), 2: ((11, 7), (15, 11)), 3: ((9, 7),)}
@@ -79,7 +81,7 @@ class Quadrature:
     def cost(self) -> float:
         inner = self._inner
         return self._nodes[0] ** self._order * (
-            2 * inner.target.cost.value + LATENT_NODE_SECONDS * inner.dim
+            2 * inner.target.cost.value + SPECIAL_SECONDS * inner.dim
         )
 
     def _economise(self, solution: Solutions) -> None:
@@ -115,6 +117,7 @@ class Quadrature:
 
     def _masses(self, solutions: Solutions, count: int) -> Array:
         """(points, nodes, groups): the log of each node's mass, over its group's Laplace value."""
+        spend(len(solutions.modes) * count**self._order * SPECIAL_SECONDS * self._inner.dim)
         nodes, log_weights = _rule(count)
         grid = np.indices((count,) * self._order).reshape(self._order, -1).T
         whitened = np.broadcast_to(
@@ -140,7 +143,7 @@ class Quadrature:
 
     def _batches(self, solutions: Solutions, count: int) -> Iterator[tuple[Array, Array]]:
         """What to add to each Laplace log-density, and each group's normalised masses."""
-        size = QUADRATURE_BATCH_ELEMENTS // (count**self._order * len(self._sums.groups))
+        size = BATCH_ELEMENTS // (count**self._order * len(self._sums.groups))
         for rows in slices(len(solutions.modes), size):
             masses = self._masses(solutions[rows], count)
             peak = masses.max(axis=1, keepdims=True)

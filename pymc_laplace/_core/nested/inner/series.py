@@ -6,14 +6,7 @@ import dataclasses
 
 import numpy as np
 
-from ...budget import (
-    CORRECTION_BATCH_ELEMENTS,
-    CORRECTION_SECONDS,
-    EXACT_EVIDENCE_SECONDS,
-    LATENT_PROBE_SECONDS,
-    ROOT_ENTRY_SECONDS,
-    SHARE_OF_DESIGN,
-)
+from ...budget import BATCH_ELEMENTS, ELEMENT_SECONDS, LONG_STEP_SECONDS, LOOK_SECONDS, PASS_SECONDS
 from ...formulas.shun_mccullagh import Corrections, second_order, with_finer_traces
 from ...problem.errors import NoAnswerError
 from ...problem.progress import report_stage
@@ -24,6 +17,7 @@ from .shapes import Shapes, Skewed, skew_parameters
 from .solver import STAGE, Inner, Solutions
 from .step import NodeTerms
 
+SHARE_OF_DESIGN = 0.5  # Of the cost of its inner solves, which the corrections may add.
 ALL_CLASSES = 10**9
 FINER_CLASSES = 5  # Times as many for the shifts, which adds about a third to the cost.
 MOST_RECENTRED_CLASSES = 16  # Matching second moments needs more points than classes; 32 are used.
@@ -65,7 +59,7 @@ class Series:
         return np.zeros(len(solutions.modes))
 
     def epsilon(self, solution: Solutions) -> float:
-        classes = affordable_classes(self._inner, EXACT_EVIDENCE_SECONDS)
+        classes = affordable_classes(self._inner, LONG_STEP_SECONDS)
         return float(corrections_at(self._inner, solution, classes).epsilon[0])
 
     def shapes(self, parameters: Array) -> Shapes:
@@ -86,7 +80,7 @@ class Series:
 
     def _at_leading_nodes(self, solutions: Solutions, request: Request) -> Corrections:
         """From enough nodes for a linear trend to ample for a quadratic, as the budget allows."""
-        inner, budget = self._inner, CORRECTION_SECONDS * request.budget_scale
+        inner, budget = self._inner, LOOK_SECONDS * request.effort
         budget = max(budget, SHARE_OF_DESIGN * len(solutions.modes) * inner.solve_cost)
         dim = len(inner.outer)
         fewest, plenty = 4 + 2 * dim, min(6 * dim + (dim + 1) * (dim + 2), 256)
@@ -103,8 +97,8 @@ def correction_cost(inner: Inner, most_classes: int) -> float:
     count = inner.structure.probe_classes(most_classes)[0].max() + 1
     per_vector = (
         inner.target.cost.product
-        + ROOT_ENTRY_SECONDS * inner.structure.n_parameters
-        + LATENT_PROBE_SECONDS * inner.dim
+        + PASS_SECONDS * inner.structure.n_parameters
+        + ELEMENT_SECONDS * inner.dim
     )
     return float(2 * count * (inner.target.cost.gradient + count * per_vector))
 
@@ -125,7 +119,7 @@ def corrections_at(inner: Inner, solutions: Solutions, most_classes: int) -> Cor
             found = with_finer_traces(found, inner.target, solutions.points[rows], factor, finer)
         return tuple(vars(found).values())
 
-    size = CORRECTION_BATCH_ELEMENTS // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
+    size = BATCH_ELEMENTS // (2 * (int(classes.max()) + 1) ** 2 * inner.dim)
     parts = inner.in_batches(run, len(solutions.modes), size, correction_cost(inner, most_classes))
     return Corrections(*map(np.concatenate, zip(*parts, strict=True)))
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ...budget import MOST_HESSIAN_ENTRIES, NEWTON_BATCH_ELEMENTS, ROOT_ENTRY_SECONDS
+from ...budget import BATCH_ELEMENTS, MOST_HESSIAN_ENTRIES, PASS_SECONDS
 from ...chunks import Result, run_each, slices
 from ...linalg.factor import Factor
 from ...linalg.structure import Structure
@@ -36,6 +36,9 @@ class InnerProblem(NewtonProblem):
     def expand(self, points: Array, members: Array) -> tuple[Array, Array, Array]:
         report_stage(STAGE)
         return self._hessian(points)
+
+    def step_seconds(self, count: int) -> float:
+        return super().step_seconds(0)  # The Hessian counts its own factor.
 
     def factor(self, curvature: Array) -> Factor:
         return self._hessian.structure.factor(curvature)
@@ -121,7 +124,7 @@ class Inner:
     @property
     def _reuse_cost(self) -> float:
         """The same with an earlier factor."""
-        return self.target.cost.gradient + 2 * ROOT_ENTRY_SECONDS * self.structure.n_parameters
+        return self.target.cost.gradient + 2 * PASS_SECONDS * self.structure.n_parameters
 
     @property
     def _reuses_factors(self) -> bool:
@@ -166,7 +169,7 @@ class Inner:
                 found.log_density[left] = rest.log_density
             return found
 
-        size = NEWTON_BATCH_ELEMENTS // (self.hessian.width + self.structure.n_parameters)
+        size = BATCH_ELEMENTS // (self.hessian.width + self.structure.n_parameters)
         return Solutions.joined(self.in_batches(run, len(outer), size, self.solve_cost))
 
     def in_batches(

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import enum
 from collections.abc import Callable
 
 import numpy as np
 
-from ...budget import COSTLY_HESSIAN_SECONDS, FEWEST_APPROACHED, SURVEY_ELEMENTS
+from ...budget import GLANCE_SECONDS
 from ...chunks import slices
 from ...modes.newton import NewtonProblem
 from ...modes.quasi_newton import approach
@@ -22,6 +23,9 @@ from ..inner.solver import Inner, Solutions
 from ..inner.step import InnerStep
 from .cholesky_transform import CholeskyTransform
 
+# From this many coordinates, unless a Hessian is cheap, quasi-Newton steps come first.
+FEWEST_APPROACHED = 3
+SURVEY_ELEMENTS = 4_000_000  # The Hessians that are held at once, where none is kept.
 # Tolerances of inner solves.
 EXACT = 1e-13  # Differences of the outer density need the inner mode to nearly full precision.
 ROUGH = 1e-5  # For a value that is used as it is.
@@ -64,6 +68,12 @@ class OuterDensity:
         if np.isnan(self.known.log_density[0]):
             raise NoModeError(inner.failure(start[inner.outer], start[inner.latent]))
         self._scaling = Scaling.find(inner, self.known)
+
+    def started_at(self, solution: Solutions) -> OuterDensity:
+        """The same density, whose solves start from this one and from nothing that this knows."""
+        other = copy.copy(self)
+        other.known = solution
+        return other
 
     def scales(self, outer: Array) -> Array:
         """Of the latent coordinates. Times these, modes change slowly with the outer point."""
@@ -134,7 +144,7 @@ class OuterDensity:
             return values
 
         mode = Mode(point, float(searched(point[None])[0]), np.zeros((0, 0)), 0.0)
-        if self.dim >= FEWEST_APPROACHED and self.dim**2 * self.cost > COSTLY_HESSIAN_SECONDS:
+        if self.dim >= FEWEST_APPROACHED and self.dim**2 * self.cost > GLANCE_SECONDS:
             steps = np.full(self.dim, FIRST_STEP)
             point = approach(searched, point, steps, LONGEST_STEP, MODE_TOLERANCE / 4)
         if self.dim:

@@ -1,49 +1,44 @@
-"""Restarts the search for the outer mode, and sorts the modes that it finds.
-
-Starts come from two screens: of the joint density, which is cheap enough to find a narrow peak, and
-of the outer density, which alone sees a mode whose latent variables are all different.
-"""
+"""The search for modes of the outer density, each of whose values takes an inner solve."""
 
 from __future__ import annotations
 
-import copy
+import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from ...budget import CLIMBS_SECONDS, DRAWS_SECONDS, MOST_OUTER_MODES
+from ...budget import GLANCE_SECONDS
+from ...modes.known import Modes
 from ...modes.quasi_newton import approach
-from ...modes.screening import Screen, prior_draws
+from ...modes.screening import Screen
 from ...modes.search import Mode
-from ...modes.survey import NEGLIGIBLE_MODE
+from ...modes.survey import FEWEST_RESTARTS, survey
+from ...modes.valleys import on_known_slope, valley_depths
 from ...problem.differences import VALUE_STEP
 from ...problem.errors import NoAnswerError
+from ...problem.findings import Kind, route_failure
 from ...problem.target import Array
-from ...sampling.sobol import uniforms
 from ..inner.solver import Solutions
 from .density import CRUDE, EXACT, LONGEST_STEP, ROUGH, OuterDensity
-
-MOST_DRAWS, MOST_CLIMBS = 64, 3
-# A draw that needs more Newton steps than this is far from any mode.
-DRAW_STEPS = 12
-FRACTIONS = np.array([0.25, 0.5, 0.75])  # Of the line from a known mode to a point.
+from .latent_modes import NEGLIGIBLE_DROP, switched_labels
 
 # Empirical: benchmarks/calibration.py and tests/fit/test_modes.py measure what these find.
-CENTRAL_PRIOR = 0.9  # Draws come from this much of each prior, since solves fail in its tails.
-LARGEST_SCREENED = 8  # Elements of a variable, for the screen of the joint density.
-SCREENED_STARTS = 6
+START_STEPS = 12  # A start that needs more Newton steps than this is far from any mode.
+MOST_CLIMBS = 3  # From dispersed starts, in one round.
 CLIMB_STEPS = 8  # The nominal number of gradients in a restart.
 CLIMB_TOLERANCE = 0.02  # Twice the nats that a restart may leave ungained.
 REACH = 12  # Nats below the main mode within which a restart earns a Hessian.
 SAME_MODE = 1.0  # In sds, of the outer coordinates and of the latent ones.
-# A restart this many sds from a known mode, at about the height of its normal approximation, is
-# taken to be bound for it. The fall may differ from the normal's by this factor.
-NEAR_MODE, NORMAL_FALL = 4.0, 2.0
+NEAR_MODE = 4.0  # In sds. A restart this near a mode, and about as high as its normal, goes there.
+NORMAL_FALL = 2.0  # The factor by which its fall may differ from the normal's.
+# Nats. Normal densities that meet so far down overlap in about a thousandth of their mass.
+PARTING_LATENT_VALLEY = 5
+MOVED_SDS = 3  # A latent coordinate that differs by more between two modes tells them apart.
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class OuterMode:
     """A mode in transformed coordinates, the inner solution there, and a density that knows it."""
 
@@ -52,26 +47,62 @@ class OuterMode:
     centre: Solutions
 
     @classmethod
-    def climbed_from(cls, density: OuterDensity, solution: Solutions) -> OuterMode:
-        density = copy.copy(density)
-        density.known = solution
+    def climbed(cls, density: OuterDensity) -> OuterMode:
         return cls(density, *density.find_mode())
 
-    @property
+    @functools.cached_property
     def point(self) -> Array:
         return self.density.inner.assemble(self.centre.modes, self.centre.outer)[0]
 
     @functools.cached_property
     def sd(self) -> Array:
-        """Rough scales of all coordinates. The latent ones are conditional on all others."""
+        """Those of the latent coordinates are conditional on all others."""
         inner = self.density.inner
-        latent = inner.structure.diagonal(self.centre.entries)[0] ** -0.5
-        return inner.assemble(latent, np.linalg.norm(self.mode.root, axis=1))
+        return inner.assemble(
+            inner.structure.diagonal(self.centre.entries)[0] ** -0.5, self.mode.sd
+        )
 
-    def distance(self, outer: Array) -> Array:
+    @property
+    def value(self) -> float:
+        return self.mode.value
+
+    @property
+    def log_mass(self) -> float:
+        return self.mode.log_mass
+
+    def outer_distance(self, outer: Array) -> Array:
         if not self.density.dim:
             return np.zeros(len(outer))
         return self.mode.distance(self.density.transform.from_model(outer)[0])
+
+    def distance(self, points: Array) -> Array:
+        inner = self.density.inner
+        entries = np.broadcast_to(self.centre.entries, (len(points), inner.structure.n_entries))
+        latent = inner.structure.quadratic_form(
+            entries, points[:, inner.latent] - self.centre.modes
+        )
+        return np.sqrt(self.outer_distance(points[:, inner.outer]) ** 2 + latent)
+
+    def stepper(self, free: Array) -> Callable[[Array], Array]:
+        """It moves the latent block, whatever is ``free``."""
+        inner = self.density.inner
+        factor = inner.structure.factor(self.centre.entries)
+
+        def steps(gradient: Array) -> Array:
+            latent = factor.solve(gradient[None][..., inner.latent])[0]
+            return inner.assemble(latent, np.zeros((len(latent), len(inner.outer))))
+
+        return steps
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """The latent block ignores the outer point, and keeps its normal at the mode."""
+        inner, outer = (
+            self.density.inner,
+            self.density.transform.to_model(self.mode.draw(count, rng)),
+        )
+        noise = rng.normal(size=(1, count, inner.dim))
+        offsets = inner.structure.factor(self.centre.entries).root(noise)[0]
+        return inner.assemble(self.centre.modes + offsets, outer[0])
 
     def shares_branch(self, other: Solutions) -> bool:
         """Whether the inner solve at the other's outer point goes from this mode to the other's."""
@@ -82,60 +113,10 @@ class OuterMode:
         return bool(change[0] < SAME_MODE**2)
 
 
-def heights(density: OuterDensity, solutions: Solutions) -> Array:
+def _heights(density: OuterDensity, solutions: Solutions) -> Array:
     """The log-density in the coordinates of the search."""
     values = solutions.log_density + density.transform.from_model(solutions.outer)[1]
     return np.where(np.isnan(values), -np.inf, values)
-
-
-def solve_from(density: OuterDensity, points: Array, tolerance: float, steps: int) -> Solutions:
-    """At the outer coordinates of whole points, starting from their latent ones."""
-    inner = density.inner
-    return density.solve(points[:, inner.outer], tolerance, points[:, inner.latent], steps)
-
-
-def _joint_starts(base: OuterMode, seed: int) -> Array:
-    inner = base.density.inner
-
-    def stepper(_: Array) -> Callable[[Array], Array]:
-        factor = inner.structure.factor(base.centre.entries)
-
-        def steps(gradient: Array) -> Array:
-            latent = factor.solve(gradient[None][..., inner.latent])[0]
-            return inner.assemble(latent, np.zeros((len(latent), len(inner.outer))))
-
-        return steps
-
-    screen = Screen(inner.posterior, inner.posterior.target, base.point, base.sd, stepper)
-    return screen.starts(SCREENED_STARTS, LARGEST_SCREENED, seed)
-
-
-def _outer_starts(base: OuterMode, seed: int) -> Array:
-    """Each variable in turn stays at the mode, or goes back to the start, or is a prior draw."""
-    density, rng = base.density, np.random.default_rng(seed)
-    posterior, outer = density.inner.posterior, density.inner.outer
-    count = int(np.clip(DRAWS_SECONDS / density.cost, 2 * density.dim, MOST_DRAWS))
-    levels = 0.5 + CENTRAL_PRIOR * (uniforms(count, density.dim, rng) - 0.5)
-    points = np.tile(posterior.start, (count, 1))
-    draws = points.copy()
-    draws[:, outer] = prior_draws(posterior, base.point, outer, levels)
-    for span in posterior.spans:
-        source = rng.integers(3, size=(count, 1))
-        points[:, span] = np.choose(source, [base.point[span], points[:, span], draws[:, span]])
-    points[:, density.inner.latent] = base.centre.modes
-    points = np.unique(points, axis=0)
-    return points[base.distance(points[:, outer]) > NEAR_MODE]
-
-
-def _rises_to(known: OuterMode, solutions: Solutions) -> Array:
-    """Whether the density climbs all the way along the line from each solution to the mode."""
-    density = known.density
-    points = density.inner.assemble(solutions.modes, solutions.outer)
-    line = known.point + FRACTIONS[:, None, None] * (points - known.point)
-    along = solve_from(density, line.reshape(-1, len(known.point)), CRUDE, DRAW_STEPS)
-    values = heights(density, along).reshape(len(FRACTIONS), -1)
-    top = np.full(len(points), known.mode.value)
-    return np.diff(np.vstack([top, values, heights(density, solutions)]), axis=0).max(axis=0) < 0
 
 
 class _Arrived(Exception):
@@ -144,7 +125,7 @@ class _Arrived(Exception):
 
 def _is_explained(known: Sequence[OuterMode], solution: Solutions, height: float) -> bool:
     for other in known:
-        normal_fall = other.distance(solution.outer)[0] ** 2 / 2
+        normal_fall = other.outer_distance(solution.outer)[0] ** 2 / 2
         fall = other.mode.value - height
         is_normal = normal_fall / NORMAL_FALL - 0.5 < fall < NORMAL_FALL * normal_fall + 0.5
         if normal_fall < NEAR_MODE**2 / 2 and is_normal and other.shares_branch(solution):
@@ -154,13 +135,13 @@ def _is_explained(known: Sequence[OuterMode], solution: Solutions, height: float
 
 def _climb(known: Sequence[OuterMode], start: Solutions) -> OuterMode | None:
     """None if it leads to a known mode, or to none that is high enough to matter."""
-    density, best, highest = known[0].density, start, heights(known[0].density, start)[0]
+    density, best, highest = known[0].density, start, _heights(known[0].density, start)[0]
 
     def height(transformed: Array) -> Array:
         nonlocal best, highest
         outer = density.transform.to_model(transformed)[0]
         solutions = density.solve(outer, EXACT, best.modes.repeat(len(outer), axis=0))
-        values = heights(density, solutions)
+        values = _heights(density, solutions)
         if len(outer) == 1 and values[0] > highest:
             best, highest = solutions, values[0]
             if _is_explained(known, best, highest):
@@ -176,56 +157,119 @@ def _climb(known: Sequence[OuterMode], start: Solutions) -> OuterMode | None:
             approach(height, point, steps, LONGEST_STEP, CLIMB_TOLERANCE)
         if highest < known[0].mode.value - REACH:
             return None
-        found = OuterMode.climbed_from(density, best)
+        found = OuterMode.climbed(density.started_at(best))
     except (_Arrived, NoAnswerError):  # A start that leads to no mode says nothing of the others.
         return None
     is_known = any(
-        other.distance(found.centre.outer)[0] < SAME_MODE and other.shares_branch(found.centre)
+        other.outer_distance(found.centre.outer)[0] < SAME_MODE
+        and other.shares_branch(found.centre)
         for other in known
     )
     return found if found.mode.smooth and not is_known else None
 
 
-def _best_starts(base: OuterMode, points: Array, most: int, *, test: bool) -> list[Solutions]:
-    """The highest solutions. With ``test``, not those that lie on the slope of ``base``."""
-    if not len(points):
-        return []
-    solutions = solve_from(base.density, points, CRUDE, DRAW_STEPS)
-    values = heights(base.density, solutions)
-    solutions = solutions[np.argsort(-values)[: min(most, np.isfinite(values).sum())]]
-    if test and len(solutions.outer):
-        solutions = solutions[~_rises_to(base, solutions)]
-    return [solutions[k : k + 1] for k in range(len(solutions.outer))]
+class OuterSpace:
+    most_modes = 8  # Fewer than of a whole density, as is the next, since each climb costs more.
+    largest_screened = 8
+
+    def __init__(self, density: OuterDensity) -> None:
+        self._density, self._inner = density, density.inner
+        self.posterior, self.target = density.inner.posterior, density.inner.posterior.target
+
+    @property
+    def restart_seconds(self) -> float:
+        return START_STEPS * self._inner.cost
+
+    def _solved(self, points: Array) -> Solutions:
+        """At the outer coordinates of whole points, starting from their latent ones."""
+        outer, latent = points[:, self._inner.outer], points[:, self._inner.latent]
+        return self._density.solve(outer, CRUDE, latent, START_STEPS)
+
+    def _heights(self, points: Array) -> Array:
+        return _heights(self._density, self._solved(points))
+
+    def own_starts(self, base: OuterMode, screen: Screen) -> Array:
+        return np.zeros((0, self.target.dim))
+
+    def _highest(
+        self, known: Sequence[OuterMode], points: Array, most: int, *, off_slope: bool
+    ) -> list[Solutions]:
+        if not len(points):
+            return []
+        solutions = self._solved(points)
+        values = _heights(self._density, solutions)
+        rows = np.argsort(-values)[: min(most, np.isfinite(values).sum())]
+        if off_slope and rows.size:
+            solved = self._inner.assemble(solutions.modes[rows], solutions.outer[rows])
+            rows = rows[~on_known_slope(self._heights, known, solved, values[rows])]
+        return [solutions[k : k + 1] for k in rows]
+
+    def _is_concave_at(self, points: Array) -> bool:
+        """Whether the latent block's Hessian is negative definite wherever it is finite."""
+        inner = self._inner
+        if inner.is_normal:
+            return True
+        entries = inner.hessian(points)[2]
+        entries = entries[np.isfinite(entries.sum(axis=1))]
+        return not len(entries) or bool(np.isfinite(inner.structure.factor(entries).logdet).all())
+
+    def climb(self, known: Sequence[OuterMode], likely: Array, dispersed: Array) -> list[OuterMode]:
+        """A dispersed start moves the outer point, or else a latent block that is not concave."""
+        inner, main, dim = self._inner, known[0], self._density.dim
+        starts = self._highest(known, likely, FEWEST_RESTARTS, off_slope=True)
+        cost = CLIMB_STEPS * (2 * dim + 2) * (self._density.cost + inner.target.cost.call)
+        most = int(np.clip(2 * GLANCE_SECONDS / cost, 1, MOST_CLIMBS))
+        latent, outer = dispersed[:, inner.latent], dispersed[:, inner.outer]
+        modes, centres = (x.repeat(len(outer), 0) for x in (main.centre.modes, main.centre.outer))
+        far = inner.assemble(modes, outer)[main.outer_distance(outer) > NEAR_MODE]
+        # In one dimension the line to the mode is the only way up. In more, there are others.
+        starts += self._highest(known, far, most, off_slope=dim == 1)
+        if not self._is_concave_at(np.hstack([latent, centres])[:FEWEST_RESTARTS]):
+            branches = self._highest(
+                known, inner.assemble(latent, centres), len(latent), off_slope=False
+            )
+            starts += itertools.islice(itertools.filterfalse(main.shares_branch, branches), most)
+        found: list[OuterMode] = []
+        for start in starts:
+            if mode := _climb([*known, *found], start):
+                found.append(mode)
+        return found
+
+    def valleys(self, peaks: Sequence[OuterMode]) -> Array:
+        """Between two branches of the latent block, where no design passes, it is infinite. It is
+        NaN if the whole density hardly dips between them."""
+        depths = np.zeros((len(peaks), len(peaks)))
+        for (i, first), (j, second) in itertools.combinations(enumerate(peaks), 2):
+            points = np.array([first.point, second.point])
+            if first.shares_branch(second.centre):
+                depth = valley_depths(self._heights, points, np.array([first.value, second.value]))
+            else:
+                depth = valley_depths(self.target.value, points, self.target.value(points))
+                depth = np.where(depth >= PARTING_LATENT_VALLEY, np.inf, np.nan)
+            depths[i, j] = depths[j, i] = depth[0, 1]
+        return depths
 
 
-def _starts(base: OuterMode, seed: int) -> list[Solutions]:
-    density = base.density
-    starts = _best_starts(base, _joint_starts(base, seed), SCREENED_STARTS, test=True)
-    if not density.dim:
-        return starts
-    cost = CLIMB_STEPS * (2 * density.dim + 2) * (density.cost + density.inner.target.cost.call)
-    most = int(np.clip(CLIMBS_SECONDS / cost, 1, MOST_CLIMBS))
-    # In one dimension the line to the mode is the only way up. In more, another may lead elsewhere.
-    return starts + _best_starts(base, _outer_starts(base, seed), most, test=density.dim == 1)
+def latent_movers(main: OuterMode, others: Sequence[OuterMode]) -> list[str]:
+    """The latent coordinates in which the ``others`` differ from the ``main`` mode."""
+    inner = main.density.inner
+    apart = np.abs([other.point - main.point for other in others]).max(axis=0) / main.sd
+    latent = inner.latent[np.argsort(-apart[inner.latent])]
+    count = max(np.count_nonzero(apart[latent] > MOVED_SDS), 1)
+    return [inner.posterior.labels[k] for k in latent[:count]]
 
 
-def outer_modes(
-    density: OuterDensity, images: Callable[[Array], Array]
-) -> tuple[list[OuterMode], float]:
-    """The modes that hold mass, heaviest first, and the share of it that the search may lack.
-
-    Each mode with mass is searched about in turn. ``images`` gives the mirror images of a point.
-    """
-    known, searched = [OuterMode(density, *density.find_mode())], list[OuterMode]()
-    while True:
-        least = known[0].mode.log_mass + np.log(NEGLIGIBLE_MODE)
-        heavy = [found for found in known if found.mode.log_mass > least]
-        fresh = [found for found in heavy if not any(found is other for other in searched)]
-        if not fresh or len(searched) == MOST_OUTER_MODES:
-            masses = [np.exp(found.mode.log_mass - least) for found in (*heavy, *fresh)]
-            return heavy, float(sum(masses[len(heavy) :]) / sum(masses[: len(heavy)]))
-        searched.append(base := fresh[0])
-        mirrored = _best_starts(base, images(base.point), SCREENED_STARTS, test=False)
-        for start in mirrored + _starts(base, len(searched)):
-            if found := _climb(known, start):
-                known = sorted([*known, found], key=lambda other: -other.mode.log_mass)
+def outer_modes(first: OuterMode) -> Modes[OuterMode]:
+    """A latent mode too near a heavier one for Laplace's method to weigh apart is a finding."""
+    space = OuterSpace(first.density)
+    if switched := switched_labels(first.density.inner, first.centre):  # Too many to count.
+        return Modes([first], np.zeros((1, 1)), space.target, findings=switched)
+    modes = survey(space, first)
+    is_entangled = np.isnan(np.triu(modes.depths)).any(axis=0)
+    main, apart = modes.all[0], modes.only(np.flatnonzero(~is_entangled))
+    entangled = itertools.compress(modes.all, is_entangled)
+    if heavy := [peak for peak in entangled if peak.log_mass > main.log_mass - NEGLIGIBLE_DROP]:
+        finding = route_failure(Kind.LATENT_MODES, latent_movers(main, heavy))
+        # The finding stands for any more of them that the search has not counted.
+        return dataclasses.replace(apart, findings=[finding], unseen=0.0)
+    return apart

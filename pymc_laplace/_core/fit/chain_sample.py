@@ -1,0 +1,65 @@
+"""Turns a run of Markov chains into an assessed sample."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from ..chains.mixing import UNMIXED_PER_CHAIN, Mixing
+from ..chains.trace import Run
+from ..marginals.table import Margins, Route
+from ..problem.findings import Kind, note, route_failure
+from ..problem.posterior import Posterior
+from ..problem.request import Request
+from ..problem.target import Array
+from .assessed import Assessed, SampleStatistics
+from .sample import Sample
+
+
+class ChainSample(Sample):
+    """Its leading points come from all through the chains, since the draws are chosen near them."""
+
+    def __init__(self, posterior: Posterior, run: Run) -> None:
+        self._run, self._times = run, np.random.default_rng(0).permutation(len(run.points))
+        points = run.points[self._times].reshape(-1, run.points.shape[2])
+        unknown = Margins.empty(len(posterior.scalar_labels))
+        super().__init__(posterior, points, None, unknown, Route.CHAINS)
+
+    @property
+    def diverging(self) -> Array:
+        return self._run.diverging[self._times].ravel()
+
+    def mixing(self) -> Mixing:
+        bins = self.bins.reshape(len(self.rows), *self._run.diverging.shape)
+        return Mixing.of(bins[:, np.argsort(self._times)])
+
+    def choose(self, count: int, rng: np.random.Generator) -> Array:
+        """One chain after another, each in its own order."""
+        if count < len(self.points):
+            chosen = np.arange(len(self.points))[super().choose(count, rng)]
+        else:  # Only a time limit leaves too few.
+            chosen = np.arange(count) % len(self.points)
+        state, chain = np.divmod(chosen, self._run.points.shape[1])
+        return chosen[np.lexsort([self._times[state], chain])]
+
+
+def assess_run(posterior: Posterior, run: Run, request: Request) -> Assessed:
+    """It has a failure among its findings if the chains did not mix. They give no evidence."""
+    sample = ChainSample(posterior, run)
+    mixing, labels = sample.mixing(), posterior.scalar_labels
+    size = min(mixing.effective_size, len(sample.points))
+    findings = [note(Kind.CHAINS_USED, chains=run.points.shape[1], size=round(size))]
+    if (slow := np.flatnonzero(mixing.per_chain < UNMIXED_PER_CHAIN)).size or not sample.rows.size:
+        slowest = sample.rows[slow[np.argsort(mixing.per_chain[slow])]].tolist()
+        findings.append(
+            route_failure(Kind.CHAINS_NOT_MIXED, [labels[k] for k in slowest] or labels)
+        )
+    elif run.unseen > request.tolerance / 2:
+        record = route_failure if run.unseen > request.tolerance else note
+        findings.append(record(Kind.CHAINS_DIVERGED, share=run.diverging.mean()))
+    error = np.hypot(np.hypot(mixing.error, np.abs(sample.offset).max(axis=1)), run.unseen)
+    statistics = SampleStatistics(size, size / len(sample.points), np.nan, np.nan, np.inf)
+    unmeasured = np.full(len(error), np.nan)
+    assessed = Assessed(sample, error, unmeasured, unmeasured, statistics, True, findings)
+    return dataclasses.replace(assessed, reassess=lambda other: assess_run(other, run, request))

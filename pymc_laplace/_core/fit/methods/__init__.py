@@ -1,0 +1,1 @@
+"""The ways to answer. Each meets ``method.Method``, and is listed in ``table.METHODS``."""

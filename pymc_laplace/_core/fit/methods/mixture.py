@@ -1,0 +1,127 @@
+"""Modes that deep valleys part, answered as a mixture of each one's own fit.
+
+``p(x | y) = Σ Zₖ pₖ(x | y) / Σ Zₖ``, where pₖ is the posterior about mode k and Zₖ its evidence.
+Each fit has a schedule of its own, so this reaches as many dimensions as one mode does.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from ...marginals.table import Margins, Route
+from ...problem.errors import NoAnswerError
+from ...problem.findings import Finding, Kind, Severity, failures, note
+from ...problem.posterior import Posterior
+from ...problem.request import Request
+from ...problem.target import Array
+from ..assessed import SAMPLED_GAP, Assessed
+from ..estimate import Estimate
+from ..sample import Sample
+from .method import Method
+
+MOST_COMPONENTS = 24  # The relabellings of four components. Each costs a fit.
+SPARE_DRAWS = 2  # Each fit makes this many times the draws, so that there are some to choose from.
+FEWEST_DRAWS = 4000  # The marginals come from these, however few draws are returned.
+OF_MODES = (Kind.SEVERAL_MODES, Kind.LABEL_SWITCHING)
+
+
+def _pooled(posterior: Posterior, parts: Sequence[Estimate], weights: Array) -> Assessed:
+    """An error δₖ in a log evidence moves a distribution function by at most wₖ (1 - wₖ) δₖ."""
+    points = np.vstack([part.draws for part in parts])
+    mass = np.repeat(weights / len(parts[0].draws), len(parts[0].draws))
+    route = Route.NESTED if parts[0].latent.size else Route.DRAWS
+    sample = Sample(posterior, points, mass, Margins.empty(len(posterior.scalar_labels)), route)
+    error, gap, noise = (
+        (weights @ np.array([getattr(part, name) for part in parts]))[sample.rows]
+        for name in ("cdf_error", "importance_gap", "importance_noise")
+    )
+    of_evidence = np.array([part.statistics.log_evidence_error for part in parts])
+    error += np.linalg.norm(weights * (1 - weights) * of_evidence)
+    heaviest = parts[int(weights.argmax())]
+    error = np.hypot(error, SAMPLED_GAP * sample.noise)
+    assessed = Assessed(sample, error, gap, noise, heaviest.statistics, True, inner=heaviest.inner)
+    log_evidence = special.logsumexp([part.statistics.log_evidence for part in parts])
+    return assessed.with_evidence(float(log_evidence), float(weights @ of_evidence))
+
+
+def mixed(
+    posterior: Posterior, parts: Sequence[Estimate], request: Request, left_out: float
+) -> Assessed:
+    """A failure in a light part counts through its weight, as if all of that part were wrong."""
+    weights = special.softmax([part.statistics.log_evidence for part in parts])
+    is_light = weights < request.aim / len(parts)
+    left_out += weights @ (is_light & [bool(failures(part.findings)) for part in parts])
+    findings = [
+        finding
+        for part, light in zip(parts, is_light, strict=True)
+        for finding in part.findings
+        # No weight bounds the mass of an improper tail.
+        if not light or finding.kind is Kind.SHALLOW_TAIL
+    ]
+
+    def reassess(other: Posterior) -> Assessed:
+        return _pooled(other, [part.describing(other) for part in parts], weights)
+
+    assessed = _pooled(posterior, parts, weights).lacking(left_out)
+    statistics = assessed.statistics
+    assessed = assessed.with_evidence(
+        statistics.log_evidence, statistics.log_evidence_error + left_out
+    )
+    return dataclasses.replace(assessed, findings=findings, reassess=reassess)
+
+
+def for_component(request: Request) -> Request:
+    return dataclasses.replace(request, draws=max(SPARE_DRAWS * request.draws, FEWEST_DRAWS))
+
+
+class MixtureOfModes(Method):
+    name = "mixture"
+
+    @property
+    def _searcher(self) -> str | None:
+        """The first method that found modes which no one approximation could cover."""
+        searches, work = self.candidates.searches, self.candidates.work
+        counts = ((name, len(modes.groups())) for name, (_, modes) in searches.items())
+        return next((name for name, n in counts if name in work and 1 < n <= MOST_COMPONENTS), None)
+
+    def price(self, goal: float) -> float:
+        if (searcher := self._searcher) is None or self.name in self.candidates.work:
+            return math.inf
+        # About half of that method's work was the search, which is not repeated.
+        return (
+            len(self.candidates.searches[searcher][1].groups()) * self.candidates.work[searcher] / 2
+        )
+
+    def steps(self) -> Iterator[Assessed]:
+        plan, modes = self.candidates.searches[self._searcher or ""]
+        self.modes, request, labels = modes, for_component(self.request), self.posterior.labels
+        parts, refusals, left_out = [], list[Finding](), modes.unseen
+        for k, rows in enumerate(modes.groups()):
+            analysis = self.analysis.about(plan, k)
+            posterior = dataclasses.replace(
+                self.posterior, target=analysis.modes(plan.latent).target
+            )
+            own = dataclasses.replace(
+                self.problem, analysis=analysis, posterior=posterior, request=request
+            )
+            try:
+                parts.append(self.problem.solve(own, self.rng))
+            except NoAnswerError as refusal:
+                refusals += refusal.findings
+                left_out += modes.shares[rows].sum()
+        if not parts:
+            not_covered = modes.finding(labels, Kind.MODES_NOT_COVERED, Severity.ROUTE_FAILURE)
+            raise NoAnswerError(*refusals, not_covered)
+        assessed = mixed(self.posterior, parts, self.request, left_out)
+        # What a part says of the modes within it, the whole says of all.
+        findings = [
+            f for f in assessed.findings if f.severity > Severity.NOTE or f.kind not in OF_MODES
+        ]
+        findings += [note(Kind.OTHER_METHOD_FAILED).because(*refusals)] * bool(refusals)
+        findings += modes.reported(labels, assessed.worst, self.request.tolerance)
+        yield dataclasses.replace(assessed, findings=findings)

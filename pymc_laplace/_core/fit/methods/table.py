@@ -1,0 +1,21 @@
+"""Every method, in order of preference."""
+
+from __future__ import annotations
+
+from .chains import BlockedChains, JointChains
+from .importance import AdaptiveImportanceSampling, QuadratureReweighting, SeriesReweighting
+from .laplace import DirectLaplace, NestedLaplace, NestedQuadrature
+from .method import Method
+from .mixture import MixtureOfModes
+
+METHODS: tuple[type[Method], ...] = (
+    AdaptiveImportanceSampling,
+    SeriesReweighting,
+    QuadratureReweighting,
+    MixtureOfModes,
+    NestedQuadrature,
+    DirectLaplace,
+    NestedLaplace,
+    BlockedChains,
+    JointChains,
+)
