@@ -62,9 +62,9 @@ def admits_expansion(estimate: Estimate) -> bool:
     return not (estimate.by_chains or estimate.is_cut_short)
 
 
-def stands(gap: Array | float, error: Array | float, sampled_error: Array | float) -> Array:
-    """The one rule for "auto": a formula with this ``error`` is used unless the sample rules it
-    out, by a ``gap`` between the two. All three are errors of a distribution function."""
+def stands(gap: Array | float, sampled_error: Array | float, error: float = 0.0) -> Array:
+    """The one rule for "auto": a formula that may have this ``error`` is used unless the sample
+    rules it out, by the ``gap`` between them. All three are errors of a distribution function."""
     return np.asarray(np.abs(gap) <= CONTRADICTION_ERRORS * sampled_error + error + GRAIN)
 
 

@@ -86,7 +86,7 @@ def covariance_matrix(cache: QueryCache, quantity: Quantity, method: str) -> Ans
         expanded += np.diag(variances.value)
         misses = PER_CORRELATION * np.abs((expanded - sampled) / units).max(axis=1)
         if method != "auto" or (
-            stands(misses, 0, noise).all() and np.linalg.eigvalsh(expanded / units)[0] > -ROUNDING
+            stands(misses, noise).all() and np.linalg.eigvalsh(expanded / units)[0] > -ROUNDING
         ):
             matrix, gaps = expanded, misses
     findings = judged(cache, labels, gaps, noise, moment="covariance matrix", method=method)

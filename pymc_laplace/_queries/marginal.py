@@ -70,7 +70,7 @@ def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
     if curve is None:
         return Answer(sampled, findings)
     gap = curve.gap(sampled).max()
-    if not stands(gap, curve.worst, sampled.worst):
+    if not stands(gap, sampled.worst, curve.worst):
         return Answer(sampled, findings)
     if min(curve.worst, gap) > cache.request.aim and sampled.worst < curve.worst:
         return Answer(sampled, findings)

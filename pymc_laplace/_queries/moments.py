@@ -148,7 +148,7 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
                 route_failure(QuestionKind.MOMENT_UNDEFINED, culprits, moment=what, method=method)
             )
         if method == "auto":
-            defined &= ~exists | stands(gap_of(found), cache.request.aim, fitted.cdf_error)
+            defined &= ~exists | stands(gap_of(found), fitted.cdf_error, cache.request.aim)
         answer = np.where(defined, found, answer)
     findings = fitted.failures + _too_heavy(what, labels[~exists])
     if (broken := exists & ~np.isfinite(mean)).any():
@@ -187,9 +187,7 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
         found = moments.tierney_kadane_covariance(expansion.space, scalars, ratio)
         if method != "auto" and not np.isfinite(found):
             raise NoAnswerError(route_failure(QuestionKind.MOMENT_UNDEFINED, labels, **facts))
-        is_refuted = exists.all() and not stands(
-            per_unit * (found - sampled), cache.request.aim, noise
-        )
+        is_refuted = exists.all() and not stands(per_unit * (found - sampled), noise, cache.request.aim)
         if method != "auto" or (np.isfinite(found) and not is_refuted):
             answer = found
     gap = np.where([exists.all()], per_unit * (answer - sampled), 0)

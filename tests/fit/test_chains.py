@@ -1,6 +1,5 @@
 """Markov chains are right where they mix, and refused where they do not."""
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -8,6 +7,9 @@ import pytest
 from scipy import special, stats
 
 import pymc_laplace as pml
+from pymc_laplace._core.chains.trace import Run
+from pymc_laplace._core.fit.chain_sample import ChainSample
+from pymc_laplace._model.model import Binding, ModelGraphs
 from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, grid_cdf, routes, use_only
 from tests.strict import assert_array_equal
 
@@ -84,11 +86,17 @@ def test_chains_in_a_funnel_are_right_or_say_so(chains_alone):
         fit(model)
 
 
-def test_draws_keep_the_order_of_their_chains(laplace_effects):
-    """So that ArviZ sees their autocorrelation, which is highest in the scale."""
-    result = laplace_effects[2]
-    assert float(az.ess(np.asarray(result["posterior"]["scale"]))) < 3000
-    assert np.asarray(result["sample_stats"]["diverging"]).mean() < 0.01
+def test_draws_keep_the_order_of_their_chains():
+    """Here each point's value tells its chain and its time."""
+    with pm.Model() as model:
+        pm.Normal("x")
+    posterior = Binding(ModelGraphs(model, {}), "numpy").posterior_of_free_variables()[0]
+    points = np.arange(8.0) + np.arange(100)[:, None] / 100
+    with np.errstate(all="ignore"):
+        sample = ChainSample(posterior, Run(points[..., None], points % 1 > 0.9, 0.0))
+        chosen = sample.choose(400, np.random.default_rng(0))
+    assert (np.diff(sample.points[chosen, 0]) > 0).all()
+    assert_array_equal(sample.diverging[chosen], sample.points[chosen, 0] % 1 > 0.9)
 
 
 def test_a_draw_that_ended_a_divergent_transition_says_so(chains_alone):

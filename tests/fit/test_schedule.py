@@ -96,7 +96,7 @@ def test_an_improper_tail_counts_although_the_method_that_found_it_lost(race, er
 
 
 def _many_scales():
-    y = np.random.default_rng(1).normal(size=(45, 6))
+    y = np.random.default_rng(1).normal(size=(41, 6))
     with pm.Model() as model:
         scales = pt.stack([pm.HalfNormal(f"s{k}") for k in range(len(y))])
         effects = pm.Normal("z", shape=(len(y), 3)) * scales[:, None]
@@ -115,7 +115,8 @@ def test_questions_are_answered_where_only_chains_can_fit():
 def test_cold_chains_look_for_a_mode_that_none_of_them_fell_on(monkeypatch):
     use_only(monkeypatch, "chains")
     with pm.Model() as model:
-        pm.NormalMixture("x", [0.5, 0.5], [0, 400], sigma=[1, 0.2], initval=0.0)
+        x = pm.Flat("x", shape=30, initval=np.full(30, 9.0))
+        pm.Potential("mirrored", pt.logaddexp(*(-((x - at) ** 2).sum() / 2 for at in (9, -9))))
     with pytest.raises(pml.LaplaceError, match="did not mix"):
         fit(model)
 

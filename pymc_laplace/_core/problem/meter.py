@@ -106,7 +106,6 @@ class Task(Meter, Generic[Value]):
     def __init__(self, steps: Iterator[Value]) -> None:
         super().__init__(_meter.get())
         self._steps, self._limit, self._thread = steps, math.inf, threading.get_ident()
-        self._context = contextvars.copy_context()
         self._step: greenlet | None = None
         self._suspended: greenlet | None = None  # The step itself, or a task within it.
 
@@ -128,7 +127,7 @@ class Task(Meter, Generic[Value]):
         if suspended is not None:
             return suspended.switch()
         self._step = greenlet(self._take_step)
-        self._step.gr_context = self._context
+        self._step.gr_context = contextvars.copy_context()
         return self._step.switch()
 
     def _take_step(self) -> Value | Halt:
