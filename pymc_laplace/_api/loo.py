@@ -133,7 +133,7 @@ class CrossValidation:
                     first_guess(fitted, folds, self._scores)
             with time_limit(None):
                 self._in_sample = in_sample(fitted, folds)
-        evidence = estimate.log_evidence, estimate.log_evidence_error
+        evidence = estimate.statistics.log_evidence, estimate.statistics.log_evidence_error
         self._refitter = Refitter(
             *(setup.model, setup.initvals, setup.latent, setup.backend),
             *(cache.request, self._name, uniforms, evidence),

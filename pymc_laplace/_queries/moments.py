@@ -187,7 +187,9 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
         found = moments.tierney_kadane_covariance(expansion.space, scalars, ratio)
         if method != "auto" and not np.isfinite(found):
             raise NoAnswerError(route_failure(QuestionKind.MOMENT_UNDEFINED, labels, **facts))
-        is_refuted = exists.all() and not stands(per_unit * (found - sampled), noise, cache.request.aim)
+        is_refuted = exists.all() and not stands(
+            per_unit * (found - sampled), noise, cache.request.aim
+        )
         if method != "auto" or (np.isfinite(found) and not is_refuted):
             answer = found
     gap = np.where([exists.all()], per_unit * (answer - sampled), 0)

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._core.fit.analysis import Analysis
 from .._core.fit.estimate import Estimate
-from .._core.fit.routes import fit_posterior
+from .._core.fit.schedule import fit_posterior
 from .._core.problem.findings import Finding, failures
 from .._core.problem.posterior import Posterior
 from .._core.problem.request import Request
@@ -61,7 +61,9 @@ class Refitter:
         if kept.all():
             return self.evidence
         found = self._fit(kept, rng)[2]
-        return found.log_evidence, np.inf if failures(found.findings) else found.log_evidence_error
+        return found.statistics.log_evidence, np.inf if failures(
+            found.findings
+        ) else found.statistics.log_evidence_error
 
     def __call__(self, fold: Fold, rng: np.random.Generator) -> tuple[Scores, list[Finding]]:
         """The fold's scores, and the reasons not to trust its fit.
@@ -76,13 +78,16 @@ class Refitter:
         scores, accuracy = Scores.unknown(len(each)), Accuracy.of(self.request.tolerance)
         climb(fitted, Folds(each), scores, accuracy)
         doubts = failures(estimate.findings)
-        least = STANDARD_ERRORS * estimate.log_evidence_error
+        least = STANDARD_ERRORS * estimate.statistics.log_evidence_error
         for k in np.flatnonzero((scores.error > max(accuracy.limit, least)) & (not doubts)):
-            if np.isfinite(estimate.log_evidence + least):
+            if np.isfinite(estimate.statistics.log_evidence + least):
                 restored = kept.copy()
                 restored[fold.scored[k]] = True
                 value, error = self._log_evidence(restored, rng)
                 if (error := np.hypot(least, STANDARD_ERRORS * error)) < scores.error[k]:
-                    scores.value[k], scores.error[k] = value - estimate.log_evidence, error
+                    scores.value[k], scores.error[k] = (
+                        value - estimate.statistics.log_evidence,
+                        error,
+                    )
         scores.method[:] = METHOD
         return scores, doubts

@@ -131,6 +131,13 @@ def tempered(log_weights: Array, least: float) -> tuple[Array, bool]:
     return weights, bool(power == 1)
 
 
+def flattened(log_density: Array, log_proposal: Array, dim: int) -> tuple[Array, bool]:
+    """As ``tempered``, for a power of the target. A fit to that carries a mixture out along thin
+    tails, ahead of the mass."""
+    power = 1 - 0.55 / dim**0.7
+    return tempered(power * log_density - log_proposal, min(len(log_density) / 8, 40 + 8 * dim))
+
+
 def fit_mixture(
     points: Array, weights: Array, anchors: Sequence[Array], rng: np.random.Generator
 ) -> StudentMixture:
@@ -191,16 +198,12 @@ def adapt(
     """
     best, best_share, idle, dim = mixture, 0.0, 0, mixture.centres.shape[1]
     first, anchors = mixture, list(mixture.centres[:-1][:MOST_COMPONENTS])
-    # Fitting a flattened target carries the mixture out along thin tails, ahead of the mass.
-    flattening = 1 - 0.55 / dim**0.7
     for round_number in range(rounds):
         points = mixture.sample(count, rng)
         log_density, log_proposal = log_target(points), mixture.log_density(points)
         found = Weights.of(log_density - log_proposal)
         share = found.share / found.inflation
-        weights, exact = tempered(
-            flattening * log_density - log_proposal, min(count / 8, 40 + 8 * dim)
-        )
+        weights, exact = flattened(log_density, log_proposal, dim)
         idle = 0 if share > PROGRESS * best_share or not exact else idle + 1
         # An early share can be high by chance, before the sample has met the heavy weights.
         if share > NEARLY_AS_GOOD * best_share or round_number < most_idle:

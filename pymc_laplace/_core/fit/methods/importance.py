@@ -18,12 +18,13 @@ from ...problem.posterior import Posterior
 from ...problem.progress import report_stage
 from ...problem.target import Array
 from ...sampling.bins import typical_multiplier
-from ...sampling.student_mixture import adapt
-from ..assessed import Assessed
+from ...sampling.student_mixture import adapt, fit_mixture, flattened
+from ...weights import effective_size
+from ..assessed import FEWEST_EFFECTIVE, Assessed
 from ..check import HOPELESS_SIZE
 from ..direct import DirectApproximation
 from ..nested import NestedApproximation
-from ..proposal import first_proposal
+from ..proposal import KEPT_SHARE, first_proposal
 from ..sample import largest_sample
 from .laplace import DirectLaplace, NestedLaplace, NestedQuadrature
 from .method import Method
@@ -47,6 +48,7 @@ MOST_RECOVERED = 20  # In more dimensions, adaptation does not recover from coll
 
 class _ImportanceSampling(Method):
     follows: ClassVar[str]  # The method whose approximation it corrects.
+    most_growth = math.inf  # Of the sample, from one answer to the next.
     _count = 0  # Of the points so far.
     _share: float | None = None  # The effective share, once it has been measured.
 
@@ -61,10 +63,6 @@ class _ImportanceSampling(Method):
     def _proposal_seconds(self) -> float:
         """For drawing one point, with its density."""
 
-    @abstractmethod
-    def _propose(self, count: int) -> tuple[Array, Array]:
-        """Further points, and their log weights."""
-
     @property
     def _point_seconds(self) -> float:
         summaries = SPECIAL_SECONDS * len(self.posterior.scalar_labels)
@@ -78,7 +76,8 @@ class _ImportanceSampling(Method):
         multiplier = typical_multiplier(len(self.posterior.scalar_labels))
         points = max((0.5 * multiplier / error) ** 2, per_draw * self.request.draws) / share
         if latest := self.candidates.answers.get(self.name):
-            points = max(points, self._count * max((latest.worst / error) ** 2, LEAST_GROWTH))
+            growth = np.clip((latest.worst / error) ** 2, LEAST_GROWTH, self.most_growth)
+            points = max(points, self._count * growth)
         return points
 
     def _next_count(self, goal: float) -> float:
@@ -96,27 +95,22 @@ class _ImportanceSampling(Method):
         needed = self._points_for(goal, FEWEST_PER_DRAW)
         return needed * self._point_seconds if self._next_count(goal) < math.inf else math.inf
 
-    def steps(self) -> Iterator[Assessed | None]:
+    def _answer(self, points: Array, log_weights: Array) -> Assessed | None:
         approximation = self._approximation
-        self.modes = approximation.modes
-        points, log_weights = np.zeros((0, self.posterior.target.dim)), np.zeros(0)
-        while True:
-            report_stage(STAGE)
-            new, of_new = self._propose(int(self._next_count(self.candidates.goal)) - len(points))
-            points, log_weights = np.vstack([points, new]), np.append(log_weights, of_new)
-            if not np.isfinite(log_weights).any():
-                return
+        if not np.isfinite(log_weights).any():
+            self._share = 0.0
+            return None
 
-            def reassess(posterior: Posterior, sample: Any = (points, log_weights)) -> Assessed:
-                margins = approximation.analytic_margins(posterior)
-                return Assessed.reweighted(posterior, sample[0], sample[1], margins)
+        def reassess(posterior: Posterior) -> Assessed:
+            margins = approximation.analytic_margins(posterior)
+            return Assessed.reweighted(posterior, points, log_weights, margins)
 
-            margins = approximation.own_sample.margins
-            assessed = Assessed.reweighted(approximation.posterior, points, log_weights, margins)
-            answer = approximation.concluded(assessed, reassess)
-            self._count, self._share = len(points), assessed.statistics.effective_share
-            self.has_trend = assessed.is_sound
-            yield answer
+        margins = approximation.own_sample.margins
+        assessed = Assessed.reweighted(approximation.posterior, points, log_weights, margins)
+        self.modes, self.has_trend = approximation.modes, assessed.is_sound
+        self._count, self._share = len(points), assessed.statistics.effective_share
+        answer: Assessed = approximation.concluded(assessed, reassess)
+        return answer
 
 
 class AdaptiveImportanceSampling(_ImportanceSampling):
@@ -128,6 +122,7 @@ class AdaptiveImportanceSampling(_ImportanceSampling):
 
     name = "importance sampling"
     follows = DirectLaplace.name
+    most_growth = 4.0  # A better mixture usually gains more than the points do.
 
     def _expected_share(self) -> float:
         direct: DirectApproximation = self._approximation
@@ -151,24 +146,30 @@ class AdaptiveImportanceSampling(_ImportanceSampling):
         each = self.posterior.target.cost.value + self._proposal_seconds()
         return super().price(goal) + (self._share is None) * USUAL_ROUNDS * self._round * each
 
-    def _log_target(self, whitened: Array) -> Array:
-        report_stage(STAGE)
-        return self._space.value(whitened)
-
     def steps(self) -> Iterator[Assessed | None]:
+        """A sample that falls short has met weights that the adaptation missed, so the next is
+        drawn from a mixture that has learnt from it."""
         direct: DirectApproximation = self._approximation
-        self._space = direct.mode.whiten(direct.posterior.target)
+        space = direct.mode.whiten(direct.posterior.target)
+
+        def log_target(whitened: Array) -> Array:
+            report_stage(STAGE)
+            return space.value(whitened)
+
         first, kept_share = first_proposal(direct, self.candidates.answers[self.follows])
-        self._mixture, self._share = adapt(
-            self._log_target, first, self._round, MOST_ROUNDS, self.rng, kept_share=kept_share
+        mixture, self._share = adapt(
+            log_target, first, self._round, MOST_ROUNDS, self.rng, kept_share=kept_share
         )
         yield None
-        yield from super().steps()
-
-    def _propose(self, count: int) -> tuple[Array, Array]:
-        whitened = self._mixture.sample(count, self.rng)
-        log_weights = self._log_target(whitened) - self._mixture.log_density(whitened)
-        return self._space.original(whitened), log_weights - self._approximation.mode.logdet / 2
+        while True:
+            points = mixture.sample(int(self._next_count(self.candidates.goal)), self.rng)
+            values, log_proposal = log_target(points), mixture.log_density(points)
+            yield self._answer(
+                space.original(points), values - log_proposal - direct.mode.logdet / 2
+            )
+            weights = flattened(values, log_proposal, space.dim)[0]
+            if effective_size(weights) > FEWEST_EFFECTIVE:
+                mixture = fit_mixture(points, weights, [], self.rng).blended(mixture, KEPT_SHARE)
 
 
 class SeriesReweighting(_ImportanceSampling):
@@ -185,10 +186,16 @@ class SeriesReweighting(_ImportanceSampling):
     def _proposal_seconds(self) -> float:
         return float(self._approximation.conditional.cost)
 
-    def _propose(self, count: int) -> tuple[Array, Array]:
+    def steps(self) -> Iterator[Assessed | None]:
         nested: NestedApproximation = self._approximation
-        points, log_density = nested.widened(count, self.rng, fresh=self._count > 0)
-        return points, self.posterior.target.value(points) - log_density
+        points, log_weights = np.zeros((0, self.posterior.target.dim)), np.zeros(0)
+        while True:
+            report_stage(STAGE)
+            count = int(self._next_count(self.candidates.goal)) - len(points)
+            new, log_density = nested.widened(count, self.rng, fresh=len(points) > 0)
+            log_weights = np.append(log_weights, self.posterior.target.value(new) - log_density)
+            points = np.vstack([points, new]) if len(points) else new
+            yield self._answer(points, log_weights)
 
 
 class QuadratureReweighting(SeriesReweighting):
