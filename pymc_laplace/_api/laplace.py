@@ -18,6 +18,7 @@ from .._core.fit.analysis import Analysis
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._messages.wording import sentences, warn_if_unreliable
+from .._model.discrete.choices import Choices
 from .._model.model import Binding
 from .._queries import discrete, evidence, joint, marginal, moments, tails
 from .._queries.cache import Answer, QueryCache
@@ -72,7 +73,7 @@ class Laplace:
         )
         # Never advanced, so that no answer depends on the questions before it.
         self._rng = generator(random_seed)
-        self._cache: QueryCache | None = None
+        self._caches: dict[Choices, QueryCache] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {"options": vars(self._session.options), "_rng": self._rng}
@@ -81,7 +82,7 @@ class Laplace:
         # The first release kept the same options under another key: see `_old_pickles`.
         options = state["options"] if "options" in state else state["_engine"]
         self._session, self._rng = Session(ModelOptions(**options)), state["_rng"]
-        self._cache = None
+        self._caches = {}
 
     @functools.cached_property
     def _aliases(self) -> Aliases:
@@ -130,11 +131,11 @@ class Laplace:
         options = self._session.options
 
         def work(binding: Binding, analysis: Analysis) -> Answer[Value]:
-            if self._cache is None or not self._cache.serves(analysis):
-                self._cache = QueryCache(
-                    binding, analysis, options.tolerance, self._rng, self._aliases
-                )
-            return question(self._cache)
+            cache = self._caches.get(binding.choices)
+            if cache is None or not cache.serves(analysis):
+                cache = QueryCache(binding, analysis, options.tolerance, self._rng, self._aliases)
+                self._caches[binding.choices] = cache
+            return question(cache)
 
         answer = self._session.run(work, options.max_seconds)
         warn_if_unreliable(

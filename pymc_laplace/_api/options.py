@@ -67,13 +67,13 @@ def _initial_values(initvals: Any, model: Any) -> dict[str, Any]:
     if not isinstance(initvals, Mapping):
         raise TypeError(f"initvals must be a dictionary of starting values, not {initvals!r}.")
     known = dict.fromkeys(v.name for v in (*model.free_RVs, *model.value_vars))
-    return dict(
-        zip(
-            names_among("initvals", list(initvals), known, "free variables"),
-            initvals.values(),
-            strict=True,
-        )
-    )
+    derived, values = {v.name for v in model.deterministics}, {}
+    for key, value in initvals.items():
+        if isinstance(key, str) and key not in known and key not in derived:
+            key = next(filter({*known, *derived}.__contains__, [model.name_for(key)]), key)
+        if getattr(key, "name", key) not in derived:  # `pm.find_MAP` gives those too.
+            values[names_among("initvals", [key], known, "free variables")[0]] = value
+    return values
 
 
 def check_without_model(options: Mapping[str, Any]) -> None:

@@ -13,9 +13,9 @@ from .._core.fit.analysis import Analysis
 from .._core.problem.findings import Finding
 from .._core.problem.progress import past_any_limit, report_stage, reporting_to, time_limit
 from .._messages.wording import worded_refusals
+from .._model.discrete.choices import FIRST_CHOICES, Choices, revising
 from .._model.guarded_fit import WronglyEvaluated, guarded_fit
 from .._model.model import Binding, ModelGraphs
-from .._model.supports import point_masses
 from . import bambi
 from .assemble import Assembler
 from .options import FitOptions, ModelOptions
@@ -31,22 +31,24 @@ class Session:
         self.options, self.model = options, options.model
         self._graphs: ModelGraphs | None = None
         self.caveats: list[Finding] = []  # Those that hold for every answer, once it is bound.
-        self._bound: tuple[Binding, Analysis] | None = None
+        self._bound: dict[Choices, tuple[Binding, Analysis]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Session, (self.options,)
 
-    def bind(self) -> tuple[Binding, Analysis]:
+    def bind(self, choices: Choices = FIRST_CHOICES) -> tuple[Binding, Analysis]:
         """The same objects for as long as the model and its data stay the same."""
         if self._graphs is None or not self._graphs.is_current():
-            self._graphs, self._bound = ModelGraphs(self.model, self.options.initvals), None
-        if self._bound is None or not self._bound[0].is_current():
-            self._bound = None
-            binding = Binding(self._graphs, self.options.backend, self.options.latent)
+            self._graphs, self._bound = ModelGraphs(self.model, self.options.initvals), {}
+        if not all(binding.is_current() for binding, _ in self._bound.values()):
+            self._bound = {}
+        if choices not in self._bound:
+            binding = Binding(self._graphs, self.options.backend, self.options.latent, choices)
             binding.refuse_bad_start()
-            self.caveats = point_masses(self.model)
-            self._bound = binding, Analysis(binding.density(), binding.plan(self.options.latent))
-        return self._bound
+            plan = binding.plan(self.options.latent)
+            self._bound[choices] = binding, Analysis(binding.density(), plan)
+        self.caveats = self._bound[choices][0].point_masses
+        return self._bound[choices]
 
     def run(
         self,
@@ -56,7 +58,17 @@ class Session:
         cores: int | None = None,
         progressbar: bool = False,
     ) -> Value:
-        """The one entrance of fits and questions. It starts again if the guard finds a fault."""
+        """The one entrance of fits and questions. It starts again if the guard finds a fault, or
+        if the draws call for other choices about the sums."""
+
+        def attempt(choices: Choices) -> Value:
+            while True:
+                binding, analysis = self.bind(choices)
+                try:
+                    return work(binding, analysis)
+                except WronglyEvaluated:
+                    self._bound[choices] = binding, Analysis(binding.density(), analysis.plan)
+
         with (
             worded_refusals(),
             time_limit(max_seconds),
@@ -65,12 +77,7 @@ class Session:
             progress_bar(progressbar, "Reading the model") as progress,
             reporting_to(progress),
         ):
-            while True:
-                binding, analysis = self.bind()
-                try:
-                    return work(binding, analysis)
-                except WronglyEvaluated:
-                    self._bound = binding, Analysis(binding.density(), analysis.plan)
+            return revising(attempt)
 
     def fit(self, options: FitOptions, rng: np.random.Generator) -> Any:
         """The result. Warning about its verdict is left to the caller."""

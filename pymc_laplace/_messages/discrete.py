@@ -8,21 +8,21 @@ from .._core.problem.discrete_kinds import DiscreteKind
 from .fits import Template
 
 TEMPLATES: dict[Enum, Template] = {
-    DiscreteKind.UNBOUNDED: (
-        "{names} is discrete, the data depend on it, and it has no fixed bounds that can be read "
-        "from its distribution, so it cannot be summed out. Bound it with `pm.Truncated`, "
-        "marginalise it by hand, or use `pm.sample`."
+    DiscreteKind.MOVING_BOUNDS: (
+        "{names} is discrete, and other variables move its bounds in a way that cannot be summed "
+        "over. Give it fixed bounds, make it continuous, or use `pm.sample`."
     ),
     DiscreteKind.COUPLED: (
         "The discrete variable {names} cannot be summed out: {count:,} of its elements depend on "
-        "one another through {terms}, which gives about 10^{digits:.0f} joint states. Elements "
-        "must be independent given the other variables, or few. Marginalise it by hand (a hidden "
-        "Markov chain by the forward algorithm), give it a continuous prior, or use `pm.sample`."
+        "one another through {terms}. Elements must be few, independent given the other variables, "
+        "or coupled along a chain with few states at each step. Give it a continuous prior (for a "
+        "field of labels, a Gaussian field behind independent labels), or use `pm.sample`."
     ),
     DiscreteKind.TOO_MANY_STATES: (
         "The discrete variable {names} has too many states to be summed out: {states:,} states, "
         "each with {size:,} terms of the log-density. The limits are {most_states:,} states and "
-        "{most_terms:,} terms in all. Narrow its prior, make it continuous, or use `pm.sample`."
+        "{most_terms:,} terms in all. Narrow its prior (`pm.Truncated` bounds a count), make it "
+        "continuous, or use `pm.sample`."
     ),
     DiscreteKind.CHANGES_SHAPE: (
         "The discrete variable {names} cannot be summed out, because the shape of an array "
@@ -41,6 +41,14 @@ TEMPLATES: dict[Enum, Template] = {
     DiscreteKind.CANNOT_DRAW: (
         "Nothing observed depends on {names}, so it is drawn from its own distribution, but that "
         "failed ({error}). Check its parameters, or leave it out of the model."
+    ),
+    DiscreteKind.MASS_LEFT_OUT: (
+        "The sum over {names}, which has no bound, stopped where its terms still matter. Bound it "
+        "with `pm.Truncated`."
+    ),
+    DiscreteKind.INTEGRATED_OUT: (
+        "{names} was integrated out in closed form, which does not serve here. Name it in `latent` "
+        "to have it fitted with the rest."
     ),
     DiscreteKind.NO_POSSIBLE_VALUE: (
         "At some draws of the continuous variables, no value of {names} has a positive, finite "

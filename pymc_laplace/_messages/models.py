@@ -32,7 +32,8 @@ TEMPLATES: dict[Enum, Template] = {
     ModelKind.POINT_MASS: (
         "The prior of {names} puts a point mass on some value, and this approximation keeps only "
         "its continuous part. Give the uncensored variable a name and clip it in a Deterministic, "
-        "or fit each case as a model of its own."
+        "multiply an indicator by a continuous variable, or fit each case as a model of its own. "
+        'Give a `CustomDist` of whole numbers `dtype="int64"`.'
     ),
     ModelKind.OP_WITHOUT_RULE: (
         "The Op {names} has no batched rule, so it ran one point at a time, which is slower."

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from .._core.problem.memory import Memory
 from .._core.problem.target import Array
@@ -14,32 +13,7 @@ from .functions import Outputs
 from .graphs import Graph
 from .layout import Layout
 from .model_graphs import Graphs
-
-
-def _same(old: Any, new: Any) -> bool:
-    if sparse.issparse(old):
-        return old.shape == new.shape and not (old != new).nnz
-    return np.array_equal(old, new)
-
-
-class Snapshot:
-    """The model's coords, and the value of each shared variable when it was first needed."""
-
-    def __init__(self, model: Any) -> None:
-        self._model, self._coords = model, dict(model.coords)
-        self._values: dict[Any, Any] = {}
-
-    def __getitem__(self, variable: Any) -> Any:
-        if variable not in self._values:
-            self._values[variable] = variable.get_value()
-        return self._values[variable]
-
-    def of(self, graph: Graph) -> list[Any]:
-        return [self[variable] for variable in graph.shared]
-
-    def is_current(self) -> bool:
-        same_data = all(_same(old, v.get_value(borrow=True)) for v, old in self._values.items())
-        return same_data and self._coords == self._model.coords
+from .snapshot import Snapshot
 
 
 class Bound:

@@ -64,6 +64,10 @@ def _like(original: Any, tensor: Any) -> Any:
 def _copied(outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
     """As ``clone_replace``, which makes two copies."""
     for node in toposort(outputs, blockers=list(new)):
+        # A labelled Deterministic is such a view, through which labels could not be lowered.
+        if type(node.op).__name__ == "ViewOp" and _is_labelled(node.out):
+            new.setdefault(node.out, new.get(node.inputs[0], node.inputs[0]))
+            continue
         copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
         for old, output in zip(node.outputs, copy.outputs, strict=True):
             new.setdefault(old, output)

@@ -12,18 +12,20 @@ from .._core.problem.target import Target
 from .functions import bind_target
 from .graphs import Differentiable
 from .model import Binding
-from .model_graphs import Graphs, is_discrete
+from .model_graphs import Graphs
 
 _built: weakref.WeakKeyDictionary[Graphs, Differentiable] = weakref.WeakKeyDictionary()
 
 
 def _likelihood_terms(binding: Binding) -> list[str]:
     """The prior of a discrete variable is part of the likelihood from which it is summed out."""
-    graphs, model = binding.graphs, binding.model
-    wanted = {rv.name for rv in (*graphs.observed, *filter(is_discrete, model.free_RVs))}
+    graphs = binding.graphs
+    wanted = {*(rv.name for rv in graphs.observed), *binding.joint.graphs.discrete}
     names = [name for name in graphs.term_names if name in wanted]
     for part in binding.discrete.sums if binding.discrete else ():
         if priors := [name for name in part.term_names if name not in wanted]:
+            assert binding.discrete is not None
+            binding.discrete.require_coordinates(part.names)
             raise NoAnswerError(posterior_failure(DiscreteKind.PRIOR_INSIDE_SUM, priors))
         names.append(part.name)
     return names

@@ -11,45 +11,69 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import posterior_failure
+from .._core.problem.findings import Finding, posterior_failure
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.posterior import JointDensity, Plan, Posterior
 from .._core.problem.target import Array, Target
-from .bound import Bound, Snapshot
-from .discrete.variables import DiscreteVariables
+from .atoms import point_masses
+from .bound import Bound
+from .discrete.choices import FIRST_CHOICES, Choices
+from .discrete.variables import DiscreteVariables, conjugate_candidates
 from .functions import GraphTarget, Outputs, bind_target
 from .layout import Layout
-from .model_graphs import ModelGraphs, is_discrete
+from .model_graphs import ModelGraphs
 from .prior_quantiles import PriorQuantiles
 from .priors import has_light_tails
+from .snapshot import Snapshot
 from .start import evaluate_start
 from .walks import with_walks_centred
 
 JITTERED_STARTS, PRIOR_STARTS = 32, 256  # Tried where the density is zero at the start.
 MOST_COORDINATES_FROM_PRIOR = 100  # Each takes its prior on a whole grid.
+UNSET_LEVELS = np.arange(-14.0, 15.0)  # As log gaps, from a millionth to a million.
 
 __all__ = ["Binding", "ModelGraphs"]
 
 
 class Binding(Bound):
-    """Its own ``graphs`` and ``layout`` are those of the continuous variables, with the discrete
-    ones summed out. ``joint`` has every free variable. ``latent`` is the user's choice, if any."""
+    """Its own ``graphs`` and ``layout`` are those of the continuous variables, with discrete
+    ones and conjugate effects summed out. ``joint`` has every free variable. ``latent`` is the
+    user's choice, if any."""
 
     def __init__(
-        self, graphs: ModelGraphs, backend: str, latent: Sequence[str] | None = None
+        self,
+        graphs: ModelGraphs,
+        backend: str,
+        latent: Sequence[str] | None = None,
+        choices: Choices = FIRST_CHOICES,
     ) -> None:
-        model, data = graphs.model, Snapshot(graphs.model)
+        model = graphs.model
+        # An Op of the user's own may read any of the model's data.
+        data = Snapshot(model, (x for x in model.data_vars if hasattr(x, "get_value")))
         examples = evaluate_start(graphs.start, data.of(graphs.start))
+        # PyMC's default for an ordered variable has equal elements, so its log gaps are infinite.
+        self._unset = {
+            name: ~np.isfinite(example)
+            for name, example in zip(graphs.names, examples, strict=True)
+            if name in graphs.start.defaults
+        }
+        for name, unset in self._unset.items():
+            examples[graphs.names.index(name)][unset] = 0.0
         written = Bound(graphs, examples, data)
         if not written.layout.size:
             raise NoAnswerError(posterior_failure(ModelKind.EMPTY_VARIABLES))
         self.joint = with_walks_centred(written, latent)
-        has_discrete = any(map(is_discrete, model.free_RVs))
-        self.discrete = DiscreteVariables(self.joint) if has_discrete else None
+        effects = conjugate_candidates(self.joint)
+        self.discrete: DiscreteVariables | None = None
+        if graphs.discrete or (effects and latent is None):
+            found = DiscreteVariables(
+                self.joint, choices.keeping(() if latent is None else effects)
+            )
+            self.discrete = found if found.names else None
         continuous = self.discrete.continuous if self.discrete else self.joint
         super().__init__(continuous.graphs, continuous.examples, data)
         self.data_for(self.graphs.density.graph)
-        self._backend = backend
+        self._backend, self.choices = backend, choices
         self.counts: Counter[str] = Counter()
         self._targets: dict[tuple[str, ...], GraphTarget] = {}
         names = self.graphs.names
@@ -67,6 +91,10 @@ class Binding(Bound):
     def is_current(self) -> bool:
         """False once the data or their labels have changed."""
         return self.data.is_current()
+
+    @functools.cached_property
+    def point_masses(self) -> list[Finding]:
+        return point_masses(self.joint, self.graphs.names)
 
     @property
     def labels(self) -> list[str]:
@@ -131,15 +159,29 @@ class Binding(Bound):
         if self.discrete:
             self.discrete.confirm(self.target, self.start)
 
+    def _choose_unset(self) -> None:
+        """Gives the coordinates that have no finite default the best of some common values."""
+        unset = [
+            b.indices[self._unset[b.name].ravel()] for b in self.layout if b.name in self._unset
+        ]
+        for coordinates in filter(len, unset):
+            starts = np.tile(self.start, (len(UNSET_LEVELS), 1))
+            starts[:, coordinates] = UNSET_LEVELS[:, None]
+            self._take_best(starts)
+
+    def _take_best(self, starts: Array) -> bool:
+        values = self.target.value(starts)
+        if found := bool(np.isfinite(values).any()):
+            self.start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
+        return found
+
     def _find_finite_start(self) -> None:
+        self._choose_unset()
         if np.isfinite(self.start).all():
             if np.isfinite(self.target.value(self.start[None])[0]):
                 return
-            for starts in self._other_starts():
-                values = self.target.value(starts)
-                if np.isfinite(values).any():
-                    self.start = starts[np.where(np.isfinite(values), values, -np.inf).argmax()]
-                    return
+            if any(map(self._take_best, self._other_starts())):
+                return
         pairs = zip(self.graphs.names, self.examples, strict=True)
         if outside := [name for name, example in pairs if not np.isfinite(example).all()]:
             raise NoAnswerError(posterior_failure(ModelKind.START_OUTSIDE_SUPPORT, outside))

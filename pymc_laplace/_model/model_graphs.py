@@ -19,10 +19,13 @@ from .._core.problem.memory import Memory
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.target import Array
 from .._core.problem.text import listing
+from .distributions import Range, range_of
 from .graphs import Differentiable, Graph, _like, as_plain, is_random, symbolic_work
 from .latent import Hierarchy
 from .ordered import are_cutpoints, from_first
-from .start import start_graph
+from .snapshot import Snapshot, hidden_data
+from .start import start_graph, written_initvals
+from .view import view_of
 
 MOST_REMEMBERED_GRAPHS = 32  # Of expressions, which outlive the data.
 # Rewrites expressions in PyMC's value variables as expressions in other inputs.
@@ -53,10 +56,6 @@ def total_of(terms: Iterable[Any]) -> Any:
         return pt.add(*(term.sum(dtype="float64") for term in terms), 0.0)
 
 
-def is_discrete(variable: Any) -> bool:
-    return not variable.type.dtype.startswith("float")
-
-
 class Graphs:
     """A log-density, as named terms in named inputs, and expressions in the same inputs.
 
@@ -75,6 +74,16 @@ class Graphs:
         self.names, self.value_variables = list(inputs), list(inputs.values())
         self.term_names = list(log_densities)
         self._expressions = Memory(MOST_REMEMBERED_GRAPHS)
+
+    @functools.cached_property
+    def ranges(self) -> dict[str, Range]:
+        """Of the free variables."""
+        return {rv.name: range_of(self.model, rv) for rv in self.model.free_RVs}
+
+    @property
+    def discrete(self) -> list[str]:
+        """The free variables that take whole numbers, parents first."""
+        return [name for name, found in self.ranges.items() if found.is_whole]
 
     @functools.cached_property
     def density(self) -> Differentiable:
@@ -179,11 +188,13 @@ class ModelGraphs(Graphs):
         if not model.free_RVs:
             raise NoAnswerError(posterior_failure(ModelKind.NO_FREE_VARIABLES))
         self._variables = _term_variables(model)
-        inputs, replaced = {}, {}
+        self.ranges = {rv.name: range_of(model, rv) for rv in model.free_RVs}
+        discrete, written = self.discrete, model
+        model, inputs, replaced = view_of(model, discrete), {}, {}
         with symbolic_work():
             for rv in model.free_RVs:
                 inputs[rv.name] = value = model.rvs_to_values[rv]
-                if is_discrete(rv):
+                if rv.name in discrete:
                     inputs[rv.name] = pt.tensor(rv.name, dtype="float64", shape=value.type.shape)
                     replaced[value] = _like(value, inputs[rv.name].astype(value.type.dtype))
                 elif are_cutpoints(model, rv):
@@ -194,14 +205,17 @@ class ModelGraphs(Graphs):
             )
             terms = translate([as_plain(x) for x in model.logp(vars=self._variables, sum=False)])
             terms = terms if model.check_bounds else _without_checks(terms)
+            self._hidden = Snapshot(model, hidden_data([*terms, *model.deterministics]))
         named = {v.name: term for v, term in zip(self._variables, terms, strict=True)}
         super().__init__(model, inputs, named, translate)
         # A random variable that only lends its shape is gone from the finished graph.
         if is_random(terms) and is_random(self.density.graph.outputs):
             random = [name for name, term in named.items() if is_random([term])]
             raise NoAnswerError(posterior_failure(ModelKind.RANDOM_DENSITY, random))
-        self.start = start_graph(model, initvals)
+        self.start = start_graph(model, written_initvals(written, initvals))
 
     def is_current(self) -> bool:
-        """False once a variable or a Potential has been added to the model."""
-        return list(map(id, self._variables)) == list(map(id, _term_variables(self.model)))
+        """False once a variable or a Potential has been added to the model, or data that are no
+        input of the graphs have changed."""
+        is_same = list(map(id, self._variables)) == list(map(id, _term_variables(self.model)))
+        return is_same and self._hidden.has_same_data()

@@ -19,9 +19,10 @@ from scipy import special
 
 from .._core.problem.findings import Finding, posterior_failure
 from .._core.problem.model_kinds import ModelKind
+from .distributions import unwrapped
 from .graphs import Graph, symbolic_work
 from .model import Binding
-from .supports import point_masses, reaches_support
+from .supports import reaches_support
 
 FLAT = frozenset(("FlatRV", "HalfFlatRV"))
 UNNORMALISED = frozenset(("ICARRV", "CARRV", "MinibatchRandomVariable"))
@@ -36,13 +37,6 @@ CAVEATS = (
 
 def _kind(variable: Any) -> str:
     return type(variable.owner.op).__name__ if variable.owner else ""
-
-
-def _source(variable: Any) -> Any:
-    """Past the wrappers that only add axes or labels."""
-    while _kind(variable) in ("XTensorFromTensor", "TensorFromXTensor", "SpecifyShape", "ViewOp"):
-        variable = variable.owner.inputs[0]
-    return variable
 
 
 def _lkj_log_mass(n: int, eta: float) -> float:
@@ -106,6 +100,13 @@ def _lkj_constant(rv: Any, size: int) -> float | None:
     return -2 * _lkj_log_mass(int(n), eta) * size / free
 
 
+def _has_positive_scales(binding: Binding, rv: Any, shape: tuple[int, ...]) -> bool:
+    """The factor reaches no other part of its ``sd_dist``."""
+    scales = rv.owner.op.dist_params(rv.owner)[2]
+    order = math.isqrt(2 * shape[-1])
+    return reaches_support(binding, scales, log, (*shape[:-1], order))
+
+
 def _alike_along_last_axis(parameter: Any) -> bool:
     if not parameter.type.ndim or parameter.type.shape[-1] == 1:
         return True
@@ -157,7 +158,7 @@ def evidence_caveats(binding: Binding) -> tuple[float, list[Finding]]:
     found: dict[ModelKind, list[str]] = {kind: [] for kind in CAVEATS}
     found[ModelKind.POTENTIAL] = [potential.name for potential in model.potentials]
     for variable in model.basic_RVs:
-        rv, name = _source(variable), variable.name
+        rv, name = unwrapped(variable), variable.name
         # A random walk or a mixture holds other distributions among its inputs.
         parts = ancestors([variable], blockers=[v for v in model.basic_RVs if v is not variable])
         kinds = {
@@ -173,8 +174,12 @@ def evidence_caveats(binding: Binding) -> tuple[float, list[Finding]]:
                 binding, rv, model.rvs_to_transforms.get(variable), block.shape
             )
             sign = _lkj_constant(rv, block.size) if _kind(rv) in LKJ else 0.0
+            if _kind(rv) == "_LKJCholeskyCovRV" and not _has_positive_scales(
+                binding, rv, block.shape
+            ):
+                known = None
             found[ModelKind.RESTRICTED_SUPPORT] += [name] * (known is None)
             found[ModelKind.UNNORMALISED_DENSITY] += [name] * (sign is None)
             constant += (known or 0.0) + (sign or 0.0)
     caveats = [posterior_failure(kind, names) for kind, names in found.items() if names]
-    return constant, caveats + point_masses(model)
+    return constant, caveats + binding.point_masses

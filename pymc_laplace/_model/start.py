@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,9 +21,17 @@ from .pointwise import compile_function
 
 
 class StartGraph(Graph):
-    """The starting values, then two shapes for each name in ``unchecked``: given and required."""
+    """The starting values, then two shapes for each name in ``unchecked``: given and required.
 
-    def __init__(self, values: Sequence[Any], unchecked: Mapping[str, tuple[Any, Any]]) -> None:
+    ``defaults`` names the variables for which the user gave no value.
+    """
+
+    def __init__(
+        self,
+        values: Sequence[Any],
+        unchecked: Mapping[str, tuple[Any, Any]],
+        defaults: Collection[str],
+    ) -> None:
         shapes = [shape for pair in unchecked.values() for shape in pair]
         super().__init__([*values, *shapes], [], stabilise=False)
         # A support point may be `full_like` its variable, and a long series is slow to draw.
@@ -31,6 +39,7 @@ class StartGraph(Graph):
             with symbolic_work():
                 self.outputs = rewrite_graph(self.outputs, include=("ShapeOpt", "canonicalize"))
         self.n_values, self.unchecked = len(values), list(unchecked)
+        self.defaults = defaults
 
 
 def _check_shape(name: str, given: Sequence[Any], required: Sequence[Any]) -> None:
@@ -52,10 +61,21 @@ def _expressions(model: Any, strategies: Mapping[Any, Any], *, transformed: bool
     )
 
 
-def start_graph(model: Any, initvals: Mapping[Any, Any]) -> StartGraph:
-    """``initvals`` are on the constrained scale, and override those of the model."""
+def written_initvals(model: Any, initvals: Mapping[Any, Any]) -> dict[Any, Any]:
+    """By variable, on the constrained scale. ``pm.find_MAP`` gives both scales, and then the
+    constrained value is taken."""
+    constrained = {model.rvs_to_values[rv].name: rv.name for rv in model.free_RVs}
+    ordered = sorted(
+        initvals.items(), key=lambda item: constrained.get(item[0], item[0]) == item[0]
+    )
     with symbolic_work():
-        strategies = {**model.rvs_to_initial_values, **convert_str_to_rv_dict(model, initvals)}
+        return convert_str_to_rv_dict(model, dict(ordered))
+
+
+def start_graph(model: Any, initvals: Mapping[Any, Any]) -> StartGraph:
+    """``initvals`` override those of the model."""
+    with symbolic_work():
+        strategies = {**model.rvs_to_initial_values, **initvals}
         open_shapes = {}
         for rv in model.free_RVs:
             if (strategy := strategies.get(rv)) is not None and not isinstance(strategy, str):
@@ -73,7 +93,8 @@ def start_graph(model: Any, initvals: Mapping[Any, Any]) -> StartGraph:
                     unchecked[rv.name] = open_shapes[rv], as_plain(default).shape
         pairs = zip(model.free_RVs, _expressions(model, strategies, transformed=True), strict=True)
         values = [from_middle(value) if are_cutpoints(model, rv) else value for rv, value in pairs]
-        return StartGraph(values, unchecked)
+        unset = [x.name for x in model.free_RVs if isinstance(strategies.get(x), str | None)]
+        return StartGraph(values, unchecked, unset)
 
 
 def _evaluate(graph: Graph, outputs: Sequence[Any], data: list[Any]) -> list[np.ndarray]:

@@ -15,6 +15,12 @@ from .._tape.values import OUTER, Builder, Value
 from .graphs import symbolic_work
 
 SHAPE_ONLY = frozenset(("Shape", "Shape_i"))
+PICKS = frozenset(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"))
+WRITES = frozenset(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"))
+SAME_ORDER = frozenset((
+    "Reshape", "JoinDims", "SplitDims", "SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor",
+    "TensorFromScalar", "CheckParameterValue", "Assert", "CheckAndRaise",
+))  # fmt: skip
 
 Names = frozenset[str]
 

@@ -26,14 +26,15 @@ from .._core.problem.target import Array
 from .._tape.tangents import NO_DERIVATIVE
 from .._tape.values import DynamicShapeError
 from .bound import Bound
-from .discrete.coupling import NONE, PICKS, WRITES, Coupling
+from .discrete.coupling import NONE, Coupling
 from .discrete.forward import forward_names
 from .functions import Outputs
 from .graphs import Graph, symbolic_work
-from .model_graphs import Graphs, is_discrete
+from .model_graphs import Graphs
 from .recurrences import CumulativeSum, Loop, Recurrence, is_cumulative_sum, is_loop
-from .rewriting import Unlabelled, rewritten
-from .tracing import Lowered, op_name, sources_of, trace
+from .rewriting import rewritten
+from .tracing import PICKS, WRITES, Lowered, op_name, sources_of, trace
+from .unlabelled import Unlabelled
 
 SHORTEST_WALK = 50  # A dense Hessian of fewer steps costs little.
 RECURRENT_OPS = frozenset(("CumOp", "XCumReduce", "Scan"))
@@ -262,7 +263,7 @@ def with_walks_centred(written: Bound, chosen: Sequence[str] | None) -> Bound:
         return written
     if chosen is None:
         chosen = graphs.hierarchy.split({block.name: block.size for block in layout}).inner
-    latent = {*chosen, *(rv.name for rv in written.model.free_RVs if is_discrete(rv))}
+    latent = {*chosen, *graphs.discrete}
     candidates = [name for name in candidates if name in latent]
     with symbolic_work():
         fitted, plain = set(graphs.term_names) - set(forward_names(graphs)), Unlabelled(written)

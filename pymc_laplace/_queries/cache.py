@@ -100,6 +100,9 @@ class QueryCache:
         request, rng = dataclasses.replace(self.request, **changes), self.generator()
         estimate = guarded_fit(self.binding, self.analysis, posterior, outputs, request, rng)
         self._was_cut_short |= estimate.is_cut_short
+        if self.binding.discrete:
+            with past_any_limit():
+                self.binding.discrete.check(estimate.draws)
         return estimate
 
     def estimate(self, **changes: Any) -> Estimate:
@@ -234,6 +237,8 @@ class QueryCache:
 
     def mode(self) -> Answer[dict[str, Array]]:
         """In a nested model: the outer mode, and the conditional mode of the effects there."""
+        if self.binding.discrete:
+            self.binding.discrete.require_coordinates(self.binding.discrete.names)
         if self.is_nested and len(self.plan.latent) == self.posterior.target.dim:
             point, findings = self.nesting().centre.modes[0], []
         else:

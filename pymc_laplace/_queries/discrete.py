@@ -62,7 +62,7 @@ def _sampled(cache: QueryCache, expressions: list[Any]) -> Iterator[Array]:
     repeats = int(np.clip(REPEATED_ELEMENTS // (len(draws) * width), 2, MOST_REPEATS))
     rng = _generator(draws)
     for rows in slices(len(draws), 4 * CONDITIONAL_BATCH_ELEMENTS // (repeats * width)):
-        points = variables.complete(np.repeat(draws[rows], repeats, axis=0), rng).points
+        points = variables.draw(np.repeat(draws[rows], repeats, axis=0), rng)
         yield outputs.flat(points).reshape(len(points) // repeats, repeats, -1)
 
 
@@ -105,7 +105,7 @@ def _average(cache: QueryCache, vector: Any, f: Callable[[Array], Array]) -> Ave
         for rows, conditional in variables.conditionals(part, draws, len(part.values) * width):
             points = part.at_slots(variables.widened(draws[rows]))
             flat = outputs.flat(points.reshape(-1, points.shape[2]))
-            values, shares = f(flat.reshape(*points.shape[:2], -1)), conditional.of_slots
+            values, shares = f(flat.reshape(*points.shape[:2], -1)), conditional.probabilities
             shares = shares[:, :, groups]
             means = np.where(shares == 0, 0, shares * values).sum(axis=1)
             yield means, np.zeros_like(means)
@@ -116,12 +116,16 @@ def _average(cache: QueryCache, vector: Any, f: Callable[[Array], Array]) -> Ave
         sums += np.sum([means, means - origin, (means - origin) ** 2, added], axis=1)
     mean, shift, square, added = np.divide(sums, len(draws))
     variance = np.maximum(square - shift**2, 0)
-    is_exact = found is not None and variables.sources(vector) <= set(variables.names)
+    is_exact = found is not None and not variables.is_cut(found[0])
+    is_exact &= variables.sources(vector) <= set(variables.names)
     noise, spread = np.sqrt(variance / len(draws)), np.sqrt(np.maximum(variance - added, 0))
     return Average(mean, noise, spread, is_exact)
 
 
 def _refuse_expansion(*quantities: Quantity) -> NoReturn:
+    for quantity in quantities:
+        if variables := quantity.binding.discrete:
+            variables.require_coordinates(variables.sources(quantity.expression))
     labels = [q.label for q in quantities if involved(q)]
     raise NoAnswerError(route_failure(DiscreteKind.NEEDS_CONTINUOUS, labels))
 
@@ -235,7 +239,7 @@ def marginal(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Margi
         _refuse_expansion(quantity)
     # One draw at each point, so that all of them share in the stratification.
     variables, draws = _variables(cache), cache.estimate().draws
-    points = variables.complete(draws, _generator(draws)).points
+    points = variables.draw(draws, _generator(draws))
     values = variables.joint.values([_vector(cache, quantity)]).flat(points).T
     margins = margins_of(values, None, Route.DRAWS)
     (curves,), (misfit,) = mixed_curves(values, margins)

@@ -28,6 +28,7 @@ from . import (
 )
 from .algebra import apply, cast, common_shape, guarded
 from .functions import LIBRARIES, function_of
+from .markov import PathSum, lower_path_sum
 from .meaning import op_name, refuse_stretching, refuse_wrong_shape, wrapped
 from .ode import lower_ode
 from .own_ops import DeterminantPart, Exponential
@@ -260,6 +261,7 @@ def _rule_for_class(op_class: type) -> Rule:
         (CheckAndRaise, _lower_check),
         (DeterminantPart, matrices.lower_factorisation),
         (Exponential, matrix_functions.lower_exponential),
+        (PathSum, lower_path_sum),
         (OpFromGraph, _lower_inline),
         (ScalarOp, _lower_elementwise),
     ):

@@ -106,14 +106,19 @@ def _solved(
     return value
 
 
+def right_hand_side(op: Any) -> tuple[list[Any], Any]:
+    """Inputs for the time, the states and the constants, and the rates in them."""
+    time, states, constants = arguments = [pt.dscalar(), pt.dvector(), pt.dvector()]
+    rates = op.func(pt.specify_shape(states, op.n_states), time, constants)
+    return arguments, pt.stack(rates) if isinstance(rates, list | tuple) else pt.atleast_1d(rates)
+
+
 def lower_ode(builder: Builder, node: Any, inputs: list[Value], lower: Lower) -> list[Value] | None:
     op, times = node.op, np.array([node.op.t0, *node.op.times], float)
     start, theta = (cast(builder, x, "f") for x in inputs)
     if (np.diff(times) < 0).any() or (start.size, theta.size) != (op.n_states, op.n_theta):
         return None
-    arguments = [pt.dscalar(), pt.dvector(), pt.dvector()]
-    returned = op.func(pt.specify_shape(arguments[1], start.size), arguments[0], arguments[2])
-    rate = pt.stack(returned) if isinstance(returned, list | tuple) else pt.atleast_1d(returned)
+    arguments, rate = right_hand_side(op)
 
     def rates(inner: Builder, *values: Value) -> Value:
         return cast(inner, lower(inner, [rate], dict(zip(arguments, values, strict=True)))[0], "f")

@@ -16,6 +16,7 @@ from .._core.problem.findings import Finding, failures
 from .._core.problem.posterior import Posterior
 from .._core.problem.request import Request
 from .._core.problem.target import Array
+from .._model.discrete.choices import Choices, revising
 from .._model.model import Binding
 from .fitted import Fitted
 from .folds import Fold, Folds
@@ -49,30 +50,40 @@ class Refitter:
         observed.randomise(self.uniforms)
         return observed
 
-    def _fit(self, kept: Array, rng: np.random.Generator) -> tuple[Binding, Posterior, Estimate]:
+    def _fit(
+        self, kept: Array, rng: np.random.Generator, choices: Choices
+    ) -> tuple[Binding, Posterior, Estimate]:
         self._graphs.kept.set_value(kept.reshape(self.uniforms.shape))
-        binding = Binding(self._graphs, self.backend, self.latent)
+        binding = Binding(self._graphs, self.backend, self.latent, choices)
         binding.refuse_bad_start()
         posterior = binding.posterior_of_free_variables()[0]
         analysis = Analysis(binding.density(), binding.plan(self.latent))
-        return binding, posterior, fit_posterior(analysis, posterior, self.request, rng)
+        estimate = fit_posterior(analysis, posterior, self.request, rng)
+        if binding.discrete:
+            binding.discrete.check(estimate.draws)
+        return binding, posterior, estimate
 
     def _log_evidence(self, kept: Array, rng: np.random.Generator) -> tuple[float, float]:
         if kept.all():
             return self.evidence
-        found = self._fit(kept, rng)[2]
+        found = revising(functools.partial(self._fit, kept, rng))[2]
         return found.statistics.log_evidence, np.inf if failures(
             found.findings
         ) else found.statistics.log_evidence_error
 
     def __call__(self, fold: Fold, rng: np.random.Generator) -> tuple[Scores, list[Finding]]:
+        return revising(functools.partial(self._scores, fold, rng))
+
+    def _scores(
+        self, fold: Fold, rng: np.random.Generator, choices: Choices
+    ) -> tuple[Scores, list[Finding]]:
         """The fold's scores, and the reasons not to trust its fit.
 
         Rows are scored from the new draws. Where that is not sure enough, as for many rows at once,
         the score is the difference of the log evidence with and without them.
         """
         kept = np.bincount(fold.left_out, minlength=self.uniforms.size) == 0
-        binding, posterior, estimate = self._fit(kept, rng)
+        binding, posterior, estimate = self._fit(kept, rng, choices)
         fitted = Fitted(binding, posterior, estimate, self._observed, kept, rng)
         each = [Fold(rows, rows[None], np.array([k])) for k, rows in enumerate(fold.scored)]
         scores, accuracy = Scores.unknown(len(each)), Accuracy.of(self.request.tolerance)

@@ -46,7 +46,13 @@ class _WithRoles:
             terms = {**graphs.log_densities, observed.name: pt.switch(roles > ABSENT, term, 0.0)}
         changed = Graphs(joint.model, {**graphs.inputs, ROLES: roles}, terms, graphs.translate)
         examples = [*joint.examples, np.full(shape, PRESENT)]
-        self._bound = DiscreteVariables(Bound(changed, examples, joint.data)).continuous
+        assert binding.discrete is not None
+        # A score in place of a row's density would break a conjugate form.
+        binding.discrete.require_coordinates(binding.discrete.names)
+        self._discrete = DiscreteVariables(
+            Bound(changed, examples, joint.data), binding.discrete.choices
+        )
+        self._bound = self._discrete.continuous
         self.columns = binding.layout.indices(set(self._bound.graphs.names) - {ROLES})
 
     def joined(self, points: Array, roles: Array) -> Array:
@@ -62,6 +68,10 @@ class _WithRoles:
         active = range(len(bound.examples) - 1)
         data = bound.data_for(density.graph)
         return bind_target(density, data, bound.examples, active, "numpy", Counter())
+
+    def check_without_rows(self, point: Array, count: int) -> None:
+        """A count that has no bound reaches further once its rows are left out."""
+        self._discrete.check(self.joined(point[None], np.full(count, ABSENT)))
 
     def terms_of_rows(self, point: Array, count: int) -> list[Array]:
         """For each row, the terms that change when it is left out."""
@@ -80,6 +90,7 @@ class SummedRows(Likelihood):
     def __init__(self, binding: Binding, observed: Observed, kept: Array, point: Array) -> None:
         super().__init__(binding, observed, kept)
         self._density = _WithRoles(binding, observed)
+        self._density.check_without_rows(point, len(kept))
         self._terms_of_rows = self._density.terms_of_rows(point, len(kept))
         self._planned: tuple[Folds, list[tuple[Array, Folds, Totals]]] | None = None
 

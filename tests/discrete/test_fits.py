@@ -193,6 +193,12 @@ def _chain(mean):
     return mean * state
 
 
+def _field(mean):
+    spin = pm.Bernoulli("z", 0.5, shape=(40, 40))
+    pm.Potential("sticky", pt.eq(spin[1:], spin[:-1]).sum() + pt.eq(spin.T[1:], spin.T[:-1]).sum())
+    return mean * spin[0]
+
+
 def _in_a_slice(mean):
     return pt.ones(40)[: pm.DiscreteUniform("z", 1, 30)].sum() * mean
 
@@ -201,11 +207,11 @@ def _in_a_slice(mean):
     ("predictor", "words"),
     [
         (
-            _chain,
-            "z cannot be summed out: 40 of its elements depend on one another through .*sticky",
+            _field,
+            "1,600 of its elements depend on one another through .*sticky",
         ),
-        (lambda mean: mean * pm.Geometric("z", 0.5), "z is discrete.*no fixed bounds"),
-        (lambda mean: pm.DiscreteUniform("z", 0, pt.exp(mean)), "z is discrete.*no fixed bounds"),
+        (lambda mean: mean * pm.Poisson("z", 2, shape=40).sum(), "40 of its elements depend"),
+        (lambda mean: pm.DiscreteUniform("z", 0, pt.exp(mean)), "z is discrete.*move its bounds"),
         (lambda mean: mean * pm.DiscreteUniform("z", 1, 10**9), "z has too many states"),
         (lambda mean: pt.stack([mean, 0])[pm.DiscreteUniform("z", 0, 2)], "z puts an index out"),
         (_in_a_slice, "z cannot be summed out, because the shape"),

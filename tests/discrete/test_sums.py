@@ -1,6 +1,5 @@
 """Sums over discrete variables, against enumeration of PyMC's own joint density."""
 
-import itertools
 import warnings
 
 import numpy as np
@@ -8,11 +7,11 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import special
 
 from pymc_laplace._api.runtime import numerical_work
 from pymc_laplace._compat import USES_DATATREE
 from pymc_laplace._model.model import Binding, ModelGraphs
+from tests.discrete.enumerated import check_against_enumeration
 from tests.strict import assert_allclose
 
 X = np.array([0.3, -1.2, 0.8, 1.5])
@@ -192,20 +191,6 @@ def _python_reference():
         yield
 
 
-def enumerated(model, binding, ranges, point):
-    """Every joint state, and its log-density."""
-    values = {model.rvs_to_values[model[b.name]].name: point[b.span].reshape(b.shape)
-              for b in binding.layout}  # fmt: skip
-    blocks, logp = [binding.joint.layout[name] for name in ranges], model.compile_logp()
-    states = np.array(list(itertools.product(*(ranges[b.name] for b in blocks for _ in b.indices))))
-    logs = []
-    for state in states:
-        parts = np.split(state, np.cumsum([block.size for block in blocks]))
-        discrete = {b.name: x.reshape(b.shape) for b, x in zip(blocks, parts, strict=False)}
-        logs.append(logp(values | discrete))
-    return states, np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
-
-
 @pytest.mark.parametrize("case", CASES)
 def test_the_sum_its_derivatives_and_the_draws(case, request):
     with pm.Model() as model, warnings.catch_warnings():
@@ -213,28 +198,9 @@ def test_the_sum_its_derivatives_and_the_draws(case, request):
         ranges, slots = case(pm.Normal("a", shape=3), pm.HalfNormal("s"))
     binding = Binding(ModelGraphs(model, {}), "numpy")
     binding.refuse_bad_start()
-    rng, target = np.random.default_rng(0), binding.target
-    point, direction = rng.normal(0, 0.5, (2, target.dim))
-    states, logs = enumerated(model, binding, ranges, point)
     assert max(len(part.values) for part in binding.discrete.sums) == slots
-
-    value, gradient, product = target.products(point[None], direction[None, None])
-    assert_allclose(value, special.logsumexp(logs), 1e-6)
-    values, gradients = target.gradient(point + np.outer([-2e-2, -1e-2, 1e-2, 2e-2], direction))
-    weights = np.array([1, -8, 8, -1]) / 12e-2
-    assert_allclose(gradient @ direction, weights @ values, 1e-5)
-
-    completed = binding.discrete.complete(np.tile(point, (20_000, 1)), rng)
-    shares = special.softmax(logs)
-    moments = np.vstack([completed.moments[name] for name in ranges])
-    assert_allclose(moments[:, 0], shares @ states, 1e-5)
-    assert_allclose(moments[:, 1] ** 2, shares @ (states - shares @ states) ** 2, 1e-5, 1e-12)
-    drawn = np.hstack([completed.points[:, binding.joint.layout[name].span] for name in ranges])
-    frequencies = np.array([(drawn == state).all(axis=1).mean() for state in states])
-    assert frequencies[shares > 0].sum() == pytest.approx(1)
-    assert (np.abs(frequencies - shares) <= 4 * np.sqrt(shares / 20_000) + 1e-4).all()
-
+    product, expected = check_against_enumeration(model, binding, ranges)
     if case is inside_a_scan and not USES_DATATREE:
         reason = "a scan over the states has no gradient there, and differences reach only 4e-4"
         request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
-    assert_allclose(product[0, 0], weights @ gradients, 1e-5, 1e-7)
+    assert_allclose(product, expected, 1e-5, 1e-7)

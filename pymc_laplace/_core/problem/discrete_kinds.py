@@ -7,13 +7,16 @@ from enum import Enum, auto
 
 class DiscreteKind(Enum):
     # Refusals of a model.
-    UNBOUNDED = auto()
+    MOVING_BOUNDS = auto()
     COUPLED = auto()
     TOO_MANY_STATES = auto()
     CHANGES_SHAPE = auto()
     UNDEFINED_STATE = auto()
     SUM_NOT_CONFIRMED = auto()
+    # Reasons to do the work again, with other choices.
     CANNOT_DRAW = auto()
+    MASS_LEFT_OUT = auto()
+    INTEGRATED_OUT = auto()
     # The verdict.
     NO_POSSIBLE_VALUE = auto()
     FEW_DRAWS = auto()

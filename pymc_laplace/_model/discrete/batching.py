@@ -17,8 +17,8 @@ from pytensor.tensor.elemwise import Elemwise
 
 from ..._core.problem.target import Array
 from ..rewriting import rewritten
-from ..tracing import Lowered, op_name, trace
-from .coupling import ELEMENTWISE, PICKS
+from ..tracing import PICKS, Lowered, op_name, trace
+from .coupling import ELEMENTWISE
 
 # An element is evaluated once for each of its distinct cases, if it has no more than this many,
 # and the slots are at least so many times more.

@@ -1,8 +1,8 @@
 """Reads from a graph which discrete elements meet in one element of a term.
 
-Each element of each array gets a mark: the number of one discrete element on which it depends, or
-``NONE``. Wherever two marks meet, they are linked. The connected components of those links are
-the groups. An Op without a rule links all that enters it, so no dependence is ever missed.
+Each element of each array gets a mark: the highest number of a discrete element on which it
+depends, or ``NONE``. Wherever two marks meet, they are linked. The connected components of those
+links are the groups. An Op without a rule links all that enters it, so no dependence is missed.
 """
 
 from __future__ import annotations
@@ -22,17 +22,11 @@ from scipy.sparse.csgraph import connected_components
 from ..._core.problem.target import Array
 from ..._tape.reductions import normalise_axes
 from ..._tape.values import STATIC, DynamicShapeError, Shape
-from ..tracing import SHAPE_ONLY, Lowered, op_name
+from ..tracing import PICKS, SAME_ORDER, SHAPE_ONLY, WRITES, Lowered, op_name
 
 NONE = -1
-PICKS = frozenset(("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"))
-WRITES = frozenset(("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"))
 ALONG_AXIS = frozenset(("Softmax", "LogSoftmax", "LogSumExp", "CumOp", "Argmax"))
 ELEMENTWISE = frozenset(("XLogY", "XLog1PY", "LogAddExp"))  # Besides those with a scalar Op.
-SAME_ORDER = frozenset((
-    "Reshape", "JoinDims", "SplitDims", "SpecifyShape", "ViewOp", "DeepCopyOp", "ScalarFromTensor",
-    "TensorFromScalar", "CheckParameterValue", "Assert", "CheckAndRaise",
-))  # fmt: skip
 
 
 class Coupling:
@@ -52,12 +46,16 @@ class Coupling:
                 for output, shape in zip(node.outputs, shapes, strict=True):
                     self._marks[output] = np.broadcast_to(found, shape)
         first, second = np.hstack(self._links)
-        links = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-        self.n_groups, self.groups = connected_components(links, directed=False)
+        self.links = sparse.csr_array((np.ones(len(first)), (first, second)), shape=(count, count))
+        self.n_groups, self.groups = connected_components(self.links, directed=False)
+
+    def marks_of(self, variable: Any) -> Array:
+        """The highest mark on which each element depends, or ``NONE``."""
+        return self._of(variable).ravel()
 
     def groups_of(self, variable: Any) -> Array:
         """The group on which each element depends, or ``NONE``."""
-        return np.append(self.groups, NONE)[self._of(variable).ravel()]
+        return np.append(self.groups, NONE)[self.marks_of(variable)]
 
     def _of(self, variable: Any) -> Array:
         if variable in self._marks:

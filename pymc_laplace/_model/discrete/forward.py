@@ -3,43 +3,59 @@ of the fit, and drawn from their own distributions afterwards."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from pymc.distributions.transforms import _default_transform
 from pytensor.graph import clone_replace
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from ..._core.problem.discrete_kinds import DiscreteKind
-from ..._core.problem.errors import NoAnswerError
-from ..._core.problem.findings import posterior_failure
+from ..._core.problem.progress import OutOfTime, check_time
 from ..._core.problem.target import Array
 from ..._tape.values import Shape
 from ..bound import Bound
+from ..distributions import is_foreign
 from ..functions import Outputs
 from ..graphs import Graph, as_plain, is_random, symbolic_work
-from ..model_graphs import Graphs, is_discrete
+from ..model_graphs import Graphs
 from ..pointwise import compile_function, split
-from ..rewriting import Unlabelled
 from ..tracing import op_name, sources_of
+from ..transforms import reaches_default
+from ..unlabelled import Unlabelled
 from .plain import inlined
 
 WITHOUT_DRAWS = frozenset(("FlatRV", "HalfFlatRV", "ICARRV"))
 
 
+class CannotDrawError(Exception):
+    """A variable's sampler failed, or gave what its log-density rules out."""
+
+
 def _can_be_drawn(model: Any, rv: Any) -> bool:
-    """Not under a transform of the user's own, which may cut off part of the distribution."""
+    """Only PyMC's own densities are known to be normalised, and to be those of their samplers. A
+    transform of the user's may cut off a part."""
     if op_name(rv.owner) == "PartialObservedRV" and rv.owner.op.ndim_supp:
         return False  # The observed part of the same vector bears on it.
-    default = _default_transform(rv.owner.op, rv)
-    is_default = type(model.rvs_to_transforms.get(rv)) is type(default)
-    return is_default and op_name(rv.owner) not in WITHOUT_DRAWS
+    others = [x for x in model.basic_RVs if x is not rv]
+    for op in _samplers(toposort([rv], blockers=others)):
+        if is_foreign(op) or type(op).__name__ in WITHOUT_DRAWS:
+            return False
+    transform = model.rvs_to_transforms.get(rv)
+    return transform is None or bool(reaches_default(rv, transform))
 
 
-def forward_names(graphs: Graphs) -> list[str]:
+def _samplers(nodes: Iterable[Any]) -> Iterator[Any]:
+    """The Ops among these nodes, or inside them, that draw."""
+    for node in nodes:
+        if any(map(_is_generator, node.inputs)):
+            yield getattr(node.op, "core_op", node.op)
+            yield from _samplers(toposort(getattr(node.op, "inner_outputs", ())))
+
+
+def forward_names(graphs: Graphs, kept: Collection[str] = ()) -> list[str]:
     """Discrete variables and their descendants that no other term needs, parents first."""
     model, terms = graphs.model, graphs.log_densities
     parents = dict(zip(terms, sources_of(list(terms.values()), graphs.inputs), strict=True))
@@ -49,21 +65,12 @@ def forward_names(graphs: Graphs) -> list[str]:
             parents[rv.name] -= {x.name for x in model.free_RVs if x.owner is rv.owner}
     downstream: set[str] = set()
     for rv in model.free_RVs:
-        if is_discrete(rv) or parents[rv.name] & downstream:
+        if graphs.ranges[rv.name].is_whole or parents[rv.name] & downstream:
             downstream.add(rv.name)
-    forward = {name for name in downstream if _can_be_drawn(model, model[name])}
+    forward = {name for name in downstream - set(kept) if _can_be_drawn(model, model[name])}
     while needed := forward & set().union(*(parents[x] for x in terms if x not in forward)):
         forward -= needed
     return [name for name in graphs.names if name in forward]
-
-
-def _takes_batches(node: Any) -> bool:
-    """A user's own ``random`` function was written for one draw."""
-    op = node.op
-    is_own = type(op).__module__.startswith(("pytensor.", "pymc.")) and "Custom" not in op_name(
-        node
-    )
-    return isinstance(op, RandomVariable) and is_own
 
 
 class _Stage:
@@ -74,6 +81,7 @@ class _Stage:
         shapes = zip(arguments.shapes, op.ndims_params, strict=True)
         batches = [shape[: len(shape) - core] for shape, core in shapes]
         self._size = np.broadcast_shapes(*batches) if size is None else size
+        self._written_size = size
 
     def __call__(self, points: Array, rng: np.random.Generator) -> Array:
         arguments = []
@@ -83,7 +91,17 @@ class _Stage:
             padding = (1,) * (len(self._size) + core - len(shape))
             flat = self._arguments.flat(points, [k])
             arguments.append(flat.astype(self._dtypes[k]).reshape(len(points), *padding, *shape))
-        return np.asarray(self._op.rng_fn(rng, *arguments, (len(points), *self._size)), float)
+        # A user's function was written for one draw, and some of PyMC's reject a batch.
+        if not is_foreign(self._op):
+            with contextlib.suppress(ValueError, TypeError, IndexError):
+                return np.asarray(
+                    self._op.rng_fn(rng, *arguments, (len(points), *self._size)), float
+                )
+        shapes, draws = self._arguments.shapes, []
+        for row in zip(*arguments, strict=True) if arguments else [()] * len(points):
+            check_time()
+            draws.append(self._op.rng_fn(rng, *map(np.reshape, row, shapes), self._written_size))
+        return np.array(draws, float)
 
 
 class Forward:
@@ -99,8 +117,9 @@ class Forward:
         self._inputs, self._examples = list(plain.inputs.values()), list(joint.examples)
         self._stages: list[_Stage] = []
         nodes = [x for x in toposort([self._draw]) if any(map(_is_generator, x.inputs))]
-        self._is_batched = all(map(_takes_batches, nodes))
-        self(joint.start[None], None)
+        self._is_batched = all(isinstance(node.op, RandomVariable) for node in nodes)
+        with _as_failure_to_draw():
+            (self._split_into_stages if self._is_batched else self._compile)()
 
     def _outputs(self, expressions: Sequence[Any]) -> Outputs:
         graph = Graph(expressions, self._inputs, stabilise=False)
@@ -141,21 +160,36 @@ class Forward:
         order, draws = range(len(self._inputs)), []
         with symbolic_work():
             for point in points:
+                check_time()
                 values = split(point, self._inputs, self._examples, order)
                 draws.append(self._function(*values, *self._data, *rng.spawn(self._n_generators)))
         return np.reshape(draws, (len(points), -1))
 
-    def __call__(self, points: Array, rng: np.random.Generator | None) -> Array:
-        """(points, elements). With no generator it gets ready, so that a failure comes early."""
-        try:
-            if rng is None:
-                (self._split_into_stages if self._is_batched else self._compile)()
-                rng = np.random.default_rng(0)
+    def draw(self, points: Array, rng: np.random.Generator) -> Array:
+        """(points, elements)."""
+        with _as_failure_to_draw():
             return (self._in_stages if self._is_batched else self._one_by_one)(points, rng)
-        except (ValueError, NotImplementedError) as error:
-            cause = str(error).partition("\n")[0] or type(error).__name__
-            finding = posterior_failure(DiscreteKind.CANNOT_DRAW, [self.name], error=cause)
-            raise NoAnswerError(finding) from error
+
+    def log_density(self, points: Array) -> Array:
+        return self._joint.outputs(self._joint.graphs.total([self.name])).flat(points)[:, 0]
+
+    def fill(self, points: Array, rng: np.random.Generator) -> None:
+        """Draws it into the points. Where the density rejects its parameters, it bears on its
+        parents after all, whether or not the sampler minds."""
+        points[:, self.span] = drawn = self.draw(points, rng)
+        underflows = np.isinf(drawn).any(axis=1)  # To the edge of its range.
+        if not (underflows | (self.log_density(points) > -np.inf)).all():
+            raise CannotDrawError("its log-density rules out the values that were drawn")
+
+
+@contextlib.contextmanager
+def _as_failure_to_draw() -> Iterator[None]:
+    try:
+        yield
+    except (OutOfTime, MemoryError):
+        raise
+    except Exception as error:  # Samplers fail in many ways. The log-density is then used instead.
+        raise CannotDrawError(str(error).partition("\n")[0] or type(error).__name__) from error
 
 
 def _is_generator(variable: Any) -> bool:

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.math import Sum
 
 from ..._tape.values import Shape
 from ..rewriting import inner_graph_at, rewritten
@@ -16,6 +20,7 @@ from ..tracing import SHAPE_ONLY, Lowered, op_name, trace
 from .coupling import ALONG_AXIS, ELEMENTWISE
 
 SAME_TRUTH = frozenset(("ScalarFromTensor", "TensorFromScalar", "DimShuffle", "SpecifyShape"))
+SAME_TOTAL = frozenset(("DimShuffle", "SpecifyShape", "Reshape", "ViewOp"))
 
 
 def inlined(outputs: Sequence[Any]) -> list[Any]:
@@ -29,37 +34,75 @@ def inlined(outputs: Sequence[Any]) -> list[Any]:
     return rewritten(outputs, rule)
 
 
-def additive_parts(term: Any) -> list[Any]:
+@dataclass(frozen=True)
+class Part:
+    """An array of log-densities from the term ``name``, or of conditions that must all hold."""
+
+    name: str
+    array: Any
+    is_condition: bool = False
+
+
+def additive_parts(name: str, term: Any, lowered: Lowered) -> list[Part]:
     """Arrays whose elements add up to those of ``term``, with its author's own sums undone."""
-    node = term.owner
-    name = op_name(node) if node else ""
-    if name == "Sum":
-        return additive_parts(node.inputs[0])
-    if name == "Neg":
-        return [-part for part in additive_parts(node.inputs[0])]
-    if term.type.ndim:
-        return [term]
-    if name == "Add":
-        return [part for x in node.inputs for part in additive_parts(x)]
-    if name == "Sub":
-        return additive_parts(node.inputs[0]) + additive_parts(-node.inputs[1])
-    if name == "Mul":
-        for k, factor in enumerate(node.inputs):
-            if any(part.type.ndim for part in additive_parts(factor)):
-                others = node.inputs[:k] + node.inputs[k + 1 :]
-                return [pt.mul(part, *others) for part in additive_parts(factor)]
-    return [term]
+
+    def spread(operand: Any, whole: Any) -> list[Part]:
+        """The parts of an operand, which counts once for each element that it is broadcast to."""
+        repeats = lowered[whole].size // max(lowered[operand].size, 1)
+        return [
+            part if repeats == 1 or part.is_condition else Part(name, float(repeats) * part.array)
+            for part in split(operand) or [Part(name, operand)]
+        ]
+
+    def scaled(parts: list[Part] | None, *factors: Any) -> list[Part] | None:
+        if parts is None or any(part.is_condition for part in parts):
+            return None
+        return [Part(name, pt.mul(part.array, *factors)) for part in parts]
+
+    @functools.cache
+    def split(array: Any) -> list[Part] | None:
+        """None if it holds no sum."""
+        node = array.owner
+        kind, inputs = (op_name(node), node.inputs) if node else ("", [])
+        if node and isinstance(node.op, Sum):
+            return split(inputs[0]) or [Part(name, inputs[0])]
+        if kind in SAME_TOTAL or (kind == "Cast" and array.type.dtype.startswith("float")):
+            return split(inputs[0])
+        if kind == "Neg":
+            return scaled(split(inputs[0]), -1)
+        if kind in ("Add", "Sub"):
+            operands = inputs if kind == "Add" else [inputs[0], -inputs[1]]
+            if not array.type.ndim or any(map(split, operands)):
+                return [part for x in operands for part in spread(x, array)]
+        if kind == "Mul" and not array.type.ndim:
+            for k, factor in enumerate(inputs):
+                if any(part.array.type.ndim for part in split(factor) or ()):
+                    return scaled(split(factor), *inputs[:k], *inputs[k + 1 :])
+        if kind == "Switch" and _is_impossible(inputs[2]) and split(inputs[1]):
+            conditions = [Part(name, x, True) for x in conjuncts(inputs[0])]
+            return spread(inputs[1], array) + conditions
+        if kind == "CheckParameterValue" and (parts := split(inputs[0])):
+            return [*parts, Part(name, node.op(pt.zeros((), "float64"), *inputs[1:]))]
+        return None
+
+    return split(term) or [Part(name, term)]
 
 
-def _conjuncts(condition: Any) -> list[Any]:
+def _is_impossible(log_density: Any) -> bool:
+    while log_density.owner and op_name(log_density.owner) == "DimShuffle":
+        log_density = log_density.owner.inputs[0]
+    return isinstance(log_density, Constant) and bool(np.isneginf(log_density.data).all())
+
+
+def conjuncts(condition: Any) -> list[Any]:
     """Arrays whose elements are all true exactly when those of ``condition`` are."""
     node = condition.owner
     name = op_name(node) if node else ""
     is_boolean = node and all(x.type.dtype == "bool" for x in node.inputs)
     if name in SAME_TRUTH or name == "All":
-        return _conjuncts(node.inputs[0])
+        return conjuncts(node.inputs[0])
     if name in ("MakeVector", "AND", "Cast") and is_boolean:
-        return [part for x in node.inputs for part in _conjuncts(x)]
+        return [part for x in node.inputs for part in conjuncts(x)]
     return [pt.as_tensor_variable(condition)]
 
 
@@ -81,7 +124,7 @@ def by_elements(term: Any, discrete: dict[Any, str], lowered: Lowered) -> Any:
     depends, _ = trace([term], discrete)
 
     def checked(node: Any, value: Any, conditions: list[Any]) -> Any:
-        every = [part for x in conditions for part in _conjuncts(x)]
+        every = [part for x in conditions for part in conjuncts(x)]
         sources, _ = trace(every, discrete)
         if kept := [x.all() for x in every if not sources.get(x)]:
             value = node.op(value, pt.all(kept))

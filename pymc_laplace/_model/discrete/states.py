@@ -1,8 +1,7 @@
 """Lays out the joint states of discrete variables, so that one pass evaluates them all.
 
-Elements that share a term form a *group*. Groups are independent given the continuous variables,
-so *slot* s can hold the s-th joint state of every group at once. A change point is one group with
-many states; mixture labels are many groups with few.
+A change point is one group with many states; mixture labels are many groups with few. Slot s holds
+the s-th joint state of every group.
 
 Where that takes too many slots, the smallest variables are conditioned on. The others may then
 fall into groups within an *outer group*, and the slots run over (outer state, state).
@@ -10,16 +9,13 @@ fall into groups within an *outer group*, and the slots run over (outer state, s
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._core.problem.target import Array
-from ..layout import Layout
-from ..tracing import Lowered
 from .coupling import NONE, Coupling
+from .factors import Factors
 
 FEW_SLOTS = 8  # With no more, conditioning cannot save enough to repay its second sum.
 
@@ -62,30 +58,27 @@ class Grouping:
     def offsets(self, *, outer: bool) -> Array:
         """(states, elements): each value less the least. A group with fewer states repeats them."""
         elements, groups = self._own(outer=outer)
-        order = np.argsort(groups, kind="stable")
-        elements, groups = elements[order], groups[order]
-        logs = np.log(self.counts[elements])
-        before = np.cumsum(logs) - logs
-        strides = np.rint(np.exp(before - before[np.searchsorted(groups, groups)])).astype(int)
-        states = np.arange(self.states(outer=outer).max())[:, None]
-        offsets = np.zeros((len(states), len(self.counts)), int)
-        offsets[:, elements] = states // strides % self.counts[elements]
+        states = self.states(outer=outer).max()
+        offsets = np.zeros((states, len(self.counts)), int)
+        offsets[:, elements] = joint_states(groups, self.counts[elements], states)
         return offsets
 
 
-def element_marks(layout: Layout, inputs: Mapping[str, Any], marks: Array) -> dict[Any, Array]:
-    return {inputs[block.name]: marks[block.span].reshape(block.shape) for block in layout}
+def joint_states(groups: Array, counts: Array, states: int) -> Array:
+    """(states, elements): each group counts through its elements' ``counts``, as through digits."""
+    order = np.argsort(groups, kind="stable")
+    groups, logs = groups[order], np.log(counts[order])
+    before, strides = np.cumsum(logs) - logs, np.empty(len(order), int)
+    strides[order] = np.rint(np.exp(before - before[np.searchsorted(groups, groups)]))
+    return np.arange(states)[:, None] // strides % counts
 
 
-def fewest_slots(
-    terms: Sequence[Any], layout: Layout, inputs: Mapping[str, Any], counts: Array, lowered: Lowered
-) -> Grouping:
-    """Conditions on none of the variables in ``layout``, or on the smallest few."""
-    numbers = np.arange(layout.size)
+def fewest_slots(factors: Factors, counts: Array) -> Grouping:
+    """Conditions on none of the variables, or on the smallest few."""
+    layout, terms, numbers = factors.layout, factors.arrays, np.arange(len(counts))
 
     def coupling(conditioned: Array) -> Coupling:
-        marks = element_marks(layout, inputs, np.where(conditioned, NONE, numbers))
-        return Coupling(terms, marks, layout.size, lowered)
+        return factors.coupling(np.where(conditioned, NONE, numbers))
 
     conditioned = np.zeros(layout.size, bool)
     whole = coupling(conditioned)

@@ -1,5 +1,5 @@
-"""A model's discrete variables: the continuous posterior that is left without them, and the way
-back from its draws to joint ones."""
+"""A model's discrete variables and conjugate effects: the continuous posterior that is left without
+them, and the way back from its draws to joint ones."""
 
 from __future__ import annotations
 
@@ -22,22 +22,27 @@ from ..._core.problem.target import LOG_2PI, Array, Target
 from ..._tape.values import BadMemberError, DynamicShapeError
 from ..bound import Bound
 from ..graphs import Graph, _like, symbolic_work
-from ..model_graphs import Graphs, is_discrete
-from ..rewriting import Unlabelled
+from ..model_graphs import Graphs
 from ..tracing import Lowered, sources_of
-from .conditional import Conditional, moments_of
-from .coupling import Coupling
-from .forward import Forward, forward_names
-from .plain import additive_parts, by_elements, inlined
-from .states import element_marks
-from .sums import Part, Sum
+from ..unlabelled import Unlabelled
+from .choices import Choices, revision
+from .conjugate import FEWEST_EFFECTS, Conjugate, conjugate
+from .factors import Factors
+from .forward import CannotDrawError, Forward, forward_names
+from .plain import Part, additive_parts, by_elements, inlined
+from .steps import without_maps
+from .summing import finite_sum
+from .sums import FiniteConditional, FiniteSum, Sum
 from .support import Support
+from .windows import Window
 
 CONDITIONAL_BATCH_ELEMENTS = 2**19  # The probabilities of one batch of draws.
 # The core needs a coordinate. Where no continuous variable is left, it gets a standard normal one.
 PLACEHOLDER = "(no continuous variable)"
 # The sum is confirmed at random states, this far from the start in each working coordinate.
 TRIAL_DISTANCES = (0.0, 0.01, 0.1, 0.1, 0.3, 0.3, 1.0, 1.0)
+RECOGNITION_DISTANCES = (0.0, 0.01)  # For a conjugate form, which is checked again at the draws.
+CHECKED_DRAWS = 4
 # Relative. A rounding guard, wide enough for constants that PyTensor folds in single precision.
 AGREEMENT = 1e-6
 
@@ -51,61 +56,131 @@ class Completed:
     findings: list[Finding]
 
 
-class DiscreteVariables:
-    """``continuous`` has the log-density with ``sums`` in place of the terms that they cover."""
+def conjugate_candidates(joint: Bound) -> list[str]:
+    """Long and constrained, with the longest first."""
+    model, layout = joint.model, joint.layout
+    names = [rv.name for rv in model.free_RVs if model.rvs_to_transforms.get(rv)]
+    names = [name for name in names if layout[name].size >= FEWEST_EFFECTS]
+    return sorted(names, key=lambda name: -layout[name].size)
 
-    def __init__(self, joint: Bound) -> None:
-        self.joint, model = joint, joint.model
-        self._involved = Memory()
+
+class DiscreteVariables:
+    """``continuous`` has the log-density with ``sums`` in place of the terms that they cover, and
+    without the variables that are drawn ``forward``. ``names`` holds all that it lacks."""
+
+    def __init__(self, joint: Bound, choices: Choices) -> None:
+        self.joint, self.choices, self._involved = joint, choices, Memory()
+        self.sums: list[Sum] = []
+        self._windows: list[tuple[FiniteSum, Window]] = []
         with symbolic_work():
-            forward = forward_names(joint.graphs)
-            summed = [x.name for x in model.free_RVs if is_discrete(x) and x.name not in forward]
-            self._plain, self.names = Unlabelled(joint), summed + forward
+            self._plain, self.forward = Unlabelled(joint), self._drawn_forward()
+            forward = [variable.name for variable in self.forward]
+            summed = [name for name in joint.graphs.discrete if name not in forward]
+            self.names = summed + forward
             summed = [name for name in summed if joint.layout[name].size]
             self._kept = [name for name in joint.graphs.term_names if name not in forward]
-            examples = dict(zip(self._plain.inputs.values(), joint.examples, strict=True))
-            self.lowered = Lowered(examples, joint.data)
+            examples = dict(zip(self.inputs.values(), joint.examples, strict=True))
+            self._lowered = Lowered(examples, joint.data)
+            arrays = self._plain([joint.graphs.log_densities[name] for name in self._kept])
+            arrays = clone_replace(arrays, self._held(self.inputs, set(self.names) - set(summed)))
+            terms = dict(zip(self._kept, arrays, strict=True))
+            for name in conjugate_candidates(joint):
+                if name not in self.choices.kept and name not in self.names:
+                    self._integrate_out(name, terms, summed)
             try:
-                terms, self.sums = self._sum_out(summed)
+                self._sum_out(summed, terms)
             except DynamicShapeError:
                 raise NoAnswerError(posterior_failure(DiscreteKind.CHANGES_SHAPE, summed)) from None
             except BadMemberError:
                 finding = posterior_failure(DiscreteKind.UNDEFINED_STATE, summed)
                 raise NoAnswerError(finding) from None
+            terms |= {part.name: part.term for part in self.sums}
             self.continuous = self._continuous(terms)
-            self.forward = [Forward(joint, name) for name in forward]
         self._columns = joint.layout.indices(set(joint.graphs.names) - set(self.names))
 
     @property
     def inputs(self) -> dict[str, Any]:
         return self._plain.inputs
 
-    def _sum_out(self, summed: list[str]) -> tuple[dict[str, Any], list[Sum]]:
-        """The terms that are left as they were, and the sums."""
-        supports: dict[str, Support] = {}
-        for name in summed:
-            supports[name] = Support(self.joint, name, supports)
-        arrays = self._plain([self.joint.graphs.log_densities[name] for name in self._kept])
-        unused = self._held(self.inputs, set(self.names) - set(summed))
-        arrays = clone_replace(arrays, unused)
-        terms = dict(zip(self._kept, arrays, strict=True))
-        discrete, parts = {name: self.inputs[name] for name in summed}, []
-        for name, found in zip(self._kept, sources_of(arrays, discrete), strict=True):
-            if found or name in supports:
-                own = self._parts(name, terms.pop(name), discrete)
+    def _drawn_forward(self) -> list[Forward]:
+        """A variable that cannot be drawn at the start is kept, and so are its parents."""
+        while True:
+            found, point, rng = [], self.joint.start[None].copy(), np.random.default_rng(0)
+            for name in forward_names(self.joint.graphs, self.choices.kept):
+                try:
+                    found.append(Forward(self.joint, name))
+                    found[-1].fill(point, rng)
+                except CannotDrawError:
+                    self.choices = self.choices.keeping([name])
+                    break
+            else:
+                return found
+
+    def _parts(self, name: str, term: Any, variables: Sequence[str]) -> list[Part]:
+        sources = {self.inputs[variable]: variable for variable in variables}
+        (term,) = without_maps(inlined([term]), sources)
+        return additive_parts(name, by_elements(term, sources, self._lowered), self._lowered)
+
+    def _factors(
+        self, names: Sequence[str], parts: Sequence[Part], terms: dict[str, Any]
+    ) -> list[Factors]:
+        """For each set of these variables that share parts. Other parts go back into ``terms``."""
+        sources = sources_of([part.array for part in parts], {x: self.inputs[x] for x in names})
+        pairs = list(zip(parts, sources, strict=True))
+        for part in (part for part, found in pairs if not found):
+            array = pt.switch(part.array, 0.0, -np.inf) if part.is_condition else part.array
+            terms[part.name] = terms.get(part.name, 0.0) + array.sum()
+        return [
+            Factors(
+                self.joint,
+                self.inputs,
+                self._lowered,
+                [name for name in names if name in together],
+                [part for part, found in pairs if found & together],
+            )
+            for together in _overlapping([*sources, *(frozenset([name]) for name in names)])
+        ]
+
+    def _integrate_out(self, name: str, terms: dict[str, Any], summed: Sequence[str]) -> None:
+        """If it is conjugate, and shares its terms with nothing else that leaves the density."""
+        joint, sources = self.joint, sources_of(list(terms.values()), self.inputs)
+        own = {x: found for x, found in zip(terms, sources, strict=True) if name in found}
+        is_taken = any(sources_of([part.term], {name: self.inputs[name]})[0] for part in self.sums)
+        is_parent = not own.keys().isdisjoint(set(joint.graphs.names) - {name})
+        if is_taken or is_parent or not frozenset().union(*own.values()).isdisjoint(summed):
+            return
+        points, rest = _trial_points(joint.start, RECOGNITION_DISTANCES), dict[str, Any]()
+        try:
+            parts = [part for x in own for part in self._parts(x, terms[x], [name])]
+            found = conjugate(self._factors([name], parts, rest)[0], points)
+        except DynamicShapeError:  # Such terms cannot be read, and so it is fitted with the rest.
+            return
+        if found:
+            for term in own:
+                del terms[term]
+            terms |= rest
+            self.sums.append(found)
+            self.names.append(name)
+
+    def _sum_out(self, summed: Sequence[str], terms: dict[str, Any]) -> None:
+        supports = {name: Support(self.joint, name, summed[:k]) for k, name in enumerate(summed)}
+        sources, parts = sources_of(list(terms.values()), self.inputs), []
+        for name, found in zip(list(terms), sources, strict=True):
+            if name in supports or not found.isdisjoint(summed):
+                own = self._parts(name, terms.pop(name), summed)
                 # Where a parent rules a value out, the other terms need not be defined.
                 if name in supports and supports[name].parents:
-                    own += [Part(name, x.array > -np.inf, True) for x in own]
+                    own += [Part(name, x.array > -np.inf, True) for x in own if not x.is_condition]
                 parts += own
-        sums, sources = [], sources_of([part.array for part in parts], discrete)
-        for part in (part for part, names in zip(parts, sources, strict=True) if not names):
-            terms[part.name] = terms.get(part.name, 0.0) + part.array.sum()
-        for names in _overlapping([*sources, *(frozenset([name]) for name in summed)]):
-            own = [part for part, found in zip(parts, sources, strict=True) if found & names]
-            chosen = {name: support for name, support in supports.items() if name in names}
-            sums.append(Sum(self.joint, self.inputs, chosen, own, self.lowered))
-        arrays = clone_replace(list(terms.values()), self._held(self.inputs, summed))
-        return dict(zip(terms, arrays, strict=True)) | {x.name: x.term for x in sums}, sums
+        for factors in self._factors(summed, parts, terms):
+            windows, own_supports = [], [supports[name] for name in factors.names]
+            for support in own_supports:
+                support.settle(supports)
+                if support.is_open.any():
+                    ends = dict(self.choices.windows).get(support.name)
+                    windows.append(Window(factors, support, ends))
+            self.sums.append(part := finite_sum(factors, own_supports))
+            self._windows += [(part, window) for window in windows]
 
     def _held(self, inputs: Mapping[str, Any], names: Iterable[str]) -> dict[Any, Any]:
         """Constants for these inputs, in graphs that use no more than their shapes."""
@@ -114,13 +189,10 @@ class DiscreteVariables:
             x: _like(x, pt.constant(value, dtype=x.type.dtype)) for x, value in examples.items()
         }
 
-    def _parts(self, name: str, term: Any, discrete: dict[str, Any]) -> list[Part]:
-        sources = {variable: key for key, variable in discrete.items()}
-        term = by_elements(inlined([term])[0], sources, self.lowered)
-        return [Part(name, array) for array in additive_parts(term)]
-
     def _continuous(self, terms: dict[str, Any]) -> Bound:
         joint = self.joint
+        arrays = clone_replace(list(terms.values()), self._held(self.inputs, self.names))
+        terms = dict(zip(terms, arrays, strict=True))
         inputs = {name: x for name, x in self.inputs.items() if name not in self.names}
         examples = [joint.example(name) for name in inputs]
         originals = joint.graphs.inputs
@@ -145,21 +217,35 @@ class DiscreteVariables:
     def is_involved_in(self, expression: Any) -> bool:
         return not self.sources(expression).isdisjoint(self.names)
 
-    def groups_of(self, expression: Any) -> tuple[Sum, Array] | None:
+    def groups_of(self, expression: Any) -> tuple[FiniteSum, Array] | None:
         """One sum, and the one group of it on which each element depends. None if there is none."""
         used = self.sources(expression) & set(self.names)
         part = next((part for part in self.sums if used <= set(part.names)), None)
-        if part is None:
+        if not isinstance(part, FiniteSum):
             return None
         with symbolic_work():
             (plain,) = inlined(self._plain(self.joint.graphs.in_values([expression])))
-        marks, count = element_marks(part.layout, self.inputs, part.grouping.groups), part.shape[2]
         try:
-            coupling = Coupling([plain], marks, count, self.lowered)
+            coupling = part.factors.coupling(
+                np.unique(part.groups, return_inverse=True)[1], [plain]
+            )
         except DynamicShapeError:
             return None
-        # With no links, each group is a component by itself. Any group will do for a constant.
-        return (part, coupling.groups_of(plain).clip(0)) if coupling.n_groups == count else None
+        if coupling.links.nnz:
+            return None
+        return part, np.unique(part.groups)[
+            coupling.marks_of(plain).clip(0)
+        ]  # Any, for a constant.
+
+    def is_cut(self, part: Sum) -> bool:
+        """Whether the sum leaves out values that are possible, though negligible."""
+        return any(part is cut for cut, _ in self._windows)
+
+    def require_coordinates(self, names: Iterable[str]) -> None:
+        """Asks for a revision if any of these is continuous, but was integrated out."""
+        effects = {part.names[0] for part in self.sums if isinstance(part, Conjugate)}
+        if wanted := sorted(effects.intersection(names)):
+            raise revision(DiscreteKind.INTEGRATED_OUT, wanted, self.choices.keeping(wanted))
 
     @property
     def width(self) -> int:
@@ -168,20 +254,19 @@ class DiscreteVariables:
 
     @functools.cached_property
     def _tables(self) -> Graph:
-        return Graph([part.table for part in self.sums], self.continuous.graphs.value_variables)
+        tables = clone_replace([x.table for x in self.sums], self._held(self.inputs, self.names))
+        return Graph(tables, self.continuous.graphs.value_variables)
 
-    def _table(self, part: Sum, points: Array) -> Array:
+    def _given(self, part: Sum, points: Array) -> Any:
         flat = self.continuous.outputs(self._tables).flat(points, [self.sums.index(part)])
-        return flat.reshape(len(points), *part.shape)
+        return part.given(flat.reshape(len(points), *part.shape))
 
-    def conditionals(
-        self, part: Sum, points: Array, width: int = 0
-    ) -> Iterator[tuple[slice, Conditional]]:
+    def conditionals(self, part: Sum, points: Array, width: int = 0) -> Iterator[tuple[slice, Any]]:
         """For batches of continuous ``points``. The caller needs ``width`` numbers for each."""
         size = CONDITIONAL_BATCH_ELEMENTS // max(int(np.prod(part.shape)), width)
         for rows in slices(len(points), size):
-            report_stage("Drawing the discrete variables")
-            yield rows, Conditional(part, self._table(part, points[rows]))
+            report_stage("Drawing the variables that were summed out")
+            yield rows, self._given(part, points[rows])
 
     def widened(self, points: Array) -> Array:
         """Joint points, with all that is not continuous at its starting value."""
@@ -189,55 +274,83 @@ class DiscreteVariables:
         joint[:, self._columns] = points[:, : len(self._columns)]
         return joint
 
-    def complete(self, points: Array, rng: np.random.Generator) -> Completed:
-        """One exact draw of all other variables at each of the continuous ``points``."""
-        found = Completed(self.widened(points), {}, [])
+    def _drawn(self, points: Array, rng: np.random.Generator) -> tuple[Completed, dict[Sum, Array]]:
+        """Also the mean probabilities of the slots of each finite sum."""
+        found, probabilities = Completed(self.widened(points), {}, []), dict[Sum, Array]()
         for part in self.sums:
-            shares, count = np.zeros((len(part.values), part.shape[2])), 0
+            shares, count = 0.0, 0
             for rows, conditional in self.conditionals(part, points):
-                values = conditional.values(conditional.draw(rng))
-                for block in part.layout:
-                    span = self.joint.layout[block.name].span
-                    found.points[rows, span] = values[:, block.span]
-                possible = np.isfinite(conditional.log_sum)
-                shares += conditional.of_slots.sum(axis=0, where=possible[:, None, None])
-                count += possible.sum()
-            moments = moments_of(part, shares / count)
-            found.moments.update((block.name, moments[block.span]) for block in part.layout)
+                values, defined = conditional.draw(rng), conditional.is_defined
+                for block in part.factors.layout:
+                    found.points[rows, self.joint.layout[block.name].span] = values[:, block.span]
+                if isinstance(conditional, FiniteConditional):
+                    shares += conditional.probabilities.sum(axis=0, where=defined[:, None, None])
+                count += defined.sum()
+            if isinstance(part, FiniteSum):
+                probabilities[part] = np.divide(shares, count)
+                moments = part.moments(probabilities[part])
+                found.moments.update((x.name, moments[x.span]) for x in part.factors.layout)
             if count < len(points):
                 found.findings.append(posterior_failure(DiscreteKind.NO_POSSIBLE_VALUE, part.names))
         for variable in self.forward:
-            for rows in slices(len(points), CONDITIONAL_BATCH_ELEMENTS // self.joint.layout.size):
-                found.points[rows, variable.span] = variable(found.points[rows], rng)
+            try:
+                for rows in slices(
+                    len(points), CONDITIONAL_BATCH_ELEMENTS // len(self.joint.start)
+                ):
+                    variable.fill(found.points[rows], rng)
+            except CannotDrawError as error:
+                names, choices = [variable.name], self.choices.keeping([variable.name])
+                raise revision(DiscreteKind.CANNOT_DRAW, names, choices, error=str(error)) from None
+        return found, probabilities
+
+    def draw(self, points: Array, rng: np.random.Generator) -> Array:
+        """Joint points: one exact draw of all other variables at each of the continuous ones."""
+        return self._drawn(points, rng)[0].points
+
+    def complete(self, points: Array, rng: np.random.Generator) -> Completed:
+        """As ``draw``, for a whole sample of the posterior. Raises a ``Revision`` if that shows a
+        window to be too narrow, or a conjugate form not to hold."""
+        (found, probabilities), choices = self._drawn(points, rng), self.choices
+        for part in (part for part in self.sums if isinstance(part, Conjugate)):
+            if any(part.form.weights_at(x) is None for x in found.points[:CHECKED_DRAWS]):
+                self.require_coordinates(part.names)
+        for cut, window in self._windows:
+            if ends := window.wider(cut, found.points, probabilities[cut]):
+                choices = choices.with_window(window.name, ends)
+        if choices != self.choices:
+            names = [name for name, _ in set(choices.windows) - set(self.choices.windows)]
+            raise revision(DiscreteKind.MASS_LEFT_OUT, sorted(names), choices)
         return found
 
-    def confirm(self, target: Target, start: Array) -> None:
-        """Holds ``log p(x, z) = log p(x) + log p(z | x)`` against the model as written.
+    def check(self, points: Array) -> None:
+        """The checks of ``complete``, for an answer that needs none of its draws."""
+        every = self._windows or self.forward
+        self.complete(points if every else points[:CHECKED_DRAWS], np.random.default_rng(0))
 
-        The states z are uniform over those that are possible, so a missed coupling would show.
-        """
+    def confirm(self, target: Target, start: Array) -> None:
+        """Holds ``log p(x, z) = log p(x) + log p(z | x)`` against the model as written."""
         if not self.sums:
             return
-        rng, distances = np.random.default_rng(0), np.array(TRIAL_DISTANCES)[:, None]
-        points = start + distances * rng.uniform(-1, 1, (len(distances), len(start)))
+        rng, points = np.random.default_rng(0), _trial_points(start, TRIAL_DISTANCES)
         expected, joint = target.value(points), self.widened(points)
         if PLACEHOLDER in self.continuous.layout.blocks:
             expected += 0.5 * (points[:, -1] ** 2 + LOG_2PI)
         size = 1 + np.abs(expected)
         for part in self.sums:
-            table = self._table(part, points)
-            uniform = Conditional(part, np.where(np.isfinite(table), 0.0, -np.inf))
-            slots = uniform.draw(rng)
-            joint[:, part.columns] = uniform.values(slots)
-            table_by_slot = table.reshape(len(table), -1, table.shape[3])
-            chosen = np.take_along_axis(table_by_slot, slots[:, None], axis=1)
-            expected += chosen.sum(axis=(1, 2)) - Conditional(part, table).log_sum
-            size += np.abs(chosen).sum(axis=(1, 2))
+            joint[:, part.factors.columns], log_density = self._given(part, points).trial(rng)
+            expected += log_density
+            size += np.abs(log_density)
         actual = self.joint.outputs(self.joint.graphs.total(self._kept)).flat(joint)[:, 0]
         agrees = np.abs(actual - expected) <= AGREEMENT * size
         if not agrees[np.isfinite(expected)].all():
             names = [name for part in self.sums for name in part.names]
+            self.require_coordinates(names)
             raise NoAnswerError(posterior_failure(DiscreteKind.SUM_NOT_CONFIRMED, names))
+
+
+def _trial_points(start: Array, distances: Sequence[float]) -> Array:
+    shifts = np.random.default_rng(0).uniform(-1, 1, (len(distances), len(start)))
+    return start + np.array(distances)[:, None] * shifts
 
 
 def _overlapping(sets: Sequence[frozenset[str]]) -> list[frozenset[str]]:
