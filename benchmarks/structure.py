@@ -146,7 +146,9 @@ def main() -> None:
                 peer = _measured(options.peer, family, size, "nutpie")
                 ratio, gap = peer["seconds"] / ours["seconds"], _cdf_gap(ours, peer)
                 cells = f"{peer['seconds']:.1f} | {ratio:.1f} | {gap:.3f}"
-            line = f"| `{family}` | {size:,} | {ours['seconds']:.1f} | {ours['verdict']} | {cells} |"
+            line = (
+                f"| `{family}` | {size:,} | {ours['seconds']:.1f} | {ours['verdict']} | {cells} |"
+            )
             print(line, flush=True)
 
 

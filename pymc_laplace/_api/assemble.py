@@ -49,11 +49,11 @@ EAGER_LP_SECONDS = 0.02  # A few percent of a small fit.
 
 
 def _from_draws(
-    name: str, draws: Array, estimate: Estimate, *, is_mixed: bool
+    name: str, draws: Array, estimate: Estimate, *, is_mixed: bool, has_states: bool
 ) -> tuple[dict[str, Array], list[Finding]]:
-    """Describes a Deterministic that is large, or ``is_mixed`` over the values of a discrete
-    variable. It inherits the largest error of what was checked. The draws were not balanced for a
-    mixed one, so their noise counts too."""
+    """Describes a Deterministic that is large, or ``is_mixed`` over a variable that was summed out.
+    It inherits the largest error of what was checked. The draws were not balanced for a mixed one,
+    so their noise counts too. If that variable ``has_states``, there may be gaps and atoms."""
     error = np.hypot(estimate.worst, is_mixed * median_noise(len(draws)))
     dense = draws.shape[1] <= MOST_STORED_DENSITIES
 
@@ -64,7 +64,9 @@ def _from_draws(
         diagnostics[:, 0] = np.where(margins.route == Route.CONSTANT, 0, error)
         diagnostics[:, 1] = margins.route
         moments, missing = existing_moments(margins, [name] * len(values))
-        curves, misfits = mixed_curves(values, margins) if is_mixed else (margins.table.curves(), 0)
+        curves, misfits = (
+            mixed_curves(values, margins) if has_states else (margins.table.curves(), 0)
+        )
         diagnostics[:, 0] = np.hypot(diagnostics[:, 0], misfits)
         return missing, (moments, diagnostics, curves)[: 2 + dense]
 
@@ -224,7 +226,10 @@ class Assembler:
             elif block.name in scalars.blocks and not is_mixed:
                 described = {g: array[scalars[block.name].span] for g, array in tracked.items()}
             else:
-                described, missing = _from_draws(block.name, draws, estimate, is_mixed=is_mixed)
+                has_states = self.binding.involves_states(self.options.reported[block.name])
+                described, missing = _from_draws(
+                    block.name, draws, estimate, is_mixed=is_mixed, has_states=has_states
+                )
                 findings += missing
             if not np.isfinite(draws.sum()):
                 findings.append(note(Kind.DRAWS_NOT_FINITE, [block.name]))

@@ -115,7 +115,12 @@ class Binding(Bound):
     def target(self) -> GraphTarget:
         return self.conditional(np.arange(self.layout.size))
 
+    def involves_states(self, expression: Any) -> bool:
+        """Whether it depends on a variable that takes whole numbers, or on one drawn from such."""
+        return self.discrete is not None and self.discrete.has_states(expression)
+
     def involves_discrete(self, expression: Any) -> bool:
+        """Whether it depends on any variable that was summed out, or is drawn forward."""
         return self.discrete is not None and self.discrete.is_involved_in(expression)
 
     def values(self, expressions: Sequence[Any]) -> Outputs:

@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import pymc_laplace as pml
 from pymc_laplace._api.runtime import numerical_work
+from pymc_laplace._model.discrete.conjugate import Beta
+from pymc_laplace._model.discrete.gamma_draws import log_gamma_draws
 from pymc_laplace._model.model import Binding, ModelGraphs
 from tests.fit.helpers import attrs, draws, fit, gap, grid_cdf, moments
 from tests.model.oracle import check_products
@@ -107,6 +109,20 @@ def test_what_is_not_quite_conjugate_stays(chance):
     with pm.Model() as model, numerical_work():
         pm.Binomial("y", TRIALS, chance(pm.Beta("effect", 2, 6, shape=GROUPS)), observed=HITS)
         assert Binding(ModelGraphs(model, {}), "numpy").graphs.names == ["effect"]
+
+
+@pytest.mark.parametrize("shape", [0.01, 1.0, 40.0])
+def test_gamma_draws_are_exact(shape):
+    rng = np.random.default_rng(0)
+    logs = log_gamma_draws(np.full(200_000, shape), rng.normal(size=200_000), rng)
+    assert stats.kstest(logs, stats.loggamma(shape).cdf).pvalue > 0.001
+
+
+def test_effects_have_less_noise_than_independent_draws():
+    """Independent ones would be 0.87 / √n from their CDF, on average."""
+    weights = np.tile([[8.0], [30.0]], (1000, 1, 200))
+    levels = stats.beta.cdf(special.expit(Beta().draw(weights, np.random.default_rng(0))), 8, 30)
+    assert stats.kstest(levels[:, 0], "uniform").statistic.mean() < 0.4 / np.sqrt(1000)
 
 
 def test_a_form_that_fails_only_where_the_posterior_lies():

@@ -19,6 +19,7 @@ from scipy import special
 from ..._core.problem.target import Array
 from .batching import as_data
 from .factors import Factors
+from .gamma_draws import log_gamma_draws, stratified_normals
 from .sums import MOST_SUMMED_TERMS, Conditional, Sum
 
 # Fewer effects are fitted with the rest, which is quick and gives each a density free of noise.
@@ -26,14 +27,6 @@ FEWEST_EFFECTS = 100
 # The form must hold at random values this far out, which would show a clip or a kink.
 TRIAL_REACHES = (0.5, 1.0, 2.0, 4.0, 8.0, 8.0)
 AGREEMENT = 1e-7  # Relative to the terms: rounding, as magnified by solving for the weights.
-
-
-def _log_gamma_draws(shapes: Array, rng: np.random.Generator) -> Array:
-    """A small shape would underflow, so it uses ``G(a) = G(a + 1) U^(1/a)``."""
-    small = shapes < 1
-    logs = np.log(rng.standard_gamma(shapes + small))
-    logs[small] -= rng.standard_exponential(np.count_nonzero(small)) / shapes[small]
-    return logs
 
 
 class Family(ABC):
@@ -53,7 +46,11 @@ class Family(ABC):
         """Coordinates, from the logs of gamma variables whose shapes are the weights."""
 
     def draw(self, weights: Array, rng: np.random.Generator) -> Array:
-        return self.from_logs(_log_gamma_draws(weights, rng), weights)
+        """For weights (points, size, groups). Each group's draws are stratified over points."""
+        return self.from_logs(log_gamma_draws(weights, self._normals(weights, rng), rng), weights)
+
+    def _normals(self, weights: Array, rng: np.random.Generator) -> Array:
+        return stratified_normals(weights.shape, rng)
 
     def slots(self, weights: Array) -> Array:
         """(size + 1, width, groups), about the mode, where the terms cancel least."""
@@ -94,6 +91,13 @@ class Beta(Dirichlet):
     def from_logs(self, logs: Array, weights: Array) -> Array:
         return logs[..., :1, :] - logs[..., 1:, :]
 
+    def _normals(self, weights: Array, rng: np.random.Generator) -> Array:
+        """Rotated, so that the stratified one moves the log odds, and the other hardly does."""
+        along = stratified_normals(weights[:, 0].shape, rng)
+        across = rng.standard_normal(along.shape)
+        sine, cosine = np.sqrt(weights / weights.sum(axis=1, keepdims=True)).swapaxes(0, 1)
+        return np.stack([cosine * along + sine * across, cosine * across - sine * along], axis=1)
+
 
 class Gamma(Family):
     """The coordinate is the log of a gamma variable, or with a ``sign`` of -1 of its inverse. The
@@ -114,7 +118,8 @@ class Gamma(Family):
         return self._sign * (logs[..., :1, :] - np.log(weights[..., 1:, :]))
 
     def draw(self, weights: Array, rng: np.random.Generator) -> Array:
-        return self.from_logs(_log_gamma_draws(weights[..., :1, :], rng), weights)
+        shapes = weights[:, :1]
+        return self.from_logs(log_gamma_draws(shapes, self._normals(shapes, rng), rng), weights)
 
     def slots(self, weights: Array) -> Array:
         return self.from_logs(np.log(weights) + np.array([0, 1, -1])[:, None, None], weights)

@@ -217,6 +217,13 @@ class DiscreteVariables:
     def is_involved_in(self, expression: Any) -> bool:
         return not self.sources(expression).isdisjoint(self.names)
 
+    def has_states(self, expression: Any) -> bool:
+        return not self.sources(expression).isdisjoint(set(self.names) - self._effects)
+
+    @property
+    def _effects(self) -> set[str]:
+        return {part.names[0] for part in self.sums if isinstance(part, Conjugate)}
+
     def groups_of(self, expression: Any) -> tuple[FiniteSum, Array] | None:
         """One sum, and the one group of it on which each element depends. None if there is none."""
         used = self.sources(expression) & set(self.names)
@@ -243,8 +250,7 @@ class DiscreteVariables:
 
     def require_coordinates(self, names: Iterable[str]) -> None:
         """Asks for a revision if any of these is continuous, but was integrated out."""
-        effects = {part.names[0] for part in self.sums if isinstance(part, Conjugate)}
-        if wanted := sorted(effects.intersection(names)):
+        if wanted := sorted(self._effects.intersection(names)):
             raise revision(DiscreteKind.INTEGRATED_OUT, wanted, self.choices.keeping(wanted))
 
     @property
