@@ -120,7 +120,8 @@ CASES = [
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_sum_its_derivatives_and_whole_paths(case):
+def test_the_sum_its_derivatives_and_whole_paths(case, monkeypatch):
+    monkeypatch.setattr("pymc_laplace._model.discrete.lookups.FEWEST_ELEMENTS", 1)
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), numerical_work():
         with pm.Model() as model, warnings.catch_warnings():
             warnings.simplefilter("ignore")

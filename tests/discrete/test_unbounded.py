@@ -51,6 +51,12 @@ def test_a_start_that_suggests_too_short_a_sum():
         approx.sf("size", 10**6)
 
 
+def test_a_large_count_is_summed_only_where_it_matters():
+    with pm.Model() as model:
+        pm.Binomial("y", pm.Poisson("size", 2e5), 0.5, observed=99_000)
+    assert_allclose(moments(fit(model, 50), "size")[:2], [199_000, np.sqrt(1e5)], 1e-5)
+
+
 def test_a_remote_mode_that_the_start_does_not_show():
     with pm.Model() as model:
         share = pm.Beta("share", 1, 1, initval=1e-12)

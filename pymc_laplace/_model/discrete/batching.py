@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 from pytensor.graph.traversal import toposort
@@ -19,10 +18,10 @@ from ..._core.problem.target import Array
 from ..rewriting import rewritten
 from ..tracing import PICKS, Lowered, op_name, trace
 from .coupling import ELEMENTWISE
+from .lookups import LEAST_SAVING, Lookups, as_data
 
-# An element is evaluated once for each of its distinct cases, if it has no more than this many,
-# and the slots are at least so many times more.
-MOST_CASES, LEAST_SAVING = 8, 3
+# An element is evaluated once for each of its distinct cases, if it has no more than this many.
+MOST_CASES = 8
 
 
 @dataclass(frozen=True)
@@ -32,11 +31,6 @@ class Batched:
 
     array: Any
     cases: Array | None = None
-
-
-def as_data(array: Array) -> Any:
-    """Unlike a constant, this is neither hashed nor folded by PyTensor's slow Python code."""
-    return pytensor.shared(array, shape=array.shape, borrow=True)
 
 
 def _with_flat_indices(
@@ -81,6 +75,10 @@ class _Batcher:
         self._lowered, self._tabulate = lowered, tabulate
         self._tables: dict[Any, Array] = {}
         self._by_slot: dict[Any, Any] = {}  # Shared by the outputs.
+        self._fixed: dict[Any, Any] = {}  # Cheaper forms of arrays that no slot moves.
+        self._lookups = Lookups(
+            lowered, lambda x: self._table(x) if self._is_tabulated(x) else None, self._varies
+        )
 
     def _varies(self, variable: Any) -> bool:
         return not self._discrete.isdisjoint(self._depends.get(variable, ()))
@@ -117,6 +115,7 @@ class _Batcher:
         if found is None:
             batched, count = self._by_slot, slots
             batched.update((x, as_data(table)) for x, table in tables.items() if x not in batched)
+            self._look_up(output, slots)
         else:
             few = (np.take_along_axis(x, found[0], axis=0).reshape(-1, *shape) for x in wide)
             batched, count = dict(zip(tables, map(as_data, few), strict=True)), len(found[0])
@@ -125,6 +124,20 @@ class _Batcher:
                 batched.update(zip(node.outputs, self._node(node, batched, count), strict=True))
         array = pt.broadcast_to(batched[output], (count, *shape))
         return Batched(array.reshape((count, math.prod(shape))), found and found[1])
+
+    def _look_up(self, output: Any, slots: int) -> None:
+        """Adds to the batched arrays those that have few distinct elements."""
+        for node in toposort([output]):
+            variable = node.outputs[0]
+            if self._is_tabulated(variable) or not (found := self._lookups.visit(node, slots)):
+                continue
+            if self._varies(variable):
+                shape = slots, *found.positions.shape[1:]
+                self._by_slot.setdefault(
+                    variable, found.at(np.broadcast_to(found.positions, shape))
+                )
+            elif isinstance(node.op, Elemwise):
+                self._fixed.setdefault(variable, found.at(found.positions[0]))
 
     def _node(self, node: Any, batched: Mapping[Any, Any], count: int) -> list[Any]:
         name, source, lowered = op_name(node), node.inputs[0], self._lowered
@@ -148,8 +161,9 @@ class _Batcher:
             return [node.op(*aligned)]
         # On stand-ins, so that PyTensor need not walk the whole graph for each node.
         stand_ins = {x: x.type() for x in node.inputs if x.owner or x in batched}
+        inputs = {new: batched.get(x, self._fixed.get(x, x)) for x, new in stand_ins.items()}
         outputs = node.clone_with_new_inputs([stand_ins.get(x, x) for x in node.inputs]).outputs
-        return vectorize_graph(outputs, {new: batched.get(x, x) for x, new in stand_ins.items()})
+        return vectorize_graph(outputs, inputs)
 
 
 def over_slots(

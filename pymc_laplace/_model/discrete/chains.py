@@ -17,9 +17,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from ..._core.problem.target import Array
 from ..._tape.markov import LOG_SUMS, Paths, PathSum
-from .batching import as_data
 from .coupling import NONE
 from .factors import Factors, only_own_states
+from .lookups import as_data
 from .states import joint_states
 from .sums import FiniteConditional, FiniteSum, stratified_levels
 

@@ -17,9 +17,9 @@ import pytensor.tensor as pt
 from scipy import special
 
 from ..._core.problem.target import Array
-from .batching import as_data
 from .factors import Factors
 from .gamma_draws import log_gamma_draws, stratified_normals
+from .lookups import as_data
 from .sums import MOST_SUMMED_TERMS, Conditional, Sum
 
 # Fewer effects are fitted with the rest, which is quick and gives each a density free of noise.

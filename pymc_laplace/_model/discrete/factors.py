@@ -24,8 +24,9 @@ from ..functions import Outputs
 from ..graphs import Graph
 from ..layout import Layout
 from ..tracing import Lowered
-from .batching import Batched, as_data, over_slots
+from .batching import Batched, over_slots
 from .coupling import NONE, Coupling
+from .lookups import as_data
 from .plain import Part
 
 EVALUATED_ELEMENTS = 2**20  # Of the terms, in one batch of points.

@@ -22,12 +22,14 @@ MOST_VARIED_PARENTS = 6  # Bounds are tried with each of these at either end.
 class Support:
     """``low`` and ``high`` hold for each element, whatever its discrete ``parents`` are.
 
-    ``is_open`` (2, elements) says which of them are no bounds, but the ends of a window.
+    ``is_open`` marks the elements that lack a bound, and ``is_cut`` (2, elements) those of their
+    ends that a window sets.
     """
 
     low: Array
     high: Array
     is_open: Array
+    is_cut: Array
 
     def __init__(self, joint: Bound, name: str, earlier: Collection[str]) -> None:
         self._joint, self.name, graphs = joint, name, joint.graphs
@@ -49,12 +51,15 @@ class Support:
         self.low, self.high = self._extremes(corners)
         if np.isnan([self.low, self.high]).any():
             raise self._refusal()
-        self.is_open = np.isinf([self.low, self.high])
+        self.is_cut = np.isinf([self.low, self.high])
+        self.is_open = self.is_cut.any(axis=0)
 
     def cut(self, lowest: int, highest: int) -> None:
-        """Closes the open ends."""
-        self.low = np.where(self.is_open[0], np.minimum(lowest, self.high), self.low)
-        self.high = np.where(self.is_open[1], np.maximum(highest, self.low), self.high)
+        """Confines the elements that lack a bound. A large count is cut from below as well."""
+        bounds, is_open = np.array([self.low, self.high]), self.is_open
+        ends = np.clip([[lowest], [highest]], *bounds)
+        self.low, self.high = np.where(is_open, ends, bounds)
+        self.is_cut = np.array([self.low, self.high]) != bounds
 
     def _extremes(self, points: Array) -> tuple[Array, Array]:
         low, high = (self._outputs.flat(points, [k]) for k in (0, 1))
@@ -67,5 +72,5 @@ class Support:
     def confirm(self, points: Array) -> None:
         """At every state of the parents, since a bound need not be monotone in them."""
         low, high = self._extremes(points)
-        if not (self.is_open | [low >= self.low, high <= self.high]).all():
+        if not (self.is_cut | [low >= self.low, high <= self.high]).all():
             raise self._refusal()

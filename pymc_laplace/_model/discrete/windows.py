@@ -31,12 +31,12 @@ _RUNGS = np.concatenate([
 
 
 class Window:
-    """Cuts the open ends of ``support`` at ``ends``, or else where the starting point suggests."""
+    """Cuts ``support`` at ``ends``, or else where the starting point suggests."""
 
     def __init__(self, factors: Factors, support: Support, ends: tuple[int, int] | None) -> None:
         self._factors, self._support, self.name = factors, support, support.name
         self._elements = factors.layout[self.name].indices
-        self._colours = self._coloured(self._elements[support.is_open.any(axis=0)])
+        self._colours = self._coloured(self._elements[support.is_open])
         self.ends = ends or self._first_ends()
         support.cut(*self.ends)
 
@@ -106,13 +106,13 @@ class Window:
         values, shares = summed.values[:, self._elements], shares[:, summed.groups[self._elements]]
         width = (support.high - support.low).max() + 1
         for side, (sign, edges) in enumerate(((-1, support.low), (1, support.high))):
-            if not support.is_open[side].any():
+            if not support.is_cut[side].any():
                 continue
             distances = 1 + _RUNGS
             profile = self._profile(points, np.append(np.nan, ends[side] + sign * distances))
             ratios = np.exp(profile[:, 1:] - profile[:, :1])
             beyond = np.nansum(ratios, axis=2).mean(axis=0) * np.gradient(distances)
-            at_edge = shares.sum(where=(values == edges) & support.is_open[side]) * width
+            at_edge = shares.sum(where=(values == edges) & support.is_cut[side]) * width
             if at_edge > MOST_MASS_LEFT_OUT / 2 and not self._goes_on(points, ends[side] + sign):
                 at_edge = 0.0
             if at_edge + beyond.sum() > MOST_MASS_LEFT_OUT:
