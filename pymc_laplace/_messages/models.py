@@ -53,6 +53,10 @@ TEMPLATES: dict[Enum, Template] = {
         "The batched rule for the Op {names} disagreed with PyTensor, so PyTensor's own code ran "
         "in its place, which is slower. Please report this."
     ),
+    ModelKind.REWRITE_DISAGREES: (
+        "A quicker or more stable form of the model disagreed with the model as written, so only "
+        "PyMC's own rewrites were used, which may be slower. Please report this."
+    ),
     ModelKind.GRADIENT_DISAGREES: _about_ops(
         "PyTensor's gradient{ops} is not the slope of the log-density, so differences were used "
         "in its place, which is slower."

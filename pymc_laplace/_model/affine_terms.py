@@ -139,6 +139,18 @@ def _links(builder: Builder, value: Value, most: float) -> list[_Link]:
     elif op == "matmul":
         left, right = (*x.shape, 1), (*y.shape[:-2], 1, *y.shape[-2:])
         return _contraction(value, x, y, (left, right, (*shape[:-1], 1, shape[-1])), most)
+    elif (
+        op == "sparse dot" and value.detail.matrix.nnz * x.size <= most * x.shape[value.detail.axis]
+    ):
+        entries, axis = value.detail.matrix.tocoo(), value.detail.axis
+        sources, targets = (
+            np.moveaxis(np.arange(z.size).reshape(z.shape), axis, 0)[picks].reshape(len(picks), -1)
+            for z, picks in ((x, entries.col), (value, entries.row))
+        )
+        picks = np.arange(entries.nnz).repeat(sources.shape[1])
+        return [
+            _Link(x, sources.ravel(), targets.ravel(), 1.0, builder.constant(entries.data), picks)
+        ]
     elif op == "group sums":
         return [_Link(x, np.arange(x.size), value.detail[0].groups)]
     elif op == "reduce" and value.detail[0] is np.add:

@@ -22,6 +22,7 @@ from .._core.problem.findings import posterior_failure
 from .._core.problem.model_kinds import ModelKind
 from .._core.problem.progress import OutOfTime
 from .._core.problem.target import Array, Assembly, Cost, moved
+from .._tape import equal_rows
 from .._tape.gram import regrouped
 from .._tape.indexing import join, view
 from .._tape.lower import lower
@@ -38,7 +39,8 @@ NUDGE = 1e-6
 
 
 class Lowering:
-    """One graph with its data. A point holds the inputs in ``order``, flattened and joined."""
+    """One graph with its data. A point holds the inputs in ``order``, flattened and joined. The
+    first ``n_active`` are those that a direction moves."""
 
     def __init__(
         self,
@@ -47,22 +49,28 @@ class Lowering:
         examples: Sequence[Array],
         order: Sequence[int],
         *,
+        n_active: int | None = None,
         careful: bool = False,
         distrusted: Collection[str] = (),
     ) -> None:
         self.builder = Builder(careful=careful)
         self.builder.distrusted = distrusted
-        self.shapes = [np.shape(examples[k]) for k in order]
+        shapes = [np.shape(examples[k]) for k in order]
+        self.sizes = list(map(math.prod, shapes))[:n_active]
         flat = np.concatenate([np.ravel(examples[k]) for k in order]).astype(float)
         self.example = flat
         self.point = self.builder.input(flat.shape, "f", OUTER, lambda: flat)
-        self._pieces = self._split(self.point, self.shapes)
+        held = list(map(math.prod, shapes))[len(self.sizes) :]
+        self._active, fixed = self._split(self.point, [sum(self.sizes), sum(held)])
+        pieces = self._split(self._active, self.sizes) + self._split(fixed, held)
         self.known = {v: self.builder.constant(x) for v, x in zip(graph.data, data, strict=True)}
-        for k, piece, shape in zip(order, self._pieces, self.shapes, strict=True):
+        for k, piece, shape in zip(order, pieces, shapes, strict=True):
             self.known[graph.inputs[k]] = self.builder.reshape(piece, shape)
 
-    def _split(self, flat: Value, shapes: Sequence[Shape]) -> list[Value]:
-        ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
+    def _split(self, flat: Value, sizes: Sequence[int]) -> list[Value]:
+        if len(sizes) == 1:
+            return [flat]
+        ends = np.cumsum(sizes).tolist()
         return [
             view(self.builder, flat, (slice(a, b),)) for a, b in zip([0, *ends], ends, strict=False)
         ]
@@ -78,14 +86,12 @@ class Lowering:
     def program(self, outputs: Sequence[Value], *directions: Value) -> Program:
         return Program([self.point, *directions], in_blocks(self.builder, outputs))
 
-    def directional(self, value: Value, n_active: int) -> tuple[Value, Value]:
-        """A direction in the first ``n_active`` inputs, and the slope of ``value`` along it."""
-        shapes = self.shapes[:n_active]
-        dim = sum(map(math.prod, shapes))
+    def directional(self, value: Value) -> tuple[Value, Value]:
+        """A direction in the active inputs, and the slope of ``value`` along it."""
+        dim = self._active.size
         direction = self.builder.input((dim,), "f", INNER, lambda: np.ones(dim))
-        seeds = dict(zip(self._pieces, self._split(direction, shapes), strict=False))
         with symbolic_work(), np.errstate(all="ignore"):
-            return direction, push_forward(self.builder, [value], seeds)[0]
+            return direction, push_forward(self.builder, [value], {self._active: direction})[0]
 
 
 @functools.cache
@@ -171,8 +177,8 @@ def evaluate_products(program: Program, points: Array, directions: Array) -> lis
 class Products:
     """Programs for Hessian products, of which the cheapest depends on the number of directions."""
 
-    def __init__(self, lowering: Lowering, results: list[Value], n_active: int) -> None:
-        direction, product = lowering.directional(results[1], n_active)
+    def __init__(self, lowering: Lowering, results: list[Value]) -> None:
+        direction, product = lowering.directional(results[1])
         with np.errstate(all="ignore"):
             forms = dict.fromkeys([product, regrouped(lowering.builder, product)])
         inputs = [lowering.point, direction]
@@ -181,9 +187,8 @@ class Products:
             for form in forms
         ]
         self.calls = self._forms[0][1].calls
-        sizes = [math.prod(shape) for shape in lowering.shapes[:n_active]]
         self.assemble = functools.partial(
-            assemble, lowering.builder, lowering.point, results, direction, product, sizes
+            assemble, lowering.builder, lowering.point, results, direction, product, lowering.sizes
         )
 
     def work_for(self, count: int) -> float:
@@ -242,12 +247,17 @@ class BatchedDerivatives:
         lowering = self._lowering(careful=careful)
         results = lowering.values([self._value])
         _refuse_dense_field(results[0], lowering.point.size)
-        programs: list[Any] = [lowering.program(results)]
         if self._gradient is not None:
             results.append(lowering.flattened(self._gradient))
+        with np.errstate(all="ignore"):
+            unmerged, results = results, equal_rows.merged(lowering.builder, results)
+        # The guard looks at one Op at a time, and so cannot see this step.
+        self.merging = equal_rows.NAME if results != unmerged else None
+        programs: list[Any] = [lowering.program(results[:1])]
+        if self._gradient is not None:
             programs.append(lowering.program(results))
             try:
-                programs.append(Products(lowering, results, len(self._gradient)))
+                programs.append(Products(lowering, results))
             except (OutOfTime, MemoryError):
                 raise
             except Exception as error:  # NUTS needs no more, so an Op may fail here in any way.

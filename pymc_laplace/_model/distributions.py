@@ -23,9 +23,10 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from .._tape.functions import LIBRARIES
+from .._tape.meaning import op_name
 from .graphs import _is_labelled, _like, as_plain, stand_in, symbolic_work
 from .rewriting import inner_graph_at, rewritten
-from .tracing import PICKS, SAME_ORDER, WRITES, op_name, trace
+from .tracing import PICKS, SAME_ORDER, WRITES, trace
 
 LABELLING = frozenset(
     ("XTensorFromTensor", "TensorFromXTensor", "Transpose", "SpecifyShape", "ViewOp")

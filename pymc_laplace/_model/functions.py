@@ -21,9 +21,9 @@ from .._core.problem.target import Array, Assembly, Cost, Target, moved
 from .._tape.values import DynamicShapeError
 from .batched import BatchedDerivatives, Lowering
 from .graphs import Differentiable, Graph
-from .guard import Reference, with_distrusted, wrong_order
+from .guard import DENSITY_TOLERANCE, Reference, with_distrusted, wrong_order
 from .outputs import Outputs
-from .pointwise import PointwiseDerivatives, has_numba
+from .pointwise import PointwiseDerivatives
 
 NUMBA_COMPILE_SECONDS = 15.0  # A scan and its gradient.
 CALLS_PER_FIT = 40  # Batches of Hessian products, to set against that compile.
@@ -128,12 +128,12 @@ class GraphTarget(_Evaluated):
         backend: str,
         counts: Counter[str],
     ) -> None:
-        self._function, self._backend, self._active = function, backend, active
+        self._backend, self._active = backend, active
         order = [*active, *(k for k in range(len(examples)) if k not in active)]
         self._bound = (data, examples, order)
-        self._reference = Reference(function.graph, [function.value], *self._bound)
         self._distrusted: list[str] = []
         self._disagreements: list[Finding] = []
+        self._take(function)
         dim = sum(np.size(examples[k]) for k in active)
         example = np.concatenate([np.ravel(examples[k]) for k in order])
         evaluator, dynamic_ops = self._evaluator()
@@ -143,9 +143,17 @@ class GraphTarget(_Evaluated):
         self._dynamic_ops = dynamic_ops
         self._verify_near_example()
 
+    def _take(self, function: Differentiable) -> None:
+        if function.replacement:
+            self._disagreements.append(note(ModelKind.REWRITE_DISAGREES))
+        self._function = function = function.replacement or function
+        self._reference = Reference(function.graph, [function.value], *self._bound)
+
     def _lowering(self, careful: bool = False) -> Lowering:
         graph, distrusted = self._function.graph, self._distrusted
-        return Lowering(graph, *self._bound, careful=careful, distrusted=distrusted)
+        return Lowering(
+            graph, *self._bound, n_active=len(self._active), careful=careful, distrusted=distrusted
+        )
 
     def _pointwise(
         self, name: str, cost: Cost = INTERPRETED, exact: bool = False
@@ -157,7 +165,9 @@ class GraphTarget(_Evaluated):
         """With the Ops, if any, whose changing shapes rule the tape out."""
         function, backend, graph = self._function, self._backend, self._function.graph
         gradient = function.gradient and [function.gradient[k] for k in self._active]
-        lowering = functools.partial(Lowering, graph, *self._bound, distrusted=self._distrusted)
+        lowering = functools.partial(
+            Lowering, graph, *self._bound, n_active=len(self._active), distrusted=self._distrusted
+        )
         try:
             evaluator = BatchedDerivatives(lowering, function.value, gradient)
         except DynamicShapeError as error:
@@ -165,7 +175,7 @@ class GraphTarget(_Evaluated):
         slow = CALLS_PER_FIT * evaluator.cost.call > NUMBA_COMPILE_SECONDS and _has_scan(graph)
         # Compiled code would work in single precision, which is too coarse for Newton's method.
         is_double = all(variable.type.dtype == "float64" for variable in graph.inputs)
-        if is_double and (backend == "numba" or (backend == "auto" and slow and has_numba())):
+        if is_double and (backend == "numba" or (backend == "auto" and slow)):
             # Costs steer budgets, so only equal costs give equal answers.
             exact = evaluator.n_orders == 3 and not _has_scan(graph)
             return self._pointwise("numba", evaluator.cost, exact), ()
@@ -195,6 +205,8 @@ class GraphTarget(_Evaluated):
         for size in JITTERS:
             points = moved(self._example, size * shifts[0])
             if np.isfinite(self._evaluate(0, points)[0]).all():
+                if self.dim == len(self._example):  # The others share its graph.
+                    self._verify_rewrites(points[0])
                 self._verify(points[:1], points, size * shifts[1], in_support=False)
                 return
 
@@ -204,9 +216,24 @@ class GraphTarget(_Evaluated):
         centre = draws.mean(axis=0, keepdims=True)
         spread = draws[:, : self.dim].std(axis=0)
         directions = spread * np.random.default_rng(0).uniform(-1, 1, (2, self.dim))
-        right_at_centre = self._verify_values(centre, in_support=False)
         points = draws[np.arange(2) % len(draws)]
-        return self._verify(points, points, directions, in_support=True) and right_at_centre
+        checks = [
+            self._verify_rewrites(points[0]),
+            self._verify_values(centre, in_support=False),
+            self._verify(points, points, directions, in_support=True),
+        ]
+        return all(checks)
+
+    def _verify_rewrites(self, point: Array) -> bool:
+        function = self._function
+        if not function.replacement and not (
+            self._reference.contradicts_rewrites(point, 0.0, DENSITY_TOLERANCE)
+        ):
+            return True
+        function.distrust_rewrites()
+        self._take(function)
+        self._evaluate_anew()
+        return False
 
     def _verify(
         self, checked: Array, points: Array, directions: Array, *, in_support: bool
@@ -231,11 +258,15 @@ class GraphTarget(_Evaluated):
             ]
             if not wrong:
                 break
-            self._distrust(self._reference.culprit(self._lowering(), wrong[0]))
+            name = self._reference.culprit(self._lowering(), wrong[0])
+            self._distrust(name or self._derivatives.merging)
         return len(self._distrusted) == before
 
     def _distrust(self, name: str | None) -> None:
         self._distrusted = with_distrusted(self._distrusted, name)
+        self._evaluate_anew()
+
+    def _evaluate_anew(self) -> None:
         evaluator, self._dynamic_ops = self._evaluator()
         self._use(evaluator)
 
@@ -243,7 +274,7 @@ class GraphTarget(_Evaluated):
         function, suspects = self._function, self._slow_ops
         if order == 1 and function.gradient and isinstance(self._derivatives, BatchedDerivatives):
             reference = Reference(function.graph, function.gradient, *self._bound)
-            name = reference.culprit(self._lowering(), point)
+            name = reference.culprit(self._lowering(), point) or self._derivatives.merging
             if name and name not in (*self._distrusted, *suspects):
                 self._distrust(name)
                 return
@@ -266,6 +297,4 @@ def bind_target(
     counts: Counter[str],
 ) -> GraphTarget:
     """A function of the inputs ``active``. In each point the others follow, in their order."""
-    if backend == "numba" and not has_numba():
-        raise ImportError('backend="numba" needs Numba: `pip install "pymc-laplace[numba]"`.')
     return GraphTarget(function, data, examples, active, backend, counts)

@@ -13,13 +13,21 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import rewrite_graph
-from pytensor.graph.traversal import ancestors, toposort
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
 from .._core.forking import process_settings
+from .._core.problem.progress import check_time
 from .._tape.tangents import NO_DERIVATIVE
+from .adjacency import folded_edges
+from .large_matrices import with_matrices_kept_sparse
 from .reference import Interpreter
-from .stabilising import stabilised, with_wide_running_totals
+from .rewriting import copied, rewritten
+from .stabilising import stabilised, with_wide_running_total
+from .stacking import stacked
+
+LARGEST_CHECKED_ORDER = 2000  # A larger matrix, as it was written, takes seconds and gigabytes.
+MATRIX_OPS = frozenset(("Dot", "StructuredDot", "Blockwise", "Cholesky", "Det", "MatrixInverse"))
 
 
 @contextlib.contextmanager
@@ -61,29 +69,36 @@ def _like(original: Any, tensor: Any) -> Any:
     return xtensor_from_tensor(tensor, dims=original.type.dims)
 
 
-def _copied(outputs: Sequence[Any], new: dict[Any, Any]) -> list[Any]:
-    """As ``clone_replace``, which makes two copies."""
-    for node in toposort(outputs, blockers=list(new)):
-        # A labelled Deterministic is such a view, through which labels could not be lowered.
-        if type(node.op).__name__ == "ViewOp" and _is_labelled(node.out):
-            new.setdefault(node.out, new.get(node.inputs[0], node.inputs[0]))
-            continue
-        copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
-        for old, output in zip(node.outputs, copy.outputs, strict=True):
-            new.setdefault(old, output)
-    return [new.get(output, output) for output in outputs]
+def _without_view(node: Any, inputs: list[Any]) -> list[Any]:
+    """A labelled Deterministic is a view, through which labels could not be lowered."""
+    if type(node.op).__name__ == "ViewOp" and _is_labelled(node.out):
+        return inputs
+    return node.clone_with_new_inputs(inputs).outputs
 
 
 def is_random(outputs: Sequence[Any]) -> bool:
     return any(isinstance(variable.type, RandomType) for variable in ancestors(outputs))
 
 
+def _as_meant(node: Any, inputs: list[Any]) -> list[Any] | None:
+    return with_wide_running_total(node, inputs) or folded_edges(node)
+
+
 class Graph:
-    """A copy of ``outputs`` in terms of new ``inputs``, and ``data`` in place of ``shared``."""
+    """A copy of ``outputs`` in terms of new ``inputs``, and ``data`` in place of ``shared``.
+
+    Without ``own_rewrites`` it is rewritten only as PyMC would.
+    """
 
     def __init__(
-        self, outputs: Sequence[Any], inputs: Sequence[Any], *, stabilise: bool = True
+        self,
+        outputs: Sequence[Any],
+        inputs: Sequence[Any],
+        *,
+        stabilise: bool = True,
+        own_rewrites: bool = True,
     ) -> None:
+        self._arguments = (outputs, inputs, stabilise)
         with symbolic_work():
             outputs = [as_plain(output) for output in outputs]
             everything = list(ancestors(outputs))
@@ -94,16 +109,40 @@ class Graph:
             ]
             self.inputs = [stand_in(v) for v in inputs]
             self.data = [stand_in(v) for v in self.shared]
-            pairs = zip([*inputs, *self.shared], self.inputs + self.data, strict=True)
-            outputs = _copied(outputs, {old: _like(old, new) for old, new in pairs})
-            if any(map(_is_labelled, everything)):
+            sources, own = [*inputs, *self.shared], self.inputs + self.data
+            if any(map(_is_labelled, [*everything, *inputs])):
+                given = {old: _like(old, new) for old, new in zip(sources, own, strict=True)}
+                outputs = rewritten(outputs, _without_view, given)
                 outputs = rewrite_graph(outputs, include=("lower_xtensor",))
-            if any(x.owner and type(x.owner.op).__name__ == "CumOp" for x in everything):
-                outputs = with_wide_running_totals(outputs)
+                sources = own
+            kinds = {type(x.owner.op).__name__ for x in everything if x.owner}
+            if kinds & {"CumOp", "Nonzero"}:
+                outputs = rewritten(outputs, _as_meant)
+            written, changes = outputs, []
+            if own_rewrites:
+                outputs = stacked(outputs)
+                if kinds & MATRIX_OPS:
+                    outputs, order = with_matrices_kept_sparse(outputs, sources[: len(inputs)])
+                    written = outputs if order > LARGEST_CHECKED_ORDER else written
+                changes += [x for x, new in zip(written, outputs, strict=True) if x is not new]
+            outputs = copied(outputs, dict(zip(sources, own, strict=True)))
             if outputs and (stabilise or is_random(outputs)):
-                outputs = stabilised(outputs)
+                outputs = stabilised(outputs, changes if own_rewrites else None)
             self.outputs = list(outputs)
+        self._written = (sources, written) if changes else None
         self._interpreters: dict[tuple[Any, ...], Interpreter] = {}
+
+    @functools.cached_property
+    def as_written(self) -> Interpreter | None:
+        """Of the outputs before any rewrite. None if no rewrite of our own has changed them."""
+        with symbolic_work():
+            return self._written and Interpreter(*self._written)
+
+    @functools.cached_property
+    def without_own_rewrites(self) -> Graph:
+        """It takes the same arrays and data."""
+        outputs, inputs, stabilise = self._arguments
+        return Graph(outputs, inputs, stabilise=stabilise, own_rewrites=False)
 
     def interpreter(self, outputs: tuple[Any, ...]) -> Interpreter:
         """For variables that are computed from ``inputs`` and ``data``."""
@@ -121,11 +160,18 @@ class Differentiable:
         # A compiled function keeps its arguments in itself, so only one thread may run it.
         self.compiled: dict[Any, Any] = {}
         self.lock = threading.Lock()
+        self.replacement: Differentiable | None = None  # Once a rewrite has proved wrong.
+
+    def distrust_rewrites(self) -> Differentiable:
+        if self.replacement is None:
+            self.replacement = Differentiable(self.graph.without_own_rewrites, len(self._free))
+        return self.replacement
 
     @functools.cached_property
     def gradient(self) -> list[Any] | None:
         """None if an Op has no derivative."""
         with symbolic_work():
+            check_time()
             try:
                 return pt.grad(self.value, self._free, disconnected_inputs="ignore")
             except NO_DERIVATIVE:

@@ -2,7 +2,8 @@
 
 The tape is a second implementation of PyTensor. Where it differed, the importance check would weigh
 the wrong density against itself. So values are compared with those of ``reference``, and each
-derivative with differences of the one before it.
+derivative with differences of the one before it. A graph that rewrites of our own have changed is
+also compared with the graph as it was written.
 """
 
 from __future__ import annotations
@@ -57,6 +58,14 @@ def _largest_gap(one: Any, other: Any) -> float:
     return float(gaps.max(where=np.isfinite(gaps), initial=0.0))
 
 
+def _rounded_otherwise(rng: np.random.Generator, result: Any) -> Any:
+    """Monte Carlo arithmetic (Parker 1997). Whole numbers are taken for exact."""
+    if getattr(result, "dtype", None) != np.float64 or not isinstance(result, np.ndarray | float):
+        return result
+    nudged = result + np.spacing(result) * rng.choice([-1, 1], np.shape(result))
+    return np.where(result == np.round(result), result, nudged)
+
+
 def with_distrusted(names: list[str], culprit: str | None) -> list[str]:
     """One more Op to run by its own code. Refuses if that cannot mend the mismatch."""
     if culprit is None or culprit in names or len(names) == MOST_DISTRUSTED:
@@ -80,11 +89,11 @@ class Reference:
         self._examples, self._order = examples, order
         self._interpreter = graph.interpreter(tuple(outputs))
 
-    def _trace(self, point: Array) -> dict[Any, Any]:
+    def _trace(self, point: Array, interpreter: Any = None, rounding: Any = None) -> dict[Any, Any]:
         inputs = self._graph.inputs
         arguments = split(point, inputs, self._examples, self._order, double=True)
         with symbolic_work(), np.errstate(all="ignore"):
-            return self._interpreter.trace([*arguments, *self._data])
+            return (interpreter or self._interpreter).trace([*arguments, *self._data], rounding)
 
     def at(self, point: Array) -> list[Any]:
         """An output that PyTensor cannot compute there is NaN."""
@@ -107,6 +116,35 @@ class Reference:
         if gap <= DENSITY_TOLERANCE or gap <= self._rounding * abs(expected):
             return False
         return not gap <= self.noise(point)[0]
+
+    def contradicts_rewrites(self, point: Array, relative: float, absolute: float) -> bool:
+        """Whether the graph as written gives other numbers. Where it overflows it says nothing, and
+        where it cancels it says only as much as survives a change in how each step rounds."""
+        if (written := self._graph.as_written) is None:
+            return False
+        rounding = functools.partial(_rounded_otherwise, np.random.default_rng(0))
+
+        def evaluate(rounding: Any = None) -> list[Array]:
+            known = self._trace(point, written, rounding)
+            values = [known[x] for x in written.outputs]
+            return [np.asarray(np.nan if isinstance(x, Exception) else x, float) for x in values]
+
+        trials = functools.cache(lambda: [evaluate(rounding) for _ in range(NOISE_TRIALS)])
+        tolerance = max(relative, self._rounding)
+        for k, (found, expected) in enumerate(zip(self.at(point), evaluate(), strict=True)):
+            if not (finite := np.isfinite(expected)).any():
+                continue
+            if np.shape(found) not in (expected.shape, ()):
+                return True
+            actual, right = np.broadcast_to(found, expected.shape)[finite], expected[finite]
+            if arrays_agree(actual, right, tolerance, absolute):
+                continue
+            moves = np.array([np.abs(trial[k] - expected)[finite] for trial in trials()])
+            if np.isfinite(moves).all() and not arrays_agree(
+                actual, right, tolerance, NOISE_MARGIN * moves.max()
+            ):
+                return True
+        return False
 
     def noise(self, point: Array) -> list[float]:
         """How far apart two sound evaluations of each output may be, where the model itself cancels

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._core.problem.posterior import JointDensity, Plan, Posterior
 from .._core.problem.target import Array, Target
 from .atoms import point_masses
 from .bound import Bound
+from .curvature import Curvatures
 from .discrete.choices import FIRST_CHOICES, Choices
 from .discrete.variables import DiscreteVariables, conjugate_candidates
 from .functions import GraphTarget, Outputs, bind_target
@@ -206,13 +207,21 @@ class Binding(Bound):
         words = [", ".join(f"{x:.3g}" for x in part[:6]) for part in parts]
         return "; ".join(f"{name} = {text}" for name, text in zip(names, words, strict=True))
 
+    def _term(self, name: str | None) -> Callable[[Array], Array]:
+        """One term of the log-density, or all of it. One that went into a sum is taken for zero."""
+        if name is None:
+            return self.target.value
+        total = self.outputs(self.graphs.total([name] * (name in self.graphs.log_densities)))
+        return lambda points: total.flat(points)[:, 0]
+
     def plan(self, chosen: Sequence[str] | None) -> Plan:
         """What to integrate out: the variables ``chosen``, or else what the graph suggests."""
         layout = self.layout
         if chosen is not None:
             chosen = [name for name in chosen if name in layout.blocks]  # The rest are summed out.
             return Plan(layout.indices(chosen), layout.indices(chosen), layout.indices(()), False)
-        split = self.graphs.hierarchy.split({block.name: block.size for block in layout})
+        sizes = {block.name: block.size for block in layout}
+        split = self.graphs.hierarchy.split(sizes, Curvatures(layout, self.start, self._term))
         latent, effects, reserve = map(layout.indices, (split.inner, split.effects, split.reserve))
         return Plan(latent, effects, reserve, True)
 

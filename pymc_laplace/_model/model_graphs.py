@@ -22,6 +22,7 @@ from .._core.problem.text import listing
 from .distributions import Range, range_of
 from .graphs import Differentiable, Graph, _like, as_plain, is_random, symbolic_work
 from .latent import Hierarchy
+from .log_densities import log_densities
 from .ordered import are_cutpoints, from_first
 from .snapshot import Snapshot, hidden_data
 from .start import start_graph, written_initvals
@@ -203,7 +204,7 @@ class ModelGraphs(Graphs):
             translate: Any = (
                 functools.partial(clone_replace, replace=replaced) if replaced else list
             )
-            terms = translate([as_plain(x) for x in model.logp(vars=self._variables, sum=False)])
+            terms = translate([as_plain(x) for x in log_densities(model, self._variables)])
             terms = terms if model.check_bounds else _without_checks(terms)
             self._hidden = Snapshot(model, hidden_data([*terms, *model.deterministics]))
         named = {v.name: term for v, term in zip(self._variables, terms, strict=True)}

@@ -39,6 +39,7 @@ class Outputs:
         self._bound = (self._data, examples, range(len(examples)))
         self._distrusted: list[str] = []
         self._dynamic_ops: tuple[str, ...] = ()
+        self._has_wrong_rewrite = False
         self._is_verified, self._lock = False, threading.RLock()
         self._lower()
 
@@ -62,7 +63,8 @@ class Outputs:
             ModelKind.CHANGING_SHAPES: self._dynamic_ops,
             ModelKind.RULE_DISAGREES: self._distrusted,
         }
-        return [note(kind, names) for kind, names in causes.items() if names]
+        notes = [note(kind, names) for kind, names in causes.items() if names]
+        return notes + [note(ModelKind.REWRITE_DISAGREES)] * self._has_wrong_rewrite
 
     def _agrees(self, reference: Reference, point: Array) -> bool:
         """Where PyTensor gives no number, there is nothing to compare."""
@@ -83,6 +85,11 @@ class Outputs:
         """Whether it was right at these points. If it was not, it is now."""
         before, graph = len(self._distrusted), self._graph
         reference = Reference(graph, graph.outputs, *self._bound)
+        if any(reference.contradicts_rewrites(x, ARRAY_TOLERANCE, 0.0) for x in points[:1]):
+            self._graph, self._has_wrong_rewrite = graph.without_own_rewrites, True
+            self._lower()
+            self.verify(points)
+            return False
         for point in points if graph.outputs else ():
             while self._lowering and not self._agrees(reference, point):
                 name = reference.culprit(self._lowering, point)

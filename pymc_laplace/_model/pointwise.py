@@ -7,7 +7,6 @@ depend on the point, so that points cannot share a batch.
 from __future__ import annotations
 
 import functools
-import importlib.util
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -28,10 +27,6 @@ from .graphs import Differentiable, symbolic_work
 
 # A position in PyTensor's sequence of rewrites, after all that merge sums.
 LAST_REWRITE = 48
-
-
-def has_numba() -> bool:
-    return importlib.util.find_spec("numba") is not None
 
 
 @node_rewriter([Elemwise])

@@ -8,9 +8,10 @@ from typing import Any, Protocol
 import pytensor.tensor as pt
 from pytensor.graph import vectorize_graph
 
+from .._tape.meaning import op_name
 from .._tape.values import Shape
 from .rewriting import inner_graph_at
-from .tracing import Lowered, op_name
+from .tracing import Lowered
 
 
 class Recurrence(Protocol):

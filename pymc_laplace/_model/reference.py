@@ -20,7 +20,7 @@ from pytensor.scan.op import Scan
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import DenseTensorType
 
-from .._core.problem.progress import OutOfTime
+from .._core.problem.progress import OutOfTime, check_time
 from .._tape.functions import LIBRARIES, declared_function
 from .._tape.perform import with_own_op
 
@@ -123,6 +123,7 @@ def _by_thunk(node: Any, *inputs: Any) -> list[Any]:
 
 
 def _step(node: Any) -> Step:
+    check_time()
     op, step = node.op, None
     if isinstance(op, Elemwise):
         step = _elementwise(node)
@@ -154,7 +155,7 @@ class Interpreter:
     """Build and run it under ``symbolic_work``, since an Op may compile a graph of its own."""
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-        self._inputs, self._outputs = list(inputs), list(outputs)
+        self._inputs, self.outputs = list(inputs), list(outputs)
         self.nodes = list(toposort(outputs, blockers=inputs))
         self._steps = [(_step(node), node.inputs, node.outputs) for node in self.nodes]
         leaves = {x for node in self.nodes for x in node.inputs}.union(outputs).difference(inputs)
@@ -164,17 +165,21 @@ class Interpreter:
             if x.owner is None
         }
 
-    def trace(self, arguments: Sequence[Any]) -> dict[Any, Any]:
+    def trace(
+        self, arguments: Sequence[Any], rounding: Callable[[Any], Any] | None = None
+    ) -> dict[Any, Any]:
         """Every variable's value, or the error that stands in its way. A branch that is not taken
-        may hold one, and do no harm."""
+        may hold one, and do no harm. ``rounding`` is applied to each result on the way."""
         known = self._constants | dict(zip(self._inputs, arguments, strict=True))
         has_failed = False
         for step, inputs, outputs in self._steps:
+            check_time()
             values = [known[x] for x in inputs]
             try:
                 if has_failed and step is not _if_else:
                     _raise_first(values)
-                known.update(zip(outputs, step(*values), strict=True))
+                results = map(rounding, step(*values)) if rounding else step(*values)
+                known.update(zip(outputs, results, strict=True))
             except (OutOfTime, MemoryError):
                 raise
             except Exception as error:
@@ -184,7 +189,7 @@ class Interpreter:
 
     def __call__(self, arguments: Sequence[Any]) -> list[Any]:
         known = self.trace(arguments)
-        results = [known[output] for output in self._outputs]
+        results = [known[output] for output in self.outputs]
         _raise_first(results)
         return results
 

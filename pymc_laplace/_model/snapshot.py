@@ -10,9 +10,9 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors, toposort
 from scipy import sparse
 
+from .._tape.meaning import op_name
 from .._tape.ode import right_hand_side
 from .graphs import Graph
-from .tracing import op_name
 
 
 def _same(old: Any, new: Any) -> bool:

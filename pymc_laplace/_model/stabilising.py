@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pymc import pytensorf
-from pytensor.graph import FunctionGraph, clone_replace
+from pytensor.graph import FunctionGraph
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
+from pytensor.graph.features import Feature
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.rewriting.math import local_mul_pow_to_pow_add
 
+from .._core.problem.progress import OutOfTime, check_time, is_out_of_time
 from .._tape.meaning import NARROW_INTEGERS, op_name
 from .._tape.own_ops import LOG_SIZE, SIGN, DeterminantPart, Exponential
-from .adjacency import folded_edges
+from .rewriting import copied
 
 
 def _name(variable: Any) -> str:
@@ -57,10 +58,10 @@ def _log_of_complement(variable: Any) -> Any:
     return -pt.softplus(share.owner.inputs[0]).astype(variable.dtype)
 
 
-def _with_stable_body(node: Any) -> list[Any]:
+def _with_stable_body(node: Any, changes: list[Any] | None) -> list[Any]:
     op = node.op
     body = op.fgraph.unfreeze() if hasattr(op.fgraph, "unfreeze") else op.fgraph.clone()
-    outputs = stabilised(clone_replace(body.outputs))
+    outputs = stabilised(copied(body.outputs, {}), changes)
     pairs = zip(outputs, body.outputs, strict=True)
     if not all(old.type.in_same_class(new.type) for new, old in pairs):
         return node.outputs  # Scan would refuse a state whose type changes.
@@ -118,45 +119,57 @@ def _merged_powers(graph: Any, node: Any) -> Any:
     return pt.mul(pt.exp(pt.add(*exponents)), *(x for x in node.inputs if _name(x) != "Exp"))
 
 
-def stabilised(outputs: Sequence[Any]) -> list[Any]:
-    """May change the graph of ``outputs`` in place."""
+class _Stopped(BaseException):
+    """PyTensor's rewriters log any ``Exception`` and go on."""
+
+
+class _TimeLimit(Feature):
+    def on_import(self, graph: Any, node: Any, reason: Any) -> None:
+        if is_out_of_time():
+            raise _Stopped
+
+
+def _as_pymc_rewrites(graph: Any) -> Any:
+    try:
+        graph.attach_feature(_TimeLimit())
+        return pytensorf.rewrite_pregrad(graph)
+    except _Stopped:
+        raise OutOfTime from None
+
+
+def stabilised(outputs: Sequence[Any], changes: list[Any] | None) -> list[Any]:
+    """May change the graph of ``outputs`` in place. ``changes`` gains each variable that a rewrite
+    of our own replaces. If it is None, only PyMC's rewrites are made."""
     graph = FunctionGraph(outputs=list(outputs), clone=False)
+
+    def replace(variable: Any, *candidates: Any) -> None:
+        check_time()
+        for better in candidates:
+            if better is not None and changes is not None:
+                graph.replace(variable, better)
+                changes.append(variable)
+
     for node in graph.toposort():
         variable = node.outputs[0]
-        if edges := folded_edges(node):
-            graph.replace_all(zip(node.outputs, edges, strict=True))
         if isinstance(node.op, Scan) and any(
             op_name(inner.op) in ("Det", "Expm") for inner in node.op.fgraph.apply_nodes
         ):
-            graph.replace_all(zip(node.outputs, _with_stable_body(node), strict=True))
-        for better in (_logistic(variable), _determinant_part(variable), _exponential(variable)):
-            if better is not None:
-                graph.replace(variable, better)
-    graph = pytensorf.rewrite_pregrad(graph)
+            graph.replace_all(zip(node.outputs, _with_stable_body(node, changes), strict=True))
+        replace(variable, _logistic(variable), _determinant_part(variable), _exponential(variable))
+    graph = _as_pymc_rewrites(graph)
     for node in graph.toposort():
         variable = node.outputs[0]
         # PyMC 5 does not look inside a Scan, where a log-sum-exp would then underflow.
         if isinstance(node.op, Scan) and not hasattr(pytensorf, "pregrad_inner_graphs"):
-            graph.replace_all(zip(node.outputs, _with_stable_body(node), strict=True))
-        for better in (
-            _log_of_complement(variable),
-            _determinant_part(variable),
-            _merged_powers(graph, node),
-        ):
-            if better is not None:
-                graph.replace(variable, better)
+            graph.replace_all(zip(node.outputs, _with_stable_body(node, changes), strict=True))
+        complement, powers = _log_of_complement(variable), _merged_powers(graph, node)
+        replace(variable, complement, _determinant_part(variable), powers)
     return list(graph.outputs)
 
 
-def with_wide_running_totals(outputs: Sequence[Any]) -> list[Any]:
+def with_wide_running_total(node: Any, inputs: list[Any]) -> list[Any] | None:
     """A running sum of booleans or small integers counts in 64 bits, as NumPy's does. PyTensor's
     Python and Numba code do that too, although the declared type could not hold the count."""
-    new: dict[Any, Any] = {}
-    for node in toposort(outputs):
-        inputs = [new.get(x, x) for x in node.inputs]
-        if isinstance(node.op, CumOp) and inputs[0].dtype in NARROW_INTEGERS | {"bool"}:
-            inputs = [inputs[0].astype("int64")]
-        if any(x is not old for x, old in zip(inputs, node.inputs, strict=True)):
-            rebuilt = node.clone_with_new_inputs(inputs, strict=False)
-            new.update(zip(node.outputs, rebuilt.outputs, strict=True))
-    return [new.get(output, output) for output in outputs]
+    if isinstance(node.op, CumOp) and inputs[0].dtype in NARROW_INTEGERS | {"bool"}:
+        return [node.op(inputs[0].astype("int64"))]
+    return None

@@ -11,6 +11,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from .._core.problem.target import Array
 from .._tape.lower import lower
+from .._tape.meaning import op_name
 from .._tape.values import OUTER, Builder, Value
 from .graphs import symbolic_work
 
@@ -23,11 +24,6 @@ SAME_ORDER = frozenset((
 ))  # fmt: skip
 
 Names = frozenset[str]
-
-
-def op_name(node: Any) -> str:
-    op = getattr(node.op, "scalar_op", getattr(node.op, "core_op", node.op))
-    return type(op).__name__
 
 
 def trace(outputs: Sequence[Any], sources: Mapping[Any, str]) -> tuple[dict[Any, Names], list[Any]]:

@@ -23,6 +23,7 @@ from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import toposort
 
 from .._core.problem.target import Array
+from .._tape.meaning import op_name
 from .._tape.tangents import NO_DERIVATIVE
 from .._tape.values import DynamicShapeError
 from .bound import Bound
@@ -33,14 +34,14 @@ from .graphs import Graph, symbolic_work
 from .model_graphs import Graphs
 from .recurrences import CumulativeSum, Loop, Recurrence, is_cumulative_sum, is_loop
 from .rewriting import rewritten
-from .tracing import PICKS, WRITES, Lowered, op_name, sources_of, trace
+from .tracing import PICKS, WRITES, Lowered, sources_of, trace
 from .unlabelled import Unlabelled
 
 SHORTEST_WALK = 50  # A dense Hessian of fewer steps costs little.
 RECURRENT_OPS = frozenset(("CumOp", "XCumReduce", "Scan"))
 LINEAR_OPS = PICKS | WRITES | {
     "Add", "Sub", "Neg", "Cast", "Second", "Identity", "DimShuffle", "Reshape", "JoinDims",
-    "SplitDims", "SpecifyShape", "Join", "Alloc", "ViewOp", "Assert", "CheckAndRaise",
+    "SplitDims", "SpecifyShape", "Join", "Alloc", "ViewOp", "Assert", "CheckAndRaise", "Sum",
 }  # fmt: skip
 # A scale must keep its sign at this many points, up to this far from the start in each coordinate.
 SIGN_TRIALS, SIGN_REACH = 16, 8.0

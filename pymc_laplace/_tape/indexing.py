@@ -15,6 +15,20 @@ from .program import probed
 from .values import DTYPES, STATIC, Builder, DynamicShapeError, Shape, Value, batch_shape, kind_of
 
 BATCH = (slice(None), slice(None))
+PARTS_PER_SOURCE = 8  # With as many views of each array, one gather replaces a copy of each.
+
+
+class Index:
+    """A basic index that can be a key, which a slice cannot before Python 3.12."""
+
+    def __init__(self, parts: tuple[Any, ...]) -> None:
+        self.parts = parts
+
+    def __hash__(self) -> int:
+        return hash(repr(self.parts))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Index) and self.parts == other.parts
 
 
 def _lengths(values: Sequence[Value]) -> Shape:
@@ -70,10 +84,33 @@ def lower_alloc_empty(builder: Builder, node: Any, inputs: list[Value]) -> list[
     return [builder.broadcast(zero, _lengths(inputs))]
 
 
+def _from_sources(builder: Builder, parts: Sequence[Value]) -> Value | None:
+    """The parts end to end, if they are views of a few arrays, as a loop's variables are."""
+    plain = [part.args[0] if part.op == "reshape" else part for part in parts]
+    origins = [part.args[0] if part.op == "view" else part for part in plain]
+    sources = list(dict.fromkeys(origins))
+    if len(sources) * PARTS_PER_SOURCE > len(parts):
+        return None
+    starts = np.cumsum([0, *(source.size for source in sources)])
+    numbers = {
+        source: np.arange(start, start + source.size).reshape(1, 1, *source.shape)
+        for source, start in zip(sources, starts, strict=False)
+    }
+    picks = [
+        (numbers[origin] if part is origin else part.function(numbers[origin])).ravel()
+        for part, origin in zip(plain, origins, strict=True)
+    ]
+    shape = (sum(part.shape[0] for part in parts), *parts[0].shape[1:])
+    whole = join(builder, [builder.reshape(x, (x.size,)) for x in sources], 0, parts[0].kind)
+    return gather(builder, whole, builder.constant(np.concatenate(picks).reshape(shape)))
+
+
 def join(builder: Builder, parts: Sequence[Value], axis: int, kind: str = "f") -> Value:
     parts = [cast(builder, part, kind) for part in parts]
     if len(parts) == 1:
         return parts[0]
+    if axis == 0 and len(parts) >= PARTS_PER_SOURCE and (picked := _from_sources(builder, parts)):
+        return picked
     ends = np.cumsum([part.shape[axis] for part in parts]).tolist()
     shape = (*parts[0].shape[:axis], ends[-1], *parts[0].shape[axis + 1 :])
     lead = (slice(None),) * (axis + 2)
@@ -106,7 +143,7 @@ def view(builder: Builder, value: Value, index: tuple[Any, ...]) -> Value:
     if value.compact.size == 1 and value.op != "input":
         return builder.broadcast(builder.reshape(value.compact, (1,) * len(shape)), shape)
     return builder.emit(
-        "view", lambda x: x[place], [value], shape, value.kind, detail=repr(index), work=0
+        "view", lambda x: x[place], [value], shape, value.kind, detail=(Index(index),), work=0
     )
 
 
@@ -244,7 +281,9 @@ def lower_inc_subtensor(builder: Builder, node: Any, inputs: list[Value]) -> lis
         return [base]
     fixed = all(part.level == STATIC for part in indices)
     if fixed and _is_basic(index := _index(node.op, [part.static for part in indices])):
-        return [_write_view(builder, base, update, index, overwrite)]
+        return [write_view(builder, base, update, index, overwrite)]
+    if not fixed and (masked := _write_masked(builder, node.op, base, update, indices)):
+        return [masked]
     positions, valid = _positions(builder, node.op, base.shape, indices)
     if positions.size == 0:
         return [base]
@@ -256,7 +295,34 @@ def lower_inc_subtensor(builder: Builder, node: Any, inputs: list[Value]) -> lis
     return [apply(builder, "Add", base, sums)]
 
 
-def _write_view(
+def _write_masked(
+    builder: Builder, op: Any, base: Value, update: Value, indices: Sequence[Value]
+) -> Value | None:
+    """``base[mask] = number``, whose shapes are fixed although the mask is not."""
+    mask, *others = _index(op, [v.static if v.level == STATIC else v for v in indices])
+    if others or not isinstance(mask, Value) or mask.kind != "b" or update.size != 1:
+        return None
+    if mask.shape != base.shape[: len(mask.shape)]:
+        return None
+    ones = (1,) * len(base.shape)
+    new = builder.reshape(update, ones)
+    if not op.set_instead_of_inc:
+        new = apply(builder, "Add", base, new, kind=base.kind)
+    mask = builder.reshape(mask, mask.shape + ones[len(mask.shape) :])
+    return apply(builder, "Switch", mask, new, base, kind=base.kind)
+
+
+def lower_block_diagonal(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
+    ends = np.cumsum([(0, 0), *(block.shape for block in inputs)], axis=0).tolist()
+    zero = builder.constant(np.zeros((), node.outputs[0].dtype))
+    matrix = builder.broadcast(zero, tuple(ends[-1]))
+    for block, start, end in zip(inputs, ends, ends[1:], strict=False):
+        place = tuple(map(slice, start, end))
+        matrix = write_view(builder, matrix, cast(builder, block, zero.kind), place, overwrite=True)
+    return [matrix]
+
+
+def write_view(
     builder: Builder, base: Value, update: Value, index: tuple[Any, ...], overwrite: bool
 ) -> Value:
     place = BATCH + index
@@ -271,7 +337,7 @@ def _write_view(
             result[place] += y
         return result
 
-    args, detail = [base.compact, update.compact], (repr(index), overwrite, base.shape)
+    args, detail = [base.compact, update.compact], (Index(index), overwrite, base.shape)
     return builder.emit("write", written, args, base.shape, base.kind, detail=detail)
 
 

@@ -16,6 +16,7 @@ from pytensor.scalar.basic import Composite, ScalarOp
 from pytensor.scalar.loop import ScalarLoop
 from pytensor.tensor.elemwise import Elemwise
 
+from .._core.problem.progress import check_time
 from . import (
     hypergeometric,
     indexing,
@@ -28,6 +29,7 @@ from . import (
 )
 from .algebra import apply, cast, common_shape, guarded
 from .functions import LIBRARIES, function_of
+from .log_determinant import LogDeterminant, lower_log_determinant
 from .markov import PathSum, lower_path_sum
 from .meaning import op_name, refuse_stretching, refuse_wrong_shape, wrapped
 from .ode import lower_ode
@@ -63,6 +65,7 @@ def lower(builder: Builder, outputs: Sequence[Any], known: dict[Any, Value]) -> 
         elif missing := [x for x in node.inputs if x not in known]:
             pending.extend(missing)
         else:
+            check_time()
             results = _lower_node(builder, node, [known[x] for x in node.inputs])
             known.update(zip(node.outputs, results, strict=True))
     return [known[variable] for variable in outputs]
@@ -232,6 +235,7 @@ _GROUPED_RULES: dict[str, Rule] = {
     "Subtensor AdvancedSubtensor AdvancedSubtensor1": indexing.lower_subtensor,
     "IncSubtensor AdvancedIncSubtensor AdvancedIncSubtensor1": indexing.lower_inc_subtensor,
     "FillDiagonal": indexing.lower_fill_diagonal,
+    "BlockDiagonal": indexing.lower_block_diagonal,
     "Repeat": indexing.lower_repeat,
     "Argmax": ordering.lower_argmax,
     "SortOp ArgSortOp": ordering.lower_sort,
@@ -246,6 +250,7 @@ _GROUPED_RULES: dict[str, Rule] = {
     "Eigh Eigvalsh": matrix_functions.lower_eigh,
     "EighGrad": matrix_functions.lower_eigh_gradient,
     "Expm": matrix_functions.lower_exponential,
+    "SolveSylvester": matrix_functions.lower_sylvester,
     "DifferentialEquation": functools.partial(lower_ode, lower=lower),
     "SplineWrapper": pymc_ops.lower_spline,
     "PosDefMatrix": pymc_ops.lower_is_positive_definite,
@@ -259,6 +264,7 @@ def _rule_for_class(op_class: type) -> Rule:
         return _RULES[op_class.__name__]
     for base, rule in (
         (CheckAndRaise, _lower_check),
+        (LogDeterminant, lower_log_determinant),
         (DeterminantPart, matrices.lower_factorisation),
         (Exponential, matrix_functions.lower_exponential),
         (PathSum, lower_path_sum),

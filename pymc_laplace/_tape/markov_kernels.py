@@ -7,30 +7,21 @@ for a while and still matter later. ``starts`` holds the first stage of each seq
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from typing import Any
 
-import numba
 import numpy as np
+
+from .._core.linalg.compiling import kernel
 
 Array = np.ndarray
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    options = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No folder can be written, so each session compiles it anew.
-        return numba.njit(**options)(function)
-
-
-@_compiled
+@kernel
 def _pair(states: int, stage: int, before: int, now: int) -> int:
     """The row for these states of the stage before and of this one."""
     return before * states + now if stage % 2 else now * states + before
 
 
-@_compiled
+@kernel
 def filter_and_smooth(
     tables: Array, starts: Array, states: int, log_sums: Array, shares: Array
 ) -> None:
@@ -87,7 +78,7 @@ def filter_and_smooth(
                     updated[before] = total
 
 
-@_compiled
+@kernel
 def covary(shares: Array, changes: Array, starts: Array, states: int, results: Array) -> None:
     """The tangents of ``shares`` (points, ...), for ``changes`` (points or 1, directions, ...).
 
@@ -137,7 +128,7 @@ def covary(shares: Array, changes: Array, starts: Array, states: int, results: A
                         later[now] = updated[now]
 
 
-@_compiled
+@kernel
 def draw_backwards(shares: Array, levels: Array, starts: Array, states: int, paths: Array) -> None:
     """Fills ``paths`` (points, stages), by inverting uniform ``levels`` of the same shape."""
     weights = np.empty(states)

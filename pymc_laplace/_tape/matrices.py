@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from .._core.budget import FLOPS_PER_NANOSECOND
 from .._core.linalg.dense import cholesky, each_or_nan, invert_lower
@@ -16,6 +18,8 @@ from .reductions import drop_axes, total
 from .values import STATIC, Builder, Value, kind_of
 
 LARGEST_WINDOWS, LARGEST_FIXED_WINDOWS = 2**10, 2**20
+SMALLEST_SPARSE = 128  # With fewer rows or columns, a dense product is quick however empty.
+SPARSE_SHARE = 0.05  # About the ratio of a dense product's time for one entry to a sparse one's.
 FACTORISATIONS = frozenset(("Cholesky", "invert lower", "inverse", "Det", "SLogDet 0", "SLogDet 1"))
 
 
@@ -36,6 +40,42 @@ def _multiply(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return x @ y
 
 
+def _as_sparse(builder: Builder, value: Value) -> sparse.csr_array | None:
+    """A large data matrix that is written densely, but holds little but zeros."""
+    if value.op != "constant" or min(value.shape) < SMALLEST_SPARSE:
+        return None
+    if value not in builder.sparse_forms:
+        is_sparse = np.count_nonzero(value.static) <= SPARSE_SHARE * value.size
+        builder.sparse_forms[value] = sparse.csr_array(value.static) if is_sparse else None
+    return builder.sparse_forms[value]
+
+
+@dataclass(frozen=True, eq=False)
+class SparseProduct:
+    """A sparse matrix times one ``axis`` of an array."""
+
+    matrix: sparse.csr_array
+    axis: int
+
+    def __call__(self, array: np.ndarray) -> np.ndarray:
+        moved = np.moveaxis(array, self.axis + 2, 0)
+        result = self.matrix @ moved.reshape(len(moved), -1)
+        return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, self.axis + 2)
+
+
+def _sparse_product(builder: Builder, matrix: Any, dense: Value, *, on_left: bool) -> Value:
+    matrix, axis = (matrix, 0) if on_left else (matrix.T, len(dense.shape) - 1)
+    if matrix.shape[1] != dense.shape[axis]:
+        raise ValueError(
+            f"matrices of shapes {matrix.shape} and {dense.shape} cannot be multiplied"
+        )
+    product = SparseProduct(sparse.csr_array(matrix), axis)
+    shape = tuple(matrix.shape[0] if a == axis else n for a, n in enumerate(dense.shape))
+    dense, work = cast(builder, dense, "f"), matrix.nnz * dense.size / max(matrix.shape[1], 1)
+    work += dense.size + math.prod(shape)  # Both are turned, to have the batch innermost.
+    return builder.emit("sparse dot", product, [dense], shape, detail=product, work=work)
+
+
 def matmul(builder: Builder, x: Value, y: Value) -> Value:
     if x.shape[-1] != y.shape[-2]:
         raise ValueError(f"matrices of shapes {x.shape} and {y.shape} cannot be multiplied")
@@ -44,6 +84,9 @@ def matmul(builder: Builder, x: Value, y: Value) -> Value:
         return builder.broadcast(builder.number(0.0, len(shape)), shape)
     if x.shape[-1] == 1:
         return apply(builder, "Mul", x, y)
+    for fixed, other in ((x, y), (y, x)) if len(x.shape) == len(y.shape) == 2 else ():
+        if other.level != STATIC and (matrix := _as_sparse(builder, fixed)) is not None:
+            return _sparse_product(builder, matrix, other, on_left=fixed is x)
     work = math.prod(shape) * (0.5 + x.shape[-1] / FLOPS_PER_NANOSECOND)
     return builder.emit("matmul", _multiply, [x, y], shape, work=work)
 
@@ -65,16 +108,7 @@ def _sparse_dot(builder: Builder, x: Value, y: Value) -> list[Value] | None:
     fixed, dense = (x, y) if x.kind == "o" else (y, x)
     if fixed.level != STATIC or dense.kind == "o":
         return None
-    matrix, axis = (fixed.const, 0) if fixed is x else (fixed.const.T, len(dense.shape) - 1)
-
-    def product(array: np.ndarray) -> np.ndarray:
-        moved = np.moveaxis(array, axis + 2, 0)
-        result = matrix @ moved.reshape(len(moved), -1)
-        return np.moveaxis(result.reshape(-1, *moved.shape[1:]), 0, axis + 2)
-
-    shape = tuple(matrix.shape[0] if a == axis else n for a, n in enumerate(dense.shape))
-    dense, work = cast(builder, dense, "f"), matrix.nnz * dense.size / max(matrix.shape[1], 1)
-    return [builder.emit("sparse dot", product, [dense], shape, detail=object(), work=work)]
+    return [_sparse_product(builder, fixed.const, dense, on_left=fixed is x)]
 
 
 def _sliding_products(long: np.ndarray, short: np.ndarray) -> np.ndarray:

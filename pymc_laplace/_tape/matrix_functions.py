@@ -1,4 +1,4 @@
-"""Rules for the symmetric eigenproblem and the matrix exponential."""
+"""Rules for the symmetric eigenproblem, the matrix exponential and Sylvester's equation."""
 
 from __future__ import annotations
 
@@ -6,16 +6,20 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
 from .._core.budget import FLOPS_PER_NANOSECOND
+from .._core.linalg.dense import each_or_nan
 from .algebra import apply, cast
 from .indexing import gather, join, view
 from .matrices import masked, matmul, transposed
 from .tangents import zeros_like
-from .values import STATIC, Builder, Value
+from .values import STATIC, Builder, Value, batch_shape
 
 EIGEN_NANOSECONDS = (2000, 100)  # For each matrix, and for each of its entries.
+SYLVESTER_NANOSECONDS = 50_000  # One call of SciPy's solver.
+LARGEST_KRONECKER_SYSTEM = 49  # Up to here, one system in all the unknowns is quicker than that.
 
 Array = np.ndarray
 
@@ -139,3 +143,40 @@ def lower_eigh_gradient(builder: Builder, node: Any, inputs: list[Value]) -> lis
     full = matmul(builder, matmul(builder, vectors, middle), turned)
     shares = builder.constant(_read_part(node.op, size) - np.eye(size) / 2)
     return [apply(builder, "Mul", shares, apply(builder, "Add", full, transposed(builder, full)))]
+
+
+def _solve_sylvester(left: np.ndarray, right: np.ndarray, given: np.ndarray) -> np.ndarray:
+    batch, (m, n) = batch_shape([left, right, given]), given.shape[2:]
+    if m * n <= LARGEST_KRONECKER_SYSTEM:
+        system = np.einsum("...ik,jl->...ijkl", left, np.eye(n))
+        system = system + np.einsum("ik,...lj->...ijkl", np.eye(m), right)
+        inverse = each_or_nan(np.linalg.inv, system.reshape(*system.shape[:2], m * n, m * n))
+        return (inverse @ given.reshape(*given.shape[:2], m * n, 1)).reshape(*batch, m, n)
+    arrays = [np.broadcast_to(x, batch + x.shape[2:]) for x in (left, right, given)]
+    solutions = np.full((*batch, m, n), np.nan)
+    for member in np.ndindex(batch):
+        if all(np.isfinite(x[member]).all() for x in arrays):
+            solutions[member] = linalg.solve_sylvester(*(x[member] for x in arrays))
+    return solutions
+
+
+def _sylvester(builder: Builder, left: Value, right: Value, given: Value) -> Value:
+    """X of ``A X + X B = C``. Its tangent solves the same equation for ``dC - dA X - X dB``."""
+
+    def pushforward(tangents: list[Any]) -> Value:
+        change = tangents[2] or builder.broadcast(builder.number(0.0, 2), given.shape)
+        for one, other in ((tangents[0], solution), (solution, tangents[1])):
+            if one and other:
+                change = apply(builder, "Sub", change, matmul(builder, one, other))
+        return _sylvester(builder, left, right, change)
+
+    work = min(given.size**3 / 4, SYLVESTER_NANOSECONDS) + 100 * given.size
+    args = [left, right, given]
+    solution = builder.emit("sylvester", _solve_sylvester, args, given.shape, work=work)
+    solution.pushforward = pushforward
+    return solution
+
+
+def lower_sylvester(builder: Builder, node: Any, inputs: list[Value]) -> list[Value]:
+    """It gives the stationary covariance of a state-space model, through Lyapunov's equation."""
+    return [_sylvester(builder, *(cast(builder, x, "f") for x in inputs))]

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Apply
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
 
 from .values import Builder, Shape, Value
 
@@ -22,9 +23,10 @@ MAY_OVERFLOW = frozenset((
 
 
 def op_name(op: Any) -> str:
-    """Of the Op that does the work, past those that only repeat it over an array."""
-    while inner := getattr(op, "scalar_op" if isinstance(op, Elemwise) else "core_op", None):
-        op = inner
+    """Of the Op that does a node's or an Op's work, past those that repeat it over an array."""
+    op = op.op if isinstance(op, Apply) else op
+    op = getattr(op, "core_op", op)
+    op = op if isinstance(op, CAReduce) else getattr(op, "scalar_op", op)
     name = type(op).__name__
     return str(op) if name == "FromFunctionOp" else name
 

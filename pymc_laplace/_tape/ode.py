@@ -13,12 +13,15 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
+from .._core.budget import CALL_NANOSECONDS
 from .algebra import cast
 from .indexing import join, view
+from .instructions import ABS, MAXIMUM
 from .loops import stand_in
 from .matrices import matmul
 from .program import Program, probed
-from .runge_kutta import Solution, solve
+from .runge_kutta import Solution, Solver
+from .scalar_code import Writer
 from .tangents import push_forward, zeros_like
 from .values import INNER, OUTER, STATIC, Builder, Lower, Value, batch_shape
 
@@ -68,13 +71,34 @@ def _solved(
     of_start = np.eye(count, size) * (np.arange(count) < system.n_states)[:, None]
     of_constants = np.eye(count, constants.size, -system.n_states)[None]
 
+    def sizes(theta: np.ndarray) -> np.ndarray:
+        """A large constant moves by its own size, or its effect would be below the tolerance."""
+        return np.maximum(np.abs(theta), 1)
+
     def rates(t: np.ndarray, flat: np.ndarray, theta: np.ndarray) -> np.ndarray:
         states = flat.reshape(len(flat), 1 + count, size)
         memory = program.start([t[:, None], states[:, :1], theta[:, None]])
-        parts = program.finish(memory, [states[:, 1:], of_constants] if count else [])
+        along = [states[:, 1:], of_constants * sizes(theta)[:, None]] if count else []
+        parts = program.finish(memory, along)
         result = np.empty(states.shape)
         result[:, :1], result[:, 1:] = parts[0], parts[-1]
         return result.reshape(flat.shape)
+
+    def scalar_rates(
+        writer: Writer, t: np.ndarray, flat: np.ndarray, theta: np.ndarray
+    ) -> np.ndarray:
+        states = flat.reshape(1 + count, size)
+        known = dict(zip(inputs, (t, states[0], theta), strict=False))
+        rows = writer.write(outputs[:1], known)
+        moves = writer.each(lambda x: writer.call(MAXIMUM, writer.call(ABS, x), writer.one), theta)
+        for change, unit in zip(states[1:], of_constants[0], strict=True):
+            along = dict(zip(inputs[3:], (change, np.where(unit, moves, writer.zero)), strict=True))
+            rows += writer.write(outputs[1:], known, along)
+        return np.concatenate(rows)
+
+    solver = Solver(rates, system.times, (1 + count) * size, system.n_states)
+    if not builder.careful and max(start.level, constants.level) != STATIC:
+        solver.compile(scalar_rates, constants.size)
 
     def solution(*arrays: np.ndarray) -> Solution:
         batch = batch_shape(arrays)
@@ -82,11 +106,15 @@ def _solved(
             np.broadcast_to(x, (*batch, x.shape[2])).reshape(-1, x.shape[2]) for x in arrays
         )
         starts = np.column_stack([y, np.broadcast_to(of_start.ravel(), (len(y), of_start.size))])
-        return solve(rates, system.times, starts, theta, system.n_states)
+        return solver(starts, theta)
 
     def run(*arrays: np.ndarray) -> np.ndarray:
         paths = solution(*arrays).paths.reshape(*batch_shape(arrays), -1, 1 + count, size)
-        return paths[..., 1:, :].swapaxes(-1, -2) if count else paths[..., 0, :]
+        if not count:
+            return paths[..., 0, :]
+        slopes = paths[..., 1:, :].swapaxes(-1, -2)
+        slopes[..., system.n_states :] /= sizes(arrays[1])[:, :, None, None, : system.n_theta]
+        return slopes
 
     def pushforward(tangents: list[Value | None]) -> Value:
         pairs = zip((start, constants), tangents, strict=True)
@@ -101,7 +129,8 @@ def _solved(
         example = solution(*probed(builder, [start, constants]))
         calls = sum(program.calls) + SOLVER_CALLS
         work = program.work[0] + count * program.work[1] + SOLVER_NANOSECONDS * (1 + count) * size
-        value.calls, value.work = calls * example.calls, work * example.calls
+        value.calls = calls * example.calls + int(example.dispatch / CALL_NANOSECONDS)
+        value.work = work * example.calls + example.work
         value.pushforward, value.slow_ops = pushforward, program.slow_ops
     return value
 

@@ -96,8 +96,7 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lo
         return [builder.constant(result) for result in call([value.static for value in inputs])]
     if type(node.op).__name__ in ("Nonzero", "ARange", "Unique"):
         raise DynamicShapeError
-    example = cores_of(probed(builder, inputs), (0, 0))
-    examples = call(example)
+    examples = call(cores_of(probed(builder, inputs), (0, 0)))
     layout = [
         (np.shape(result), kind_of(variable.type.dtype)) if _is_array(variable) else ((), "o")
         for result, variable in zip(examples, node.outputs, strict=True)
@@ -123,7 +122,7 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lo
 
     packed = builder.emit("perform", run, inputs, (), "o", detail=object())
     shapes = [*(value.shape for value in inputs), *(shape for shape, _ in layout)]
-    packed.work = price(node.op, lambda: call(example), shapes)
+    packed.work = price(node.op, shapes)
     packed.slow_ops = frozenset([op_name(node.op)])
     members = builder.unpack(packed, layout)
     packed.pushforward = lambda d: _Tangents(builder, node, [*inputs, *members], d, lower)

@@ -2,10 +2,14 @@
 
 The method is Dormand and Prince's of order 8, with its error estimate (Hairer, Nørsett and Wanner
 1993, section II.10), and SciPy's table of its coefficients. A step never passes an output time.
+Rates that can be written as scalar code are solved by a kernel, stiff problems included. Others are
+solved by NumPy, and their stiff problems by LSODA.
 """
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,12 +19,18 @@ from scipy.integrate import DOP853, ODEintWarning, odeint
 
 from .._core.chunks import slices
 from .._core.problem.progress import check_time
+from .instructions import LANES, STIFF
+from .scalar_code import Code, NoScalarCodeError
+from .solver_steps import JACOBIAN_STEP, SMALL, ScalarRates, explicit_step, stiff_step
 
 MOST_STIFF_STEPS = 2000  # Between two output times.
 STIFF_GROUP = 64  # Problems that share LSODA's steps.
-# A problem goes to LSODA once it has had the first many steps beyond one for each output time, if
-# it seems to need more than the second many for each group that LSODA would have to take in turn.
-PATIENT_STEPS, STEPS_PER_GROUP = 12, 100
+TRIAL_STEPS = 12  # Beyond one for each output time, before a problem may be taken for stiff.
+STEPS_PER_GROUP = 100  # What LSODA takes for one group, in the time of explicit steps.
+COMPILED_TRIAL_STEPS = 100  # These are cheap, and a jump in the rates takes dozens to pass.
+STIFF_RUN_STEPS = 500  # What a compiled stiff solution takes, in the time of explicit steps.
+# For each output time, on average. PyMC's solver gives up at 500 of its own, which are shorter.
+MOST_COMPILED_STEPS = 200
 
 Array = np.ndarray
 # From the times, the states and the constants of some problems, one in each row.
@@ -28,16 +38,16 @@ Rates = Callable[[Array, Array, Array], Array]
 
 # Relative, for the states and for their derivatives. PyMC's own solver has 1.5e-8 for the states.
 STATE_TOLERANCE, DERIVATIVE_TOLERANCE = 1e-8, 1e-6
-SMALL = 1e-3  # Below this size, the tolerance is absolute.
 FASTEST = 1e30  # Relative change over the whole span. Beyond it LSODA can only fail, and print.
-JACOBIAN_STEP = 1e-7  # Relative. LSODA's Jacobian only steers its iteration.
 SAFETY, SHRINKING, GROWTH = 0.9, 0.1, 6.0  # Of the next step, and bounds on its change.
 
 
 @dataclass
 class Solution:
     paths: Array  # (problems, times, states), NaN for a problem that has no solution.
-    calls: int = 0  # Of the rates.
+    calls: int = 0  # Of the rates, in NumPy.
+    dispatch: float = 0.0  # Nanoseconds in the kernel, for any number of problems.
+    work: float = 0.0  # The same, for one more problem.
 
 
 def _step(
@@ -57,7 +67,7 @@ def _step(
     return new, h * fifth / np.sqrt(fifth + 0.01 * third + 1e-300)
 
 
-def _solve_stiff(
+def _by_lsoda(
     rates: Rates, times: Array, starts: Array, constants: Array, tolerance: Array
 ) -> Solution:
     """All problems as one banded system, or each half by itself if that fails."""
@@ -91,34 +101,24 @@ def _solve_stiff(
     if count == 1:
         return Solution(np.full_like(paths, np.nan))
     halves = [
-        _solve_stiff(rates, times, starts[x], constants[x], tolerance)
+        _by_lsoda(rates, times, starts[x], constants[x], tolerance)
         for x in slices(count, count - 1)
     ]
     return Solution(np.concatenate([x.paths for x in halves]), sum(x.calls for x in halves))
 
 
-def solve(rates: Rates, times: Array, starts: Array, constants: Array, n_states: int) -> Solution:
-    """The states at ``times[1:]``, which never decrease, from ``starts`` at ``times[0]``.
-
-    The columns after the first ``n_states`` are derivatives.
-    """
-    tolerance = np.where(
-        np.arange(starts.shape[1]) < n_states, STATE_TOLERANCE, DERIVATIVE_TOLERANCE
-    )
-    solution = Solution(np.full((len(starts), len(times) - 1, starts.shape[1]), np.nan))
-    t = np.full(len(starts), times[0])
-    speeds = np.abs(rates(t, starts, constants)) / (SMALL + np.abs(starts))
-    rows = np.flatnonzero(
-        ((times[-1] - times[0]) * speeds < FASTEST).all(axis=1) & np.isfinite(starts).all(axis=1)
-    )
-    t, y, fixed, reached = t[rows], starts[rows], constants[rows], np.zeros(len(rows), int)
-    h, count = np.full(len(rows), times[-1] - times[0]), 0
-    stiff: list[int] = []
+def _by_numpy(
+    rates: Rates, times: Array, y: Array, constants: Array, tolerance: Array
+) -> tuple[Solution, Array]:
+    """With a mask of the problems that seem stiff, and were given up."""
+    solution = Solution(np.full((len(y), len(times) - 1, y.shape[1]), np.nan))
+    rows, reached, stiff = np.arange(len(y)), np.zeros(len(y), int), np.zeros(len(y), bool)
+    t, h, count = np.full(len(y), times[0]), np.full(len(y), times[-1] - times[0]), 0
     while rows.size:
         check_time()
         goal = times[reached + 1]
         arrives, length = h >= goal - t, np.minimum(h, goal - t)
-        new, error = _step(rates, t, y, fixed, length, tolerance)
+        new, error = _step(rates, t, y, constants, length, tolerance)
         accepted, count = error <= 1, count + 1
         factor = np.fmax(np.minimum(SAFETY * error ** (-1 / 8), GROWTH), SHRINKING)
         arrives &= accepted
@@ -129,15 +129,89 @@ def solve(rates: Rates, times: Array, starts: Array, constants: Array, n_states:
         reached += arrives
         going = reached < len(times) - 1
         worthwhile = STEPS_PER_GROUP * -(-len(rows) // STIFF_GROUP)
-        stalled = going & (count > reached + PATIENT_STEPS) & (h * worthwhile < times[-1] - t)
+        stalled = going & (count > reached + TRIAL_STEPS) & (h * worthwhile < times[-1] - t)
         stalled |= going & (count > reached + 4 * worthwhile)
         # A step that time cannot resolve means a solution that has run off, or left the domain.
-        stiff += rows[stalled & (t + h > t)].tolist()
+        stiff[rows] = stalled & (t + h > t)
         if not (going := going & ~stalled).all():
-            rows, t, y, fixed, reached, h = (x[going] for x in (rows, t, y, fixed, reached, h))
-    solution.calls = 1 + count * DOP853.n_stages
-    for part in slices(len(stiff), STIFF_GROUP) if stiff else ():
-        rows = np.array(stiff[part])
-        found = _solve_stiff(rates, times, starts[rows], constants[rows], tolerance)
-        solution.paths[rows], solution.calls = found.paths, solution.calls + found.calls
-    return solution
+            rows, t, y, constants, reached, h = (
+                x[going] for x in (rows, t, y, constants, reached, h)
+            )
+    solution.calls = count * DOP853.n_stages
+    return solution, stiff
+
+
+def _by_kernel(
+    code: Code, times: Array, y: Array, constants: Array, limits: tuple[float, float]
+) -> tuple[Solution, Array]:
+    from .scalar_kernels import integrate
+
+    solution = Solution(np.full((len(y), len(times) - 1, y.shape[1]), np.nan))
+    memory = np.ascontiguousarray(np.hstack([np.full((len(y), 3), times[0]), y, y, constants]))
+    outcomes, arguments = np.empty(len(y), int), code.arguments()
+    control = (SAFETY, SHRINKING, GROWTH, *map(float, limits))
+    for start in range(0, len(y), LANES):
+        check_time()
+        rows = slice(start, start + LANES)
+        steps = integrate(
+            *arguments, memory[rows], times, control, solution.paths[rows], outcomes[rows]
+        )
+        solution.dispatch, solution.work = steps * code.dispatch, steps * code.work
+    return solution, outcomes == STIFF
+
+
+class Solver:
+    """Of states at ``times[1:]``, which never decrease, from starts at ``times[0]``.
+
+    Of the ``size`` columns of a state, those after the first ``n_states`` are derivatives.
+    """
+
+    def __init__(self, rates: Rates, times: Array, size: int, n_states: int) -> None:
+        self._rates, self._times, self._n_states = rates, times, n_states
+        is_state = np.arange(size) < n_states
+        self._tolerance = np.where(is_state, STATE_TOLERANCE, DERIVATIVE_TOLERANCE)
+        self._explicit: Code | None = None
+
+    def compile(self, rates: ScalarRates, n_constants: int) -> None:
+        """Has the kernel solve it, if these rates can be written."""
+        self._form = (rates, self._tolerance, n_constants)
+        with contextlib.suppress(NoScalarCodeError):
+            self._explicit = explicit_step(*self._form)
+
+    @functools.cached_property
+    def _stiff(self) -> Code | None:
+        try:
+            return self._explicit and stiff_step(*self._form, self._n_states)
+        except NoScalarCodeError:
+            return None
+
+    def _solve_stiff(self, starts: Array, constants: Array) -> Solution:
+        if self._stiff:
+            # The kernel gives up at four times the second limit.
+            most = STIFF_RUN_STEPS + MOST_COMPILED_STEPS * len(self._times) / 4
+            return _by_kernel(self._stiff, self._times, starts, constants, (np.inf, most))[0]
+        groups = [
+            _by_lsoda(self._rates, self._times, starts[part], constants[part], self._tolerance)
+            for part in slices(len(starts), STIFF_GROUP)
+        ]
+        return Solution(np.concatenate([x.paths for x in groups]), sum(x.calls for x in groups))
+
+    def __call__(self, starts: Array, constants: Array) -> Solution:
+        rates, times = self._rates, self._times
+        paths = np.full((len(starts), len(times) - 1, starts.shape[1]), np.nan)
+        speeds = np.abs(rates(np.full(len(starts), times[0]), starts, constants))
+        is_sound = (times[-1] - times[0]) * speeds / (SMALL + np.abs(starts)) < FASTEST
+        rows = np.flatnonzero((is_sound & np.isfinite(starts)).all(axis=1))
+        problems = (times, starts[rows], constants[rows])
+        if self._explicit:
+            first, is_stiff = _by_kernel(
+                self._explicit, *problems, (COMPILED_TRIAL_STEPS, STIFF_RUN_STEPS)
+            )
+        else:
+            first, is_stiff = _by_numpy(rates, *problems, self._tolerance)
+        paths[rows], stiff, second = first.paths, rows[is_stiff], Solution(paths[:0])
+        if stiff.size:
+            second = self._solve_stiff(starts[stiff], constants[stiff])
+            paths[stiff] = second.paths
+        calls, dispatch = 1 + first.calls + second.calls, first.dispatch + second.dispatch
+        return Solution(paths, calls, dispatch, first.work + second.work)

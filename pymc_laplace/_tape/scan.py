@@ -1,7 +1,8 @@
 """The rule for Scan, which keeps as little as it can inside a loop over time.
 
 A state that is linear in its own last value is solved without a loop, and so is a running sum.
-Whatever feeds no recurrence is computed for all steps at once, from the states' histories.
+Whatever feeds no recurrence is computed for all steps at once, from the states' histories. But
+where there must be a loop, and its steps can run as scalar code, that code does all of each step.
 """
 
 from __future__ import annotations
@@ -11,15 +12,17 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any
 
+import numpy as np
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from .indexing import join, view
 from .linear_recurrence import linear_recurrence
-from .loops import graph_body, map_blocks
+from .loops import graph_body, map_blocks, stand_in
 from .recurrence import Recurrence, emit_recurrence
+from .scalar_code import NoScalarCodeError
 from .tangents import zeros_like
-from .values import Builder, DynamicShapeError, Lower, Value
+from .values import OUTER, STATIC, Builder, DynamicShapeError, Lower, Shape, Value
 
 
 @dataclasses.dataclass(eq=False)
@@ -97,7 +100,7 @@ class _Timeline:
         state.buffer = _with_rest(builder, solved, state.buffer)
         return True
 
-    def solve_by_steps(self, states: list[_State]) -> None:
+    def solve_by_steps(self, states: list[_State], *, only_as_scalars: bool = False) -> None:
         """Runs a loop over ``states``, which read no unsolved ones but each other."""
         reads = [(x, k, offset) for k, s in enumerate(states) for x, offset in s.reads.items()]
         writes = [(x, k, offset) for k, s in enumerate(states) for x, offset in s.writes]
@@ -114,12 +117,39 @@ class _Timeline:
             [(k, offset) for _, k, offset in reads],
             [(k, offset) for _, k, offset in writes],
         )
-        finals, histories = emit_recurrence(self.builder, loop)
+        finals, histories = emit_recurrence(self.builder, loop, only_as_scalars=only_as_scalars)
         self.timed.update(zip(own, histories, strict=True))
         for state, final in zip(states, finals, strict=True):
             state.buffer = final
 
-    def solve(self, states: list[_State]) -> None:
+    def _solve_all(self, states: list[_State], collected: list[Any]) -> bool:
+        """In one loop of scalar code, if there can be one. It also gives ``collected``."""
+        builder, wanted = self.builder, [x for x in collected if x not in self.timed]
+        outlets = []
+        for variable, shape in zip(wanted, self._shapes(states, wanted), strict=True):
+            blank = builder.constant(np.zeros((), variable.dtype))
+            outlets.append(
+                _State(builder.broadcast(blank, (self.n_steps, *shape)), {}, [(variable, 0)])
+            )
+        try:
+            self.solve_by_steps(states + outlets, only_as_scalars=True)
+        except NoScalarCodeError:
+            return False
+        self.timed.update((x, state.buffer) for x, state in zip(wanted, outlets, strict=True))
+        return True
+
+    def _shapes(self, states: list[_State], variables: list[Any]) -> list[Shape]:
+        inner, series = Builder(), {x: s.buffer for s in states for x in s.reads} | self.timed
+        known = {x: stand_in(inner, self.builder, v, (0,), OUTER) for x, v in series.items()}
+        for x, v in self.fixed.items():
+            known[x] = (
+                inner.constant(v.static)
+                if v.level == STATIC
+                else stand_in(inner, self.builder, v, (), OUTER)
+            )
+        return [value.shape for value in self._lower(inner, variables, known)]
+
+    def solve(self, states: list[_State], collected: list[Any]) -> None:
         owner = {}
         for state in states:
             for variable, offset in state.reads.items():
@@ -131,10 +161,13 @@ class _Timeline:
             state: {owner[x] for x in ancestors([x for x, _ in state.writes]) if x in owner}
             for state in states
         }
-        pending = list(states)
+        pending, is_first_loop = list(states), True
         while pending:
             group = min((_closure(state, needs, pending) for state in pending), key=len)
             if len(group) > 1 or not self.solve_linear(group[0]):
+                if is_first_loop and self._solve_all(pending, collected):
+                    return
+                is_first_loop = False
                 self.solve_by_steps(group)
             pending = [state for state in pending if state not in group]
 
@@ -213,7 +246,7 @@ def lower_scan(
         for x, result in zip(carried, results, strict=True)
     ]
     timeline.fixed.update(zip(arguments, outer, strict=True))
-    timeline.solve(states + lasts)
+    timeline.solve(states + lasts, collected)
 
     outputs = [state.buffer for state in states]
     for variable, length in zip(collected, lengths, strict=True):

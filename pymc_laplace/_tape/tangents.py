@@ -14,6 +14,7 @@ import numpy as np
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.utils import MethodNotDefined
 
+from .._core.problem.progress import check_time
 from . import matrices
 from .algebra import apply, cast
 from .reductions import accumulate, total
@@ -53,6 +54,7 @@ def push_forward(
         elif missing := [arg for arg in value.args if arg not in known]:
             pending.extend(missing)
         else:
+            check_time()
             tangents = [known[arg] for arg in value.args]
             result = _tangent(builder, value, tangents) if any(tangents) else None
             known[value] = None if isinstance(result, Value) and result.equals(0) else result

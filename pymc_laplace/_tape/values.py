@@ -96,6 +96,7 @@ class Builder:
         # For each input, an example of its core array. Ops without a rule show their shapes on it.
         self.probes: dict[Value, Callable[[], np.ndarray]] = {}
         self.totals: dict[tuple[Value, Shape], Value] = {}
+        self.sparse_forms: dict[Value, Any] = {}  # Of data matrices. None for a dense one.
         # By elementwise Op: its derivative in argument k, as ``partial(builder, k, args)``.
         self.partials: dict[str, Callable[..., Value]] = {}
         self._known: dict[Hashable, Value] = {}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from pymc_laplace._core.linalg import substitution
+from pymc_laplace._core.linalg import sparse as sparse_factors
 from pymc_laplace._core.linalg.constants import constant_blocks, without_constant_blocks
 from pymc_laplace._core.linalg.dense import cholesky, invert_lower
 from pymc_laplace._core.linalg.groups import GroupSums
@@ -122,11 +122,12 @@ def test_the_smaller_of_crossed_factors_forms_the_border():
     assert structure.n_parameters < 331**2
 
 
-@pytest.mark.parametrize("has_kernel", [True, False])
-def test_sparse_solves_do_not_need_the_product_kernel(has_kernel, monkeypatch):
-    monkeypatch.setattr(substitution, "_kernel_substitutes", lambda: has_kernel)
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("largest_dense", [0, 300], ids=["kernel", "dense triangle"])
+def test_sparse_solves(largest_dense, count, monkeypatch):
+    monkeypatch.setattr(sparse_factors, "LARGEST_DENSE_TRIANGLE", largest_dense)
     matrix = _matrix("walk", None)
-    structure, vectors = _structure(matrix), np.random.default_rng(0).normal(size=(1, 2, 300))
+    structure, vectors = _structure(matrix), np.random.default_rng(0).normal(size=(1, count, 300))
     factor = structure.factor(structure.entries(-(structure.directions @ matrix)[None]))
     assert_allclose(factor.solve(vectors) @ matrix, vectors, atol=1e-9)
 

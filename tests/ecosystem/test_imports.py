@@ -99,7 +99,8 @@ def test_the_core_imports_no_modelling_library():
 import importlib, pkgutil, sys
 import pymc_laplace._core as core
 for module in pkgutil.walk_packages(core.__path__, core.__name__ + "."):
-    importlib.import_module(module.name)
+    if not module.name.endswith((".compiling", ".substitution")):  # Only large work loads these.
+        importlib.import_module(module.name)
 print(*sys.modules)
 """
     loaded = set(printed_by(code))

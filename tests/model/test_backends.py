@@ -15,7 +15,7 @@ from pytensor.tensor.random.type import RandomType
 
 import pymc_laplace as pml
 from pymc_laplace._core import chunks
-from pymc_laplace._model import functions
+from pymc_laplace._tape import recurrence
 from tests.model.oracle import assert_close, bind
 from tests.strict import assert_array_equal
 
@@ -142,14 +142,9 @@ def test_numba_takes_the_same_decisions_in_a_nested_fit():
     assert_close(numba, numpy, 1e-6)
 
 
-def test_missing_numba(monkeypatch):
-    monkeypatch.setattr(functions, "has_numba", lambda: False)
-    with pytest.raises(ImportError, match="needs Numba"):
-        pml.fit(model=regression(), backend="numba")
-    assert bind(series(50_000), backend="auto").target.backend == "numpy"
-
-
-def test_auto_compiles_only_a_long_loop():
+def test_auto_compiles_only_a_long_loop_with_no_scalar_code(monkeypatch):
     pytest.importorskip("numba")
     assert bind(series(100), backend="auto").target.backend == "numpy"
+    assert bind(series(5000), backend="auto").target.backend == "numpy"
+    monkeypatch.setattr(recurrence, "FEWEST_CALLS", np.inf)
     assert bind(series(50_000), backend="auto").target.backend == "numba"

@@ -9,6 +9,7 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import pymc_laplace as pml
+from pymc_laplace._model import stabilising
 from pymc_laplace._tape import functions, tangents
 from tests.fit.helpers import attrs, draws, fit, gap, notes
 from tests.model.oracle import Case, assert_close, bind, disagreements
@@ -66,6 +67,34 @@ def test_wrong_rule_in_the_gradient_alone(monkeypatch):
     target = bind(sinh_model()).target
     assert [finding.labels for finding in disagreements(target)] == [("Cosh",)]
     assert_close(target.gradient(np.array([[0.0]]))[1], np.array([[7.5]]), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [lambda x: 1.1 * x, lambda x: pt.switch(x > 20, 1.1 * x, x)],
+    ids=["everywhere", "only where the posterior is"],
+)
+def test_wrong_rewrite_is_set_aside(monkeypatch, wrong):
+    def rewrite(variable):
+        if stabilising._name(variable) == "Sinh":
+            return wrong(pt.sinh(*variable.owner.inputs))
+
+    monkeypatch.setattr(stabilising, "_logistic", rewrite)
+    with sinh_model() as model:
+        pm.Deterministic("level", pt.sinh(model["x"]))
+    result = fit(model)
+    assert gap(result, "x", exact_cdf) < 0.005
+    assert_close(draws(result, "level"), np.sinh(draws(result, "x")), 1e-14)
+    assert "disagreed with the model as written" in notes(result)
+
+
+@pytest.mark.parametrize("level", [30.0, 34.0, 36.5, 50.0])
+def test_rewrite_is_not_blamed_where_the_written_form_cancels(level):
+    with pm.Model() as model:
+        pm.Potential("miss", pt.log(1 - 1 / (1 + pt.exp(-pm.Normal("x", level)))))
+    target = bind(model).target
+    assert target.verify(level + np.array([[0.1], [-0.1]]))
+    assert not target.findings
 
 
 def test_wrong_tangent_is_differenced(monkeypatch):
@@ -144,13 +173,12 @@ def test_changing_shapes_are_noted():
     assert "depend on the parameters, so the model ran one point at a time" in notes(result)
 
 
-def test_python_op_is_priced_by_the_lines_that_it_runs():
-    def looping(count):
-        return lambda x: sum(np.cosh(x) for _ in range(count)) / count
-
-    short, long, again = (Case(Sinh(looping(n)), [()]).target().cost for n in (1, 5000, 5000))
-    assert long == again
-    assert long.value > 30 * short.value
+def test_black_box_does_not_pass_for_cheap():
+    own, again = (Case(Sinh(), [()]).target().cost for _ in range(2))
+    library = Case(lambda x: pt.linalg.pinv(x), [(2, 2)]).target()
+    assert library.findings[0].kind.name == "OP_WITHOUT_RULE"
+    assert own == again
+    assert own.value > 10 * library.cost.value
 
 
 def test_rounding_that_the_model_itself_has_is_no_mismatch():

@@ -6,7 +6,9 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
+from scipy.integrate import solve_ivp
 
+from pymc_laplace._tape.runge_kutta import Solver
 from tests.model.oracle import Case, assert_close, is_exact
 
 TIMES = np.array([0.0, 0.3, 1.0, 1.0, 2.5])
@@ -42,12 +44,29 @@ def infusion(x):
     [logistic, compartments, lambda x: compartments(x, 1e6), infusion],
     ids=["1", "2", "stiff", "jump"],
 )
-def test_solution_and_two_derivatives(build):
+@pytest.mark.parametrize("compiled", [True, False], ids=["kernel", "numpy"])
+def test_solution_and_two_derivatives(build, compiled, monkeypatch):
+    if not compiled:
+        monkeypatch.setattr(Solver, "compile", lambda *args: None)
     solved, exact = (Case(lambda x, k=k: build(x)[k], [(3,)]).target() for k in range(2))
     assert is_exact(solved, POINTS[0])
     assert not solved.findings
     for actual, expected in zip(solved.curvature(POINTS), exact.curvature(POINTS), strict=True):
         assert_close(actual, expected, 1e-5)
+
+
+def test_stiff_nonlinear_system_against_radau():
+    """Robertson's reactions, whose rates differ by nine orders of magnitude."""
+
+    def rates(y, t, p):
+        slow, back, fast = p[0] * y[0], 1e4 * p[1] * y[1] * y[2], 3e7 * y[1] ** 2
+        return [back - slow, slow - back - fast, fast]
+
+    case, point = Case(lambda x: solver(rates, 3)([1.0, 0, 0], x), [(2,)]), np.array([0.04, 1.0])
+    exact = solve_ivp(
+        lambda t, y: rates(y, t, point), (0, 2.5), [1.0, 0, 0], "Radau", rtol=1e-10, atol=1e-14
+    )
+    assert_close(case.values(point[None])[0, -3:] / exact.y[:, -1], np.ones(3), 1e-6)
 
 
 def test_solution_that_runs_off_spoils_only_itself():

@@ -39,7 +39,7 @@ def nested_sum(x):
 
 def exponential(x):
     """As a fit has it, with a gradient that needs no eigenvectors."""
-    return stabilised([la.expm(x)])[0]
+    return stabilised([la.expm(x)], [])[0]
 
 
 UNARY = """exp log log1p expm1 log2 log10 exp2 sqrt square reciprocal neg abs sign sin cos tan
@@ -205,6 +205,10 @@ FAST = {
     ),
     "tensordot": (lambda x, y: pt.tensordot(x, y, 2), T, M),
     "convolution": (lambda x, y: [convolve1d(x, y, m) for m in ("full", "valid", "same")], M, (2,)),
+    "block diagonal": (lambda x: la.block_diag(x, x.T), M),
+    "lyapunov": (lambda x: la.solve_discrete_lyapunov(x / 3, np.eye(3)), S),
+    "large lyapunov": (lambda x: la.solve_discrete_lyapunov(x / 9, np.eye(8)), (8, 8)),
+    "write under a mask": (lambda x: pt.set_subtensor(x[x[:, 0] > 0.5], 2.0), S),
     "expm": (lambda x: exponential(x), S),
     "eigh": (lambda x: [(e := la.eigh(spd(x) + np.diag([0.0, 3, 7])))[0], e[1] ** 2], S),
     "batched expm": (lambda x: exponential(x), (2, 3, 3)),
@@ -260,8 +264,6 @@ FAST = {
 SLOW = {
     "svd": (lambda x: la.svd(x, compute_uv=False), M),
     "pinv": (lambda x: la.pinv(x), M),
-    "block diagonal": (lambda x: la.block_diag(x, x.T), M),
-    "lyapunov": (lambda x: la.solve_discrete_lyapunov(x / 3, np.eye(3)), S),
     "fft": (lambda x: fft.rfft(x), M),
     "free shape": (lambda x, y: [pt.gammainc(x + 1, y), pt.betainc(x + 1, TWO, y)], V, ()),
 }

@@ -8,7 +8,8 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.scan import until
 
-from tests.model.oracle import Case, is_exact
+from pymc_laplace._tape import recurrence
+from tests.model.oracle import Case, assert_close, is_exact
 
 scan = functools.partial(pytensor.scan, return_updates=False)
 LABELS = pt.as_tensor([2, 0, 1, 1, 0])
@@ -156,6 +157,60 @@ def test_scan_is_batched(build, slow_ops):
     case = Case(build, [(5,), (3,)])
     assert is_exact(case.check(), case.points[0])
     assert not slow_ops
+
+
+@pytest.fixture
+def scalar_loops(monkeypatch):
+    """Has even short loops run as scalar code, and collects those that do."""
+    seen, interpreted = [], recurrence._interpreted
+    monkeypatch.setattr(recurrence, "FEWEST_CALLS", 0)
+    monkeypatch.setattr(recurrence, "CALL_NANOSECONDS", 10**9)
+    monkeypatch.setattr(recurrence, "_interpreted", lambda *x: seen.append(x) or interpreted(*x))
+    return seen
+
+
+def every_function(x, y):
+    def step(a, s):
+        smooth = pt.softplus(s) * pt.sigmoid(a) + pt.log1p(s**2) - pt.expm1(-a) + a ** pt.cos(s)
+        kinked = pt.maximum(s, a) - pt.minimum(s, 0.5) + abs(s - a) + pt.clip(s, 0.3, 0.6)
+        chosen = pt.switch((s > a) | ~((s <= 0.4) & pt.neq(a, s)), pt.sqrt(a), 1 / a)
+        return pt.tanh((smooth + kinked + chosen) / 9)
+
+    return scan(step, x, y)
+
+
+def blocks_and_gaps(x, y):
+    def step(seen, mean, cov, move):
+        seen = pt.set_subtensor(seen[pt.isnan(seen)], 0.0)
+        root = pt.linalg.cholesky(cov[:2, :2] + pt.eye(2))
+        gain = pt.linalg.solve_triangular(root, cov[:2], lower=True).T / 3
+        spread = pt.linalg.inv(cov[1:, 1:] + pt.eye(2)).sum()
+        mean, cov = mean + gain @ (seen - mean[:2]), cov - gain @ cov[:2]
+        return move @ mean, move @ cov @ move.T + pt.eye(3), pt.log(pt.diag(root)).sum() + spread
+
+    seen = np.array([[0.3, 1.0], [np.nan, 0.2], [0.5, -1.0], [np.nan, np.nan]])
+    move = pt.linalg.block_diag(x[:4].reshape((2, 2)), pt.ones((1, 1)))
+    return scan(step, pt.as_tensor(seen), [y, pt.eye(3) + pt.outer(y, y), None], move)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [nonlinear, taps, distant_tap, several_outputs, swapped, matrix_state, hidden_markov, counter,
+     masked, every_function, blocks_and_gaps],
+)  # fmt: skip
+def test_scan_as_scalar_code(build, scalar_loops, slow_ops):
+    case = Case(build, [(5,), (3,)])
+    assert is_exact(case.check(), case.points[0])
+    assert scalar_loops
+    assert not slow_ops
+
+
+def test_a_member_does_not_depend_on_its_batch(scalar_loops):
+    target = Case(matrix_state, [(5,), (3,)]).target()
+    points = np.random.default_rng(0).uniform(0.1, 0.9, (150, 8))
+    points[70] = np.nan
+    alone = np.concatenate([target.gradient(point[None])[1] for point in points[[0, 69, 71, 149]]])
+    assert_close(target.gradient(points)[1][[0, 69, 71, 149]], alone, 1e-14)
 
 
 @pytest.mark.parametrize("build", [stopping, window])

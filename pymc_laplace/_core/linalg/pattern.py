@@ -14,7 +14,7 @@ PATTERN_PROBE_ELEMENTS = 4_000_000  # The probes of one round of the search for 
 Multiply = Callable[[Array], Array]  # (k, dim) directions to their (k, dim) products.
 
 # Rounding guard: the relative error within which a third product confirms a column.
-WITNESS_ROUNDING = 1e-10
+CONFIRMING_ROUNDING = 1e-10
 FULL_SHARE = 0.5  # With more of its entries filled, hardly two columns of a pattern can share.
 
 
@@ -47,17 +47,17 @@ def find_pattern(
             return None
         if not open_rows.size:
             break
-        weights, witness = rng.uniform(1, 2, (2, dim))
+        weights, confirming = rng.uniform(1, 2, (2, dim))
         probes = np.zeros((3, n_classes, dim))
         classes = rng.permutation(len(open_rows)) % n_classes
-        for probe, factor in zip(probes, (1, np.arange(dim), witness), strict=True):
+        for probe, factor in zip(probes, (1, np.arange(dim), confirming), strict=True):
             probe[classes, open_rows] = (weights * factor)[open_rows]
         plain, numbered, check = multiply(probes.reshape(-1, dim)).reshape(probes.shape)[
             ..., open_rows
         ]
         named = np.nan_to_num(np.rint(numbered / plain)).clip(0, dim - 1).astype(int)
         single = (plain != 0) & (
-            np.abs(check - plain * witness[named]) <= WITNESS_ROUNDING * np.abs(check)
+            np.abs(check - plain * confirming[named]) <= CONFIRMING_ROUNDING * np.abs(check)
         )
         crowded = ((plain != 0) & ~single).sum(axis=0)
         which, solved = np.nonzero(single & (crowded == 0))

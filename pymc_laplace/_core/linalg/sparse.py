@@ -7,10 +7,13 @@ import threading
 import numpy as np
 import qdldl
 from scipy import sparse
+from scipy.linalg import blas
 
 from .dense import Array
 from .factor import Factor
-from .substitution import substitute
+
+# Up to this order a dense triangle is about as quick, and no compiled kernel need be loaded.
+LARGEST_DENSE_TRIANGLE = 400
 
 
 class SparseLayout:
@@ -25,9 +28,31 @@ class SparseLayout:
         self.fill = strict.nnz
         self.flops = float(np.square(np.diff(strict.indptr).astype(float)).sum())
         self.unsort = np.argsort(self.order)
-        self.forwards = strict.indptr, strict.indices
-        # Lᵀ with its rows and columns reversed is lower triangular too.
-        self.backwards = self.fill - strict.indptr[::-1], self.dim - 1 - strict.indices[::-1]
+        # Unsigned, which spares the kernels a test for negative indices.
+        self._pointers, self._rows = (x.astype(np.uint32) for x in (strict.indptr, strict.indices))
+        self._places = (
+            self.dim * np.repeat(np.arange(self.dim), np.diff(strict.indptr)) + self._rows
+        )
+
+    def substitute(self, below: Array, vectors: Array, *, transposed: bool) -> Array:
+        """``L⁻¹`` or ``L⁻ᵀ`` times each vector, where ``below`` holds the entries of ``I - L``."""
+        if len(below) != len(vectors):
+            raise ValueError(f"{len(below)} factors cannot serve {len(vectors)} sets of vectors")
+        if self.dim > LARGEST_DENSE_TRIANGLE:
+            from .substitution import backwards, forwards
+
+            columns = np.array(vectors.swapaxes(1, 2), float, order="C")
+            (backwards if transposed else forwards)(self._pointers, self._rows, below, columns)
+            return columns.swapaxes(1, 2)
+        solved, flat = np.array(vectors, float, order="C"), np.zeros(self.dim**2)
+        triangle, form = flat.reshape(self.dim, self.dim).T, {"lower": 1, "diag": 1}
+        for entries, own in zip(-below, solved, strict=True):
+            flat[self._places] = entries
+            if len(own) == 1:
+                own[0] = blas.dtrsv(triangle, own[0], trans=transposed, **form)
+            else:
+                own[:] = blas.dtrsm(1.0, triangle, own.T, trans_a=transposed, **form).T
+        return solved
 
     def factor(self, entries: Array) -> SparseFactor:
         parameters = np.full((len(entries), self.dim + self.fill), np.nan)
@@ -54,21 +79,15 @@ class SparseFactor(Factor):
         self._layout, self._parameters = layout, parameters
         self.logdet = parameters[:, : layout.dim].sum(axis=1)
         self._scales = np.exp(-0.5 * parameters[:, None, : layout.dim])
-        self._below = parameters[:, layout.dim :]
+        self._below = np.ascontiguousarray(parameters[:, layout.dim :])
 
     def parameters(self) -> Array:
         return self._parameters
 
     def root(self, whitened: Array) -> Array:
-        layout = self._layout
-        columns = np.ascontiguousarray((whitened * self._scales)[..., ::-1].swapaxes(1, 2))
-        for below, own in zip(self._below, columns, strict=True):
-            substitute("csr", *layout.backwards, below[::-1].copy(), own)
-        return columns.take(layout.dim - 1 - layout.unsort, axis=1).swapaxes(1, 2)
+        solved = self._layout.substitute(self._below, whitened * self._scales, transposed=True)
+        return solved.swapaxes(1, 2).take(self._layout.unsort, axis=1).swapaxes(1, 2)
 
     def root_transposed(self, vectors: Array) -> Array:
-        layout = self._layout
-        columns = np.ascontiguousarray(vectors.take(layout.order, axis=2).swapaxes(1, 2), float)
-        for below, own in zip(self._below, columns, strict=True):
-            substitute("csc", *layout.forwards, below, own)
-        return columns.swapaxes(1, 2) * self._scales
+        ordered = vectors.take(self._layout.order, axis=2)
+        return self._layout.substitute(self._below, ordered, transposed=False) * self._scales

@@ -1,57 +1,48 @@
-"""Forward substitution with a sparse unit triangle, at the speed of a matrix product.
+"""Substitution with sparse unit triangles ``I - N``, for a batch of one pattern.
 
 SciPy's own solver converts and checks the matrix at each call, which takes ten times as long as
-the arithmetic. Its product kernel ``y += A x`` visits the rows or columns in order, so with x and y
-the same array it is a substitution. SciPy does not promise that, so it is tried once before use.
+the arithmetic. N is strictly lower triangular and is stored by columns, with ``entries`` of shape
+(batch, fill). The ``vectors`` have shape (batch, dim, k), and are overwritten.
 """
 
 from __future__ import annotations
 
-import functools
-from typing import Any
-
-import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import spsolve_triangular
-
+from .compiling import kernel
 from .dense import Array
 
 
-def _by_kernel(layout: str, pointers: Array, indices: Array, data: Array, vectors: Array) -> None:
-    kernels: Any = sparse._sparsetools
-    dim, count = vectors.shape
-    flat, matrix = vectors.reshape(-1), (pointers, indices, data)
-    if count == 1:
-        getattr(kernels, f"{layout}_matvec")(dim, dim, *matrix, flat, flat)
-    else:
-        getattr(kernels, f"{layout}_matvecs")(dim, dim, count, *matrix, flat, flat)
+@kernel
+def forwards(pointers: Array, rows: Array, entries: Array, vectors: Array) -> None:
+    """``(I - N)⁻¹ vectors``."""
+    count = vectors.shape[2]
+    for member in range(len(vectors)):
+        x, below = vectors[member], entries[member]
+        for j in range(len(x)):
+            if count == 1:
+                known = x[j, 0]
+                for q in range(pointers[j], pointers[j + 1]):
+                    x[rows[q], 0] += below[q] * known
+            else:
+                for q in range(pointers[j], pointers[j + 1]):
+                    i, entry = rows[q], below[q]
+                    for k in range(count):
+                        x[i, k] += entry * x[j, k]
 
 
-def _by_solver(layout: str, pointers: Array, indices: Array, data: Array, vectors: Array) -> None:
-    dim = len(vectors)
-    strict = getattr(sparse, f"{layout}_array")((data, indices, pointers), shape=(dim, dim))
-    vectors[:] = spsolve_triangular(sparse.eye_array(dim, format=layout) - strict, vectors)
-
-
-@functools.cache
-def _kernel_substitutes() -> bool:
-    strict = np.tril(np.arange(16.0).reshape(4, 4), -1)
-    for layout in ("csr", "csc"):
-        matrix = getattr(sparse, f"{layout}_array")(strict)
-        for vectors in (np.ones((4, 1)), np.ones((4, 3))):
-            try:
-                _by_kernel(layout, matrix.indptr, matrix.indices, matrix.data, vectors)
-            except (AttributeError, TypeError, ValueError):
-                return False
-            if not np.array_equal(vectors - strict @ vectors, np.ones(vectors.shape)):
-                return False
-    return True
-
-
-def substitute(layout: str, pointers: Array, indices: Array, data: Array, vectors: Array) -> None:
-    """Overwrites ``vectors`` (dim, k), in C order, with ``(I - N)⁻¹ vectors``.
-
-    N is strictly lower triangular, in the ``layout`` "csr" or "csc".
-    """
-    solve = _by_kernel if _kernel_substitutes() else _by_solver
-    solve(layout, pointers, indices, data, vectors)
+@kernel
+def backwards(pointers: Array, rows: Array, entries: Array, vectors: Array) -> None:
+    """``(I - N)⁻ᵀ vectors``."""
+    count = vectors.shape[2]
+    for member in range(len(vectors)):
+        x, below = vectors[member], entries[member]
+        for j in range(len(x) - 1, -1, -1):
+            if count == 1:
+                total = x[j, 0]
+                for q in range(pointers[j], pointers[j + 1]):
+                    total += below[q] * x[rows[q], 0]
+                x[j, 0] = total
+            else:
+                for q in range(pointers[j], pointers[j + 1]):
+                    i, entry = rows[q], below[q]
+                    for k in range(count):
+                        x[j, k] += entry * x[i, k]

@@ -19,6 +19,7 @@ class ModelKind(Enum):
     NO_GRADIENT = auto()
     NO_CURVATURE = auto()
     RULE_DISAGREES = auto()
+    REWRITE_DISAGREES = auto()
     GRADIENT_DISAGREES = auto()
     CURVATURE_DISAGREES = auto()
     # Refusals.

@@ -15,8 +15,9 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
 from ..._core.problem.target import Array
+from ..._tape.meaning import op_name
 from ..rewriting import rewritten
-from ..tracing import PICKS, Lowered, op_name, trace
+from ..tracing import PICKS, Lowered, trace
 from .coupling import ELEMENTWISE
 from .lookups import LEAST_SAVING, Lookups, as_data
 

@@ -20,9 +20,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..._core.problem.target import Array
+from ..._tape.meaning import op_name
 from ..._tape.reductions import normalise_axes
 from ..._tape.values import STATIC, DynamicShapeError, Shape
-from ..tracing import PICKS, SAME_ORDER, SHAPE_ONLY, WRITES, Lowered, op_name
+from ..tracing import PICKS, SAME_ORDER, SHAPE_ONLY, WRITES, Lowered
 
 NONE = -1
 ALONG_AXIS = frozenset(("Softmax", "LogSoftmax", "LogSumExp", "CumOp", "Argmax"))

@@ -15,6 +15,7 @@ from pytensor.tensor.random.type import RandomType
 
 from ..._core.problem.progress import OutOfTime, check_time
 from ..._core.problem.target import Array
+from ..._tape.meaning import op_name
 from ..._tape.values import Shape
 from ..bound import Bound
 from ..distributions import is_foreign
@@ -22,7 +23,7 @@ from ..functions import Outputs
 from ..graphs import Graph, as_plain, is_random, symbolic_work
 from ..model_graphs import Graphs
 from ..pointwise import compile_function, split
-from ..tracing import op_name, sources_of
+from ..tracing import sources_of
 from ..transforms import reaches_default
 from ..unlabelled import Unlabelled
 from .plain import inlined

@@ -14,9 +14,10 @@ from pytensor.graph.basic import Constant
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.math import Sum
 
+from ..._tape.meaning import op_name
 from ..._tape.values import Shape
 from ..rewriting import inner_graph_at, rewritten
-from ..tracing import SHAPE_ONLY, Lowered, op_name, trace
+from ..tracing import SHAPE_ONLY, Lowered, trace
 from .coupling import ALONG_AXIS, ELEMENTWISE
 
 SAME_TRUTH = frozenset(("ScalarFromTensor", "TensorFromScalar", "DimShuffle", "SpecifyShape"))

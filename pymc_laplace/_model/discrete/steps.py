@@ -15,8 +15,9 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.subtensor import indices_from_subtensor
 
+from ..._tape.meaning import op_name
 from ..rewriting import inner_graph_at, rewritten
-from ..tracing import PICKS, SHAPE_ONLY, op_name, trace
+from ..tracing import PICKS, SHAPE_ONLY, trace
 from .plain import conjuncts, inlined
 
 
