@@ -195,6 +195,11 @@ TEMPLATES: dict[Enum, Template] = {
     Kind.STOPPED_IN_TIME: (
         "The fit reached max_seconds={seconds:g}, and this is the best answer that it had by then."
     ),
+    Kind.JOINT_ERROR: (
+        "Each marginal passes, but the dependence between the draws is off: a prediction computed "
+        "from them may have a CDF error of {error:.2g}, above the tolerance of {tolerance:g}. "
+        "Reparameterise, or use `pm.sample`."
+    ),
     Kind.UNCHECKED: (
         "The answer is a rough one that there was no time to check, so its error is unknown. "
         "Allow more time."

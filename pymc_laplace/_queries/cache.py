@@ -21,7 +21,7 @@ from .._core.fit.methods.laplace import expansion_plan
 from .._core.nested.latent_marginal import OuterSample
 from .._core.nested.nesting import Nesting
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import Finding, failures, route_failure
+from .._core.problem.findings import Finding, Kind, failures, route_failure
 from .._core.problem.memory import Memory
 from .._core.problem.posterior import Plan, Posterior
 from .._core.problem.progress import past_any_limit
@@ -44,6 +44,7 @@ DRAWS = 4096  # A CDF from this many independent draws has a standard error of a
 # free variables, or than the aim.
 REFIT_ERROR = 1.5
 MOST_PROMOTED_OUTER = 6  # Outer coordinates, once the latent ones that a question names are too.
+SAME_HEIGHT = 0.01  # Nats. A rounding guard, for modes that were climbed roughly.
 # The next two are empirical; the tests hold the answers to closed forms.
 CONTRADICTION_ERRORS = 1.5  # The sample overrules a formula beyond this many of its own errors.
 GRAIN = 0.003  # Of a sampled distribution function. Two estimates this close always agree.
@@ -235,6 +236,11 @@ class QueryCache:
             return ExpansionPoint.likelihood(self.posterior, likelihood_target(self.binding))
         return ExpansionPoint.direct(self.posterior, self.analysis.modes())
 
+    def _are_modes_relabellings(self) -> bool:
+        """All of them are then as high, and any one is the mode."""
+        modes = self.analysis.modes(self.plan.latent)
+        return len(modes.all) > 1 and bool(np.ptp([peak.value for peak in modes.all]) < SAME_HEIGHT)
+
     def mode(self) -> Answer[dict[str, Array]]:
         """In a nested model: the outer mode, and the conditional mode of the effects there."""
         if self.binding.discrete:
@@ -246,6 +252,8 @@ class QueryCache:
             point, findings = expansion.point, expansion.other_modes_above(self.tolerance)
         if self.is_nested:
             findings = findings + failures(self.nesting().findings)
+        if self._are_modes_relabellings():
+            findings = [f for f in findings if f.kind is not Kind.LABEL_SWITCHING]
         values = self.posterior.report(point[None])[0]
         mode = {
             b.name: values[b.span].reshape(b.shape)

@@ -10,10 +10,12 @@ from typing import Any
 
 from ..marginals.table import Margins
 from ..modes.known import Modes
+from ..problem.findings import Kind, route_failure
 from ..problem.posterior import Posterior
 from ..problem.request import Request
 from .assessed import Assessed
 from .check import Check, Proposer, run_check
+from .dependence import weighed_error
 from .sample import Sample
 
 # A joint error alone calls for importance sampling only above this effective share, where that is
@@ -57,6 +59,10 @@ class Approximation(ABC):
     def check(self) -> Check:
         return run_check(self.posterior, self.proposer(), self.own_sample, self.request)
 
+    def joint_error(self) -> float:
+        """Of the distribution functions of the log-density's terms."""
+        return weighed_error(self.posterior, self.check)
+
     def unresolved(self, effective_share: float, *, is_blind: bool) -> float:
         """The error to allow for beyond the measured one: from the joint distribution, or from mass
         that the check ``is_blind`` to. It makes importance sampling worth a few seconds at most."""
@@ -69,7 +75,19 @@ class Approximation(ABC):
             sample = self.sample(posterior)
             return self.assess(sample, self.check.of(sample))
 
-        return self.concluded(self.assess(self.own_sample, self.check), reassess)
+        assessed, request = self.assess(self.own_sample, self.check), self.request
+        answer = self.concluded(assessed, reassess)
+        # The distance in total variation bounds the error of every function.
+        if (
+            not request.adaptive
+            or assessed.worst > request.tolerance
+            or self.check.distance < request.tolerance
+        ):
+            return answer
+        if (error := self.joint_error()) > request.tolerance:
+            finding = route_failure(Kind.JOINT_ERROR, error=error, tolerance=request.tolerance)
+            answer = replace(answer, findings=[*answer.findings, finding])
+        return replace(answer, unresolved=max(answer.unresolved, error))
 
     def concluded(self, assessed: Assessed, reassess: Callable[[Posterior], Assessed]) -> Assessed:
         assessed = self.with_findings(assessed)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..marginals.table import Margins, Route
+from ..marginals.tail_index import Rays
 from ..problem.findings import Finding, Kind, route_failure
 from ..problem.posterior import Posterior
 from ..problem.target import Array
@@ -81,6 +82,7 @@ class Assessed:
     unseen: float = 0.0  # The share of the mass that it may lack. It counts in ``error``.
     # An error that its check could not rule out. That is a reason for more work, but not to warn.
     unresolved: float = 0.0
+    rays: Rays | None = None  # What a nested approximation has seen of the remote tails.
     # The same points, weights and check, for other scalars.
     reassess: Callable[[Posterior], Assessed] | None = None
 

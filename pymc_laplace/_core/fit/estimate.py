@@ -10,6 +10,7 @@ import numpy as np
 
 from ..marginals.from_sample import margins_of
 from ..marginals.table import Margins, Route
+from ..marginals.tail_index import ORDERS
 from ..problem.findings import Finding, Kind, failures
 from ..problem.posterior import Posterior
 from ..problem.target import Array
@@ -47,7 +48,8 @@ class Estimate:
         """The same sample and check, for other scalars. The density is not evaluated again."""
         assert self.source.reassess is not None
         assessed = self.source.reassess(posterior)
-        return dataclasses.replace(self, **_columns(assessed.at_least(self.source.unseen)))
+        assessed = dataclasses.replace(assessed.at_least(self.source.unseen), rays=self.source.rays)
+        return dataclasses.replace(self, **_columns(assessed))
 
     def inherited_by(self, values: Array) -> Estimate:
         """For scalars too many to check, with these ``values`` at the draws. They have no density,
@@ -107,5 +109,9 @@ def _columns(assessed: Assessed) -> dict[str, Any]:
     sample = assessed.sample
     error, gap, noise = columns = np.zeros((3, len(sample.sampled)))
     columns[:, sample.rows] = assessed.error, assessed.gap, assessed.noise
+    if assessed.rays:
+        found = assessed.rays.finite_moments(sample.posterior.report)
+        found[sample.posterior.light_tailed] = len(ORDERS)
+        np.minimum(sample.margins.finite_moments, found, out=sample.margins.finite_moments)
     described = {"margins": sample.margins, "curves": sample.curves()}
     return described | {"cdf_error": error, "importance_gap": gap, "importance_noise": noise}

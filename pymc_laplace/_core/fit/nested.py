@@ -27,12 +27,14 @@ from ..problem.progress import report_stage
 from ..problem.request import JOINT_TOLERANCE, Request
 from ..problem.scalar_values import ScalarValues
 from ..problem.target import Array
+from ..sampling.bins import chance_multiplier
 from ..sampling.copula import Proposal
 from ..sampling.sobol import unpaired_stride
 from ..weights import HEAVY_WEIGHTS
 from .approximation import Approximation
 from .assessed import FEWEST_EFFECTIVE, Assessed, InnerIntegral
 from .check import Check, Proposer, compare
+from .dependence import edges_of, term_values
 from .outer_distribution import OuterDistribution
 from .sample import Sample, sample_size
 
@@ -170,6 +172,14 @@ class NestedApproximation(Approximation):
         gap, noise = map(np.concatenate, zip(*found, strict=True))
         return Drift(gap, noise, impossible)
 
+    def joint_error(self) -> float:
+        """By drift, where the weights are too uneven to show it."""
+        if self.check.weights.size > FEWEST_EFFECTIVE:
+            return super().joint_error()
+        before, after = (term_values(self.posterior, x) for x in self._moved_draws[:2])
+        drift = Drift(*scalar_drift(before, after, edges_of(before), len(before)), 0.0)
+        return float(drift.excess(chance_multiplier(len(before))).max())
+
     def _error_by_drift(self, sample: Sample, check: Check, drift: Drift) -> Array:
         """Weights over many effects degenerate even when every margin is good. Then drift measures
         the error given the outer point, and theory predicts that of the outer distribution. A gap
@@ -205,7 +215,9 @@ class NestedApproximation(Approximation):
         error = math.hypot(nesting.inner_errors.evidence, interpolation, self.outer.error)
         if not assessed.is_sound or error < assessed.statistics.log_evidence_error:
             assessed = assessed.with_evidence(self.outer.evidence.log_mean, error)
-        return dataclasses.replace(assessed, findings=findings, inner=self.inner_integral)
+        return dataclasses.replace(
+            assessed, findings=findings, inner=self.inner_integral, rays=nesting.rays
+        )
 
     @functools.cached_property
     def inner_integral(self) -> InnerIntegral:

@@ -46,7 +46,10 @@ def concluded(
     if not is_cut_short and (is_unmixed or (was_refused and (failed or not is_measured))):
         raise _refusal(candidates)
     report_stage("Drawing")
-    estimate = with_possible_draws(best, request.draws, rng)
+    rays = next(
+        filter(None, (answer.rays for answer in (best, *candidates.answers.values()))), None
+    )
+    estimate = with_possible_draws(dataclasses.replace(best, rays=rays), request.draws, rng)
     own = {finding.kind for finding in estimate.findings}
     findings = [
         *estimate.findings,

@@ -188,7 +188,7 @@ def mapped_margins(
     mapped.spread = own.spread
     # A margin from a sample ends too soon for its remote tails to tell.
     sampled = own.route == Route.NESTED
-    mapped.finite_moments[sampled] = sampled_finite_moments(mapped.table[sampled], 2**14)
+    mapped.finite_moments[sampled] = sampled_finite_moments(mapped.table.x[sampled], 2**14)
     keep = rising & np.isfinite(x + slope).all(axis=1)
     margins[rows[keep]] = mapped[keep]
     return margins, source

@@ -11,6 +11,7 @@ from ..problem.target import LOG_2PI, Array
 from ..weights import effective_size
 from .quantiles import CENTRE, LEVELS, NORMAL_DENSITY, SCORES, SPACING, Quantiles
 from .table import Margins, Route
+from .tail_index import SAMPLED_INDICES, existing_moments_by
 
 ATOM_SHARE = 0.02  # Copies of one point hold less than this in any sample that could pass.
 MOST_GAPS = 5  # In one marginal. Each part takes a share of the fixed number of nodes.
@@ -20,10 +21,6 @@ BANDWIDTHS = {1.0: 0.55, 0.5: 0.65, 0.25: 0.8, 0.12: 0.8}
 GAP_CONTRAST = 2.5  # Empirical: a gap is a rise in the quantiles this many times the local median.
 LOG_RANGE = 20  # Empirical: a positive sample piles up at zero if it spans this ratio,
 LOG_MEDIAN_SHARE = 0.35  # and its median is below this share of its largest value.
-# A Pareto tail loses its variance at shape 1/2 and its mean at 1. These thresholds, for a noisy
-# estimate of the shape, are empirical.
-NO_VARIANCE_SHAPE = 0.62
-NO_MEAN_SHAPE = 0.8
 # In a Pareto tail, the log distance from the eighth last draw to the last is the shape times the
 # largest of 8 unit exponentials. That is under this once in 250 times.
 LEAST_LAST_GROWTH = 0.7
@@ -178,23 +175,23 @@ def curves_across_gaps(values: Array, weights: Array) -> Array | None:
     return curves if gaps.size and np.isfinite(curves).all() else None
 
 
-def sampled_finite_moments(table: Quantiles, size: float) -> Array:
-    """From the power with which the last well-sampled quantiles grow.
+def sampled_finite_moments(quantiles: Array, size: float) -> Array:
+    """From the power with which the last well-sampled of these ``quantiles`` grow.
 
     For a Pareto tail of shape k, the distance from the median at tail area p grows as ``p^-k``, and
-    moments of order below 1 / k exist. Returns how many of the first three do.
+    its index is 1 / k.
     """
     far = int(np.clip(-special.ndtri(min(8 / max(size, 1), 0.05)) / SPACING, 16, 40))
-    distance = np.abs(table.x - table.x[:, CENTRE, None])
+    distance = np.abs(quantiles - quantiles[:, CENTRE, None])
     ends = CENTRE + np.array([[-1], [1]]) * [far - 10, far, CENTRE]
     inner, outer = np.diff(np.log(distance[:, ends]), axis=2).transpose(2, 0, 1)
     shapes = inner / np.log(LEVELS[CENTRE - far + 10] / LEVELS[CENTRE - far])
     # A probability or a correlation may pile up, but its last draws then stop at the bound.
-    shape = np.where(outer > LEAST_LAST_GROWTH * shapes, shapes, 0).max(axis=1)
-    return (
-        3 - (shape > NO_VARIANCE_SHAPE) * 2 - (shape > NO_MEAN_SHAPE)
-        if size > FEWEST_FOR_TAILS
-        else np.full(len(shape), 3)
+    shape = np.where((outer > LEAST_LAST_GROWTH * shapes) & (shapes < np.inf), shapes, 0).max(
+        axis=1
+    )
+    return existing_moments_by(
+        np.where(size > FEWEST_FOR_TAILS, 1 / shape, np.nan), SAMPLED_INDICES
     )
 
 
@@ -223,5 +220,10 @@ def margins_of(
     margins.moments = np.column_stack([mean, sd, (powers @ mass) / sd**3, mode])
     margins.moments[constant] = values[constant, :1] * [1, 0, np.nan, 1]
     margins.route = np.where(constant, Route.CONSTANT, route)
-    margins.finite_moments = sampled_finite_moments(margins.table, effective_size(mass))
+    quantiles = margins.table.x.copy()
+    if densities and (has_atoms := np.isnan(quantiles[:, 0]) & ~constant).any():
+        quantiles[has_atoms] = _raw_quantiles(
+            values[has_atoms], weights, LEVELS, is_sorted=is_sorted
+        )
+    margins.finite_moments = sampled_finite_moments(quantiles, effective_size(mass))
     return margins

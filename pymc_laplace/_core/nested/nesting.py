@@ -10,6 +10,7 @@ import numpy as np
 
 from ..budget import GLANCE_SECONDS, LONG_STEP_SECONDS, STEP_SECONDS
 from ..formulas.shun_mccullagh import typical_size
+from ..marginals.tail_index import Rays
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
 from ..problem.errors import NoAnswerError
@@ -27,6 +28,7 @@ from .outer.density import EXACT, LONGEST_STEP, OuterDensity, Purpose
 from .outer.latent_modes import latent_modes
 from .outer.line_margins import line_margins
 from .outer.restarts import OuterMode
+from .outer.tail_rays import tail_rays
 
 # Above this typical share of ε₀ a coordinate, the next term of the series is no longer small.
 POOR_EXPANSION = 0.02
@@ -48,6 +50,7 @@ class Nesting:
     centre: Solutions  # The inner solution at the mode of the outer density before ε₀.
     findings: list[Finding]
     inner_errors: PredictedError
+    rays: Rays | None
     elsewhere: float = 0.0  # The share of the mass at modes that it leaves out.
 
     @property
@@ -118,7 +121,7 @@ def _nesting(
         if causes := [f for f in findings if f.severity is Severity.POSTERIOR_FAILURE]:
             raise NoAnswerError(*causes) from error
         raise
-    return Nesting(design, centre, findings + of_design, predicted_error(design))
+    return Nesting(design, centre, findings + of_design, predicted_error(design), tail_rays(main))
 
 
 def _mode_near(density: OuterDensity, point: Array) -> Mode:

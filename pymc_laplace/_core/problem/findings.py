@@ -57,6 +57,7 @@ class Kind(Enum):
     NO_ANSWER_IN_TIME = auto()
     STOPPED_IN_TIME = auto()
     # The verdict.
+    JOINT_ERROR = auto()
     UNCHECKED = auto()
     UNDEFINED_DENSITY = auto()
     NO_POSSIBLE_DRAW = auto()

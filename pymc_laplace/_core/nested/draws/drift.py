@@ -53,10 +53,16 @@ class Drift:
     noise: Array
     impossible: float  # The share of the points that lay outside the support.
 
+    def _unexplained(self, multiplier: float) -> Array:
+        return np.sqrt((np.square(self.gap) - np.square(multiplier * self.noise)).clip(0))
+
+    def excess(self, multiplier: float) -> Array:
+        """The part of the gap that ``multiplier`` standard errors cannot explain."""
+        return self._unexplained(multiplier).max(axis=1)
+
     def error(self, multiplier: float) -> Array:
-        """The part of the gap that ``multiplier`` standard errors cannot explain, and the noise."""
-        excess = np.sqrt((np.square(self.gap) - np.square(multiplier * self.noise)).clip(0))
-        return np.hypot(excess, self.noise).max(axis=1) + self.impossible
+        """That, and the noise."""
+        return np.hypot(self._unexplained(multiplier), self.noise).max(axis=1) + self.impossible
 
 
 def moved_draws(
