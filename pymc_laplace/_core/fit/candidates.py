@@ -84,11 +84,13 @@ class Candidates:
 
     @property
     def best_name(self) -> str | None:
-        """A failure outranks any error, and an error above the tolerance any unresolved one."""
+        """Weights that have collapsed are worst, since they make every scalar look constant. Then
+        a failure outranks any error, and an error above the tolerance any unresolved one."""
 
-        def rank(name: str) -> tuple[bool, float, float]:
+        def rank(name: str) -> tuple[bool, bool, float, float]:
             answer, tolerance = self.answers[name], self._request.tolerance
-            return bool(failures(answer.findings)), max(answer.worst, tolerance), answer.bound
+            is_collapsed = answer.sample.route == Route.IMPORTANCE and not answer.is_sound
+            return is_collapsed, bool(failures(answer.findings)), max(answer.worst, tolerance), answer.bound
 
         # Of two alike, the later has built on the earlier.
         return min(reversed(self.answers), key=rank, default=None)

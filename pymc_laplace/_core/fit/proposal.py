@@ -27,7 +27,7 @@ def _at_modes(direct: DirectApproximation) -> StudentMixture:
     main, weights = direct.mode, direct.check.weights
     own, dim = mixture_about(main, direct.modes.all), len(main.point)
     centres, covariances = own.centres, own.roots @ own.roots.swapaxes(1, 2)
-    if len(centres) == 1 and weights.size > POINTS_PER_DIMENSION * dim:
+    if len(centres) == 1 and not direct.modes.plateau and weights.size > POINTS_PER_DIMENSION * dim:
         seen = np.linalg.solve(main.root, (direct.check.points - main.point).T)
         centres[0] = seen @ weights.smoothed
         lean = 1 / (1 + weights.size / (POINTS_PER_ENTRY * dim**2))

@@ -90,13 +90,20 @@ class Schedule:
         budget = max(budget, 2 * self._first_answer_at)
         return budget * (LONGEST_WAIT if method.has_trend else 1), LONGEST_WAIT * budget
 
+    def _price(self, entry: _Entry) -> float:
+        """More work mends no failure of an answer whose error already meets the goal."""
+        goal, latest = self.candidates.goal, self.candidates.answers.get(entry.method.name)
+        is_done = entry.is_over or (latest and latest.is_sound and latest.worst <= goal)
+        return math.inf if is_done else entry.method.price(goal)
+
     def _next_turn(self) -> tuple[_Entry, float] | None:
         """Who is to work next, and for how long. Below the cost of a step, the order decides."""
-        if self.candidates.posterior_failures:
+        bound = self.candidates.reliable_bound
+        if self.candidates.posterior_failures or (bound is not None and bound <= self._request.aim):
             return None
         turns = []
         for entry in self._entries:
-            price = math.inf if entry.is_over else entry.method.price(self.candidates.goal)
+            price = self._price(entry)
             stop, deadline = self._limits(entry.method)
             if price == math.inf or self._work >= stop:
                 continue

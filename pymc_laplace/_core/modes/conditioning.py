@@ -30,7 +30,9 @@ from .screening import Screen, prior_draws
 from .search import Mode
 
 CELLS = 32  # Equally likely ones, into which each prior is cut.
-BULK_SDS = 3  # Nearer to the mode, its own approximation reaches.
+# In sds. Further cuts, so that there is no gap between a narrow mode and the cells of a wide prior.
+# The first is only an edge: so near, the mode's own approximation reaches.
+FLANK = np.geomspace(2, 40, 9)
 NEWTON_STEPS = 10
 NEWTON_TOLERANCE = 0.01  # Twice the nats that a conditional maximum may leave ungained.
 # A cell that is this many nats down after one step is given up. Maximising and volume together
@@ -50,12 +52,11 @@ def conditional_modes(
     if not (coordinates := screen.not_concave).size:
         return []
     levels = np.tile((np.arange(CELLS)[:, None] + 0.5) / CELLS, len(coordinates))
-    values = prior_draws(posterior, mode.point, coordinates, levels)
+    flanks = mode.point[coordinates] + np.outer([*-FLANK, *FLANK], mode.sd[coordinates])
+    values = np.sort([*prior_draws(posterior, mode.point, coordinates, levels), *flanks], axis=0)
     widths, which = np.gradient(values, axis=0), np.broadcast_to(coordinates, values.shape)
-    beyond = np.abs(values - mode.point[which]) - BULK_SDS * mode.sd[which]
-    if not (is_far := (beyond > 0) & (widths > 0)).any():
-        return []
-    which, widths = which[is_far], np.minimum(widths, 2 * beyond)[is_far]
+    is_far = (np.abs(values - mode.point[which]) > FLANK[:2].mean() * mode.sd[which]) & (widths > 0)
+    which, widths = which[is_far], widths[is_far]
     points, heights = screen.refitted(which[:, None], values[is_far][:, None])
     affordable = max(LOOK_SECONDS / (NEWTON_STEPS * target.cost.hessian(target.dim)), CELLS / 2)
     hopeful = float(np.sum(heights > mode.value - HOPELESS_FALL))

@@ -11,6 +11,7 @@ from ...budget import (
     INTERPOLATION_BATCH_ELEMENTS,
     LONG_STEP_SECONDS,
     LOOK_SECONDS,
+    SOLVER_CALL_SECONDS,
     SPECIAL_SECONDS,
 )
 from ...chunks import run_each, slices
@@ -33,6 +34,7 @@ BAD_FIT = 2.0
 # A misfit is the squared error of the mode, in conditional sds, plus the factor's distortion.
 POOR_FIT = 0.5  # One that is worth a fresh solve.
 NEAR_ENOUGH = 1.0  # The squared distance from the mode, in sds, at which a fresh Hessian will do.
+MAP_CALLS = 4  # Building a batch of maps makes as many calls as so many steps of a solver.
 STEPS_PER_SOLVE = 1.5  # Nominal Newton steps to come that near, from an interpolated start.
 
 
@@ -73,7 +75,8 @@ class Conditional:
         """Nominal seconds for one draw."""
         is_solved = self._design.is_explored or self._is_urgent
         afresh = self._design.node_weights @ (self._misfit > POOR_FIT) if is_solved else 0.0
-        return self._interpolation_cost + float(afresh) * self._solve_cost
+        shapes = SPECIAL_SECONDS * self._design.terms.shape_parameters[0].size
+        return self._interpolation_cost + shapes + float(afresh) * self._solve_cost
 
     def draw(
         self,
@@ -121,6 +124,7 @@ class Conditional:
 
         def complete(rows: Array, modes: Array, factor: Factor) -> None:
             parameters = design.shape_parameters(design.shape_nodes.inside(scores[rows]))
+            spend(SPECIAL_SECONDS * parameters.size + MAP_CALLS * SOLVER_CALL_SECONDS)
             shapes = design.density.step.shapes(parameters)
             use(LatentMap(inner, rows, outer[rows], modes, factor, shapes))
 
