@@ -28,6 +28,7 @@ from .._queries.quantities import Aliases, Quantity, check_quantity, real_array
 from .._results.marginal import Marginal
 from .._results.scalars import UnknownNameError
 from . import bambi
+from .loo import CrossValidation
 from .many import fit_each, summarise
 from .options import FitOptions, ModelOptions
 from .session import Session
@@ -314,6 +315,55 @@ class Laplace:
         """
         choice("method", method, evidence.EVIDENCE_METHODS)
         return self._ask(lambda cache: evidence.log_evidence(cache, method))
+
+    def loo(
+        self,
+        var_name: str | None = None,
+        *,
+        groups: ArrayLike | str | None = None,
+        joint: bool = False,
+        leave_out: Mapping[int, Any] | None = None,
+        executor: Executor | None = None,
+        progressbar: bool = True,
+    ) -> Any:
+        """Cross-validation: the log predictive density of rows that the posterior has not seen.
+
+        The draws of one fit are reweighted. Where that is not sure enough, the effects that the
+        left-out rows inform are integrated out, and failing that the fold is refitted. It warns of
+        any score that is then still doubtful.
+
+        Parameters
+        ----------
+        var_name
+            The observed variable to score, if there are several. The others stay in every fit.
+        groups
+            One label for each row, or the name of a ``pm.Data`` or a Bambi column that holds them.
+            Rows that share a label are left out together, so fold numbers give k-fold.
+        joint
+            Whether to score each group as a whole, in the order of the sorted labels, and not each
+            of its rows by itself.
+        leave_out
+            ``{row: rows}``: score only these rows, each without the rows listed, which include
+            itself. Rows are positions along the first axis.
+        executor
+            Any ``concurrent.futures`` executor, for the refits. It does not change the result.
+        progressbar
+            Whether to show a bar once the work has run for two seconds.
+
+        Returns
+        -------
+        ELPDData
+            As from ``az.loo(..., pointwise=True)``, so ``az.compare`` takes it. For each score it
+            also has ``error``, the estimated error in nats; ``pit``, the predictive distribution
+            function, randomised for discrete data; and the ``method`` that gave it.
+        """
+        validation = CrossValidation(
+            self._session.options, var_name, groups, joint, leave_out, executor, progressbar
+        )
+        self._ask(validation.from_fit)
+        validation.refit()
+        warn_if_unreliable(sentences(validation.findings()), stacklevel=2)
+        return validation.result()
 
     def fit(
         self,

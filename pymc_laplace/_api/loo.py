@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import time
 from concurrent.futures import Executor
@@ -15,7 +16,7 @@ from .._arguments import full_name
 from .._compat import elpd_data, observed_variables
 from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import Finding, failures, posterior_failure, route_failure
-from .._core.problem.progress import OutOfTime, reporting_to, time_limit
+from .._core.problem.progress import OutOfTime, past_any_limit, reporting_to, time_limit
 from .._core.problem.text import listing
 from .._messages.wording import sentence
 from .._queries.cache import Answer, QueryCache
@@ -23,9 +24,9 @@ from .._results.building import Labeller
 from .._validation.fitted import Fitted
 from .._validation.folds import Fold
 from .._validation.kinds import ValidationKind
-from .._validation.ladder import Accuracy, climb, first_guess, in_sample
+from .._validation.ladder import Accuracy, Ladder
 from .._validation.observed import Observed
-from .._validation.refitting import Refitter
+from .._validation.refitting import Refitter, evidence_of
 from .._validation.requested import requested
 from .._validation.scores import Scores
 from .options import ModelOptions, names_among
@@ -105,7 +106,6 @@ class CrossValidation:
         check_executor(executor)
         self._setup, self._folding = setup, (_labels(setup, groups), bool(joint), leave_out)
         self._executor, self._progressbar = executor, bool(progressbar)
-        self._accuracy = Accuracy.of(setup.tolerance)
         self._deadline = time.time() + (setup.max_seconds or math.inf)
         self._causes: list[Finding] = []  # Why scores may still be doubtful.
         self._of_refits: dict[str, list[Finding]] = {}
@@ -122,25 +122,27 @@ class CrossValidation:
         self._asked = requested(self._template(shape), *self._folding)
         folds, uniforms = self._asked.folds, rng.uniform(size=shape)
         self._scores = Scores.unknown(len(folds.slots))
+        self._accuracy = Accuracy.of(setup.tolerance, len(folds.slots))
+        if binding.discrete and binding.involves_discrete(observed.log_density):
+            # Before the fit, which would otherwise be made twice.
+            binding.discrete.require_coordinates(binding.discrete.names)
         observed.randomise(uniforms)
         with progress_bar(self._progressbar, "Fitting") as progress, reporting_to(progress):
             estimate, kept = cache.estimate(), np.ones(uniforms.size, bool)
-            fitted = Fitted(binding, cache.posterior, estimate, observed, kept, rng)
-            try:
-                climb(fitted, folds, self._scores, self._accuracy)
-            except OutOfTime:
-                with time_limit(None):
-                    first_guess(fitted, folds, self._scores)
-            with time_limit(None):
-                self._in_sample = in_sample(fitted, folds)
-        evidence = estimate.statistics.log_evidence, estimate.statistics.log_evidence_error
+            with past_any_limit():
+                fitted = Fitted(binding, cache.posterior, estimate, observed, kept, rng)
+                ladder = Ladder(fitted, folds, self._scores, self._accuracy)
+                ladder.start()
+                self._in_sample = ladder.in_sample()
+            with contextlib.suppress(OutOfTime):  # The scores that are left doubtful will say so.
+                ladder.climb()
         self._refitter = Refitter(
-            *(setup.model, setup.initvals, setup.latent, setup.backend),
-            *(cache.request, self._name, uniforms, evidence),
+            *(setup.model, setup.initvals, setup.latent, setup.backend, cache.request),
+            *(self._accuracy, self._name, uniforms, evidence_of(estimate)),
         )
         self._seed, self._draws = int(rng.integers(2**63)), len(estimate.draws)
-        if doubts := failures(estimate.findings):
-            self._causes.append(route_failure(ValidationKind.FIT_UNRELIABLE))
+        doubts = failures(estimate.findings)
+        self._causes = [route_failure(ValidationKind.FIT_UNRELIABLE)] if doubts else []
         return Answer(None, doubts)
 
     def refit(self) -> None:
@@ -170,14 +172,14 @@ class CrossValidation:
             found.append(
                 route_failure(ValidationKind.REFIT_FAILED, self._of_refits).because(*first)
             )
-        worst = np.argsort(-errors, kind="stable")[: (errors > self._accuracy.limit).sum()]
+        worst = np.argsort(-errors, kind="stable")[: (errors > self._accuracy.warned).sum()]
         if labels := [x for x in self._asked.labels(worst) if x not in self._of_refits]:
             if time.time() >= self._deadline:
                 causes = [
                     *causes,
                     route_failure(ValidationKind.OUT_OF_TIME, seconds=self._setup.max_seconds),
                 ]
-            sizes = {"limit": self._accuracy.limit, "error": errors.max()}
+            sizes = {"limit": self._accuracy.warned, "error": errors.max()}
             doubtful = route_failure(ValidationKind.DOUBTFUL_SCORES, labels, **sizes)
             found.append(
                 doubtful.because(*causes or [route_failure(ValidationKind.STILL_DOUBTFUL)])

@@ -80,7 +80,7 @@ def run_tasks(
     A task that an executor lost or cancelled has the exception in its place.
     """
     key, pickled = uuid.uuid4().hex, cloudpickle.dumps(functools.partial(work, shared))
-    calls = [(key, pickled, *task) for task in tasks]
+    calls: list[tuple[Any, ...]] = [(key, pickled, *task) for task in tasks]
     results: list[Any] = [None] * len(calls)
     with contextlib.ExitStack() as stack:
         stack.callback(_copies.pop, key, None)

@@ -23,10 +23,10 @@ from .summed import SummedRows
 
 BATCH_ELEMENTS = 2**20  # Points times their coordinates and rows, in one evaluation.
 # A distribution function costs ten times a density, and a PIT value needs only two digits. So it
-# is evaluated at a share of the draws, up to a number of elements, but at no fewer than a minimum.
-PIT_SHARE = 0.25
-MOST_PIT_ELEMENTS = 2**21
-FEWEST_PIT_DRAWS = 48
+# is evaluated at only some of the draws, and at fewer where there are many rows.
+MOST_PIT_DRAWS = 1024
+MOST_PIT_ELEMENTS = 2**19
+FEWEST_PIT_DRAWS = 192
 
 # Given some draws and whether PIT values are wanted.
 Weigher = Callable[[Array, bool], Ratios]
@@ -74,8 +74,8 @@ class Fitted:
         """From the first ``count`` draws."""
         likelihood, n_pit = self.likelihood, 0
         if likelihood.observed.pit is not None and (folds.scored.sizes == 1).all():
-            affordable = MOST_PIT_ELEMENTS // (points_per_draw * len(likelihood.kept))
-            n_pit = min(max(min(int(PIT_SHARE * count), affordable), FEWEST_PIT_DRAWS), count)
+            affordable = max(MOST_PIT_ELEMENTS // len(likelihood.kept), FEWEST_PIT_DRAWS)
+            n_pit = min(affordable, MOST_PIT_DRAWS, count)
         widths = (count, len(folds)), (count, len(folds.slots)), (n_pit, len(folds.slots))
         ratios = Ratios(*map(np.empty, widths))
         size = BATCH_ELEMENTS // (points_per_draw * self.width)

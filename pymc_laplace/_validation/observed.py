@@ -9,6 +9,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pytensor.tensor.random.op import RandomVariable
 
 from .._core.problem.target import Array
 from .._model.graphs import as_plain, symbolic_work
@@ -33,16 +34,20 @@ class Observed:
             return
         with symbolic_work():
             try:
-                upto = pt.exp(as_plain(pm.logcdf(self._rv, value, warn_rvs=False)))
+                self.pit = self._cdf(value)
             except NotImplementedError:
                 return
+            mass = pt.exp(self.log_density)
             if np.dtype(self._rv.dtype).kind == "f":
+                if isinstance(self._rv.owner.op, RandomVariable):
+                    return  # Point masses come only from wrappers, and F is then needed but once.
                 limits = np.finfo(plain.dtype)
                 before = value - 2 * float(limits.eps) * abs(value) - float(limits.tiny)
-                mass = upto - pt.exp(as_plain(pm.logcdf(self._rv, before, warn_rvs=False)))
-            else:
-                mass = pt.exp(self.log_density)
-            self.pit = upto - pytensor.shared(uniforms) * mass
+                mass = self.pit - self._cdf(before)
+            self.pit -= pytensor.shared(uniforms) * mass
+
+    def _cdf(self, value: Any) -> Any:
+        return pt.exp(as_plain(pm.logcdf(self._rv, value, warn_rvs=False)))
 
 
 class MaskedGraphs(ModelGraphs):

@@ -24,7 +24,7 @@ ROUNDING = 1e-8
 QUADRATIC_PROBE = 5.0  # In posterior sds: how far out a prior is confirmed to be normal.
 # Nominal costs of a draw: evaluations of the model, and seconds of arithmetic for each fold.
 EVALUATIONS = 40
-FOLD_SECONDS = 2e-6
+FOLD_SECONDS = 5e-6
 
 # Given draws and their own t, the function of t that is the log-density of all but the rows.
 Prior = Callable[[Array, Array], Callable[[Array, Array], Array]]
@@ -123,19 +123,23 @@ def _normal_prior(blocks: _Blocks, rows: IndependentRows) -> Prior | None:
     by_pairs = Totals(np.split(np.arange(len(first)), ends[:-1]))
     pairs = blocks.directions[:, None, None, first] * blocks.directions[:, None, second]
 
-    def expansion(draws: Array) -> tuple[Array, Array, Array]:
-        _, gradient, entries = inner.hessian(np.hstack([draws[:, latent], draws[:, inner.outer]]))
-        _, of_rows, products = rows.weighted.products(rows.with_weights(draws, rows.kept), whole)
-        slope = gradient[:, inside] - of_rows[:, blocks.coordinates]
+    def curvatures(draws: Array) -> Array:
+        entries = inner.hessian(np.hstack([draws[:, latent], draws[:, inner.outer]]))[2]
+        products = rows.weighted.products(rows.with_weights(draws, rows.kept), whole)[2]
         products = products[:, :, blocks.coordinates].swapaxes(0, 1)
-        curvature = by_pairs(
-            pairs * inner.structure.elements(entries, inside[first], inside[second])
-        )
-        curvature += blocks.by_fold(blocks.directions[:, None, None] * products)
-        return blocks.by_fold(blocks.directions[:, None] * slope), curvature, entries
+        elements = inner.structure.elements(entries, inside[first], inside[second])
+        of_rows = blocks.by_fold(blocks.directions[:, None, None] * products)
+        return by_pairs(pairs * elements) + of_rows
+
+    # Standardised effects have the same curvature at every draw.
+    trials = curvatures(fitted.draws(slice(2)))
+    is_constant = np.allclose(trials[:, :, 0], trials[:, :, 1], ROUNDING, ROUNDING)
 
     def prior(draws: Array, own: Array) -> Callable[[Array, Array], Array]:
-        slope, curvature, _ = expansion(draws)
+        gradient = fitted.binding.target.gradient(draws)[1]
+        gradient = gradient - rows.weighted.gradient(rows.with_weights(draws, rows.kept))[1]
+        slope = blocks.by_fold(blocks.directions[:, None] * gradient[:, blocks.coordinates])
+        curvature = trials[:, :, :1] if is_constant else curvatures(draws)
 
         def quadratic(t: Array, points: Array) -> Array:
             step = t - own[:, None]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,20 +12,27 @@ import numpy as np
 
 from .._core.fit.analysis import Analysis
 from .._core.fit.estimate import Estimate
-from .._core.fit.schedule import fit_posterior
 from .._core.problem.findings import Finding, failures
 from .._core.problem.posterior import Posterior
 from .._core.problem.request import Request
 from .._core.problem.target import Array
 from .._model.discrete.choices import Choices, revising
+from .._model.guarded_fit import WronglyEvaluated, guarded_fit
 from .._model.model import Binding
 from .fitted import Fitted
 from .folds import Fold, Folds
-from .ladder import Accuracy, climb
+from .ladder import Accuracy, Ladder
 from .observed import MaskedGraphs, Observed
 from .scores import STANDARD_ERRORS, Scores
 
 METHOD = "refit"
+
+
+def evidence_of(estimate: Estimate) -> tuple[float, float]:
+    """The log evidence and its error, which is infinite if there is none to trust."""
+    value, error = estimate.statistics.log_evidence, estimate.statistics.log_evidence_error
+    is_known = np.isfinite(value + error) and not failures(estimate.findings)
+    return value, STANDARD_ERRORS * error if is_known else np.inf
 
 
 @dataclass
@@ -36,6 +44,7 @@ class Refitter:
     latent: Sequence[str] | None
     backend: str
     request: Request
+    accuracy: Accuracy
     name: str
     uniforms: Array  # One for each row, for the PIT values.
     evidence: tuple[float, float]
@@ -57,8 +66,11 @@ class Refitter:
         binding = Binding(self._graphs, self.backend, self.latent, choices)
         binding.refuse_bad_start()
         posterior = binding.posterior_of_free_variables()[0]
-        analysis = Analysis(binding.density(), binding.plan(self.latent))
-        estimate = fit_posterior(analysis, posterior, self.request, rng)
+        outputs, estimate = binding.values(list(binding.parameters.values())), None
+        while estimate is None:
+            with contextlib.suppress(WronglyEvaluated):  # The guard has replaced what was at fault.
+                analysis = Analysis(binding.density(), binding.plan(self.latent))
+                estimate = guarded_fit(binding, analysis, posterior, outputs, self.request, rng)
         if binding.discrete:
             binding.discrete.check(estimate.draws)
         return binding, posterior, estimate
@@ -66,10 +78,7 @@ class Refitter:
     def _log_evidence(self, kept: Array, rng: np.random.Generator) -> tuple[float, float]:
         if kept.all():
             return self.evidence
-        found = revising(functools.partial(self._fit, kept, rng))[2]
-        return found.statistics.log_evidence, np.inf if failures(
-            found.findings
-        ) else found.statistics.log_evidence_error
+        return evidence_of(revising(functools.partial(self._fit, kept, rng))[2])
 
     def __call__(self, fold: Fold, rng: np.random.Generator) -> tuple[Scores, list[Finding]]:
         return revising(functools.partial(self._scores, fold, rng))
@@ -86,19 +95,23 @@ class Refitter:
         binding, posterior, estimate = self._fit(kept, rng, choices)
         fitted = Fitted(binding, posterior, estimate, self._observed, kept, rng)
         each = [Fold(rows, rows[None], np.array([k])) for k, rows in enumerate(fold.scored)]
-        scores, accuracy = Scores.unknown(len(each)), Accuracy.of(self.request.tolerance)
-        climb(fitted, Folds(each), scores, accuracy)
-        doubts = failures(estimate.findings)
-        least = STANDARD_ERRORS * estimate.statistics.log_evidence_error
-        for k in np.flatnonzero((scores.error > max(accuracy.limit, least)) & (not doubts)):
-            if np.isfinite(estimate.statistics.log_evidence + least):
+        folds, scores = Folds(each), Scores.unknown(len(each))
+        without, least = evidence_of(estimate)
+
+        def by_evidence(k: int) -> None:
+            if least < scores.error[k]:
                 restored = kept.copy()
                 restored[fold.scored[k]] = True
                 value, error = self._log_evidence(restored, rng)
-                if (error := np.hypot(least, STANDARD_ERRORS * error)) < scores.error[k]:
-                    scores.value[k], scores.error[k] = (
-                        value - estimate.statistics.log_evidence,
-                        error,
-                    )
+                if (error := np.hypot(least, error)) < scores.error[k]:
+                    scores.value[k], scores.error[k] = value - without, error
+
+        ladder = Ladder(fitted, folds, scores, self.accuracy)
+        ladder.start()
+        if fold.scored.shape[1] == len(fold.left_out):  # The other evidence is the whole fit's.
+            by_evidence(0)
+        ladder.climb()
+        for k in np.flatnonzero(scores.error > self.accuracy.limit):
+            by_evidence(int(k))
         scores.method[:] = METHOD
-        return scores, doubts
+        return scores, failures(estimate.findings)

@@ -5,20 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from .._core.chunks import slices
 from .._core.marginals.sensitivity import PER_SHIFT
 from .._core.problem.target import Array
-from .._core.weights import BENIGN_SHARE, Weights
 from .folds import Folds
 
 STANDARD_ERRORS = 2  # In a stated error.
 # A Pareto shape is not told from 1 above this, and at 1 the unseen tail has no bound.
 LARGEST_SHAPE = 0.95
-# The spread of log weights is read between the median and this normal score, from so many draws.
-SPREAD_SCORE = 1.5
-SPREAD_DRAWS = 512
+FAR_TAIL = 4  # The shape is also read from a tail this many times shorter, in case it grows.
 CHUNK_ELEMENTS = 2**18  # Of the weights, at a time, which keeps the work in cache.
 
 
@@ -62,23 +58,17 @@ def _normalised(logs: Array) -> tuple[Array, Array]:
     return weights, (peak + np.log(total))[:, 0]
 
 
-def _unseen_shares(logs: Array, weights: Array) -> Array:
-    """The share of each sum that lies beyond its largest weight w. In a Pareto tail of shape k that
-    is ``w k / (1 - k)``. It is the bias that a standard error cannot show."""
-    shapes = np.zeros(len(logs))
-    uneven = np.einsum("ij,ij->i", weights, weights) * logs.shape[1] > 1 / BENIGN_SHARE
-    shapes[uneven] = [Weights.of(row).pareto_k for row in logs[uneven]]
-    shapes = shapes.clip(0, LARGEST_SHAPE)
-    return weights.max(axis=1) * shapes / (1 - shapes)
+def _unseen_shares(logs: Array, log_sums: Array) -> Array:
+    """The share of each sum that lies beyond its largest weight w, which no standard error shows.
 
-
-def _unseen_if_lognormal(logs: Array) -> Array:
-    """The same share if the log weights are normal with the sd s of their upper half: ``Φ(s - z)``,
-    where z is the score of the largest. Inverse likelihoods have no lighter tail than that, and
-    two quantiles are steadier than a Pareto fit, which a lucky sample can pass."""
-    middle, upper = np.quantile(logs[:, :SPREAD_DRAWS], special.ndtr([0, SPREAD_SCORE]), axis=1)
-    largest = -special.ndtri(1 / logs.shape[1])
-    return special.ndtr((upper - middle) / SPREAD_SCORE - largest) - special.ndtr(-largest)
+    In a Pareto tail of shape k it is ``w k / (1 - k)``. The shape is Hill's (1975) mean excess of
+    the logs, which errs high for a lighter tail, and is steadier than a fit of shape and scale.
+    """
+    length = max(int(min(logs.shape[1] / 5, 3 * np.sqrt(logs.shape[1]))), 1)
+    top = -np.sort(-np.partition(logs, -length - 1, axis=1)[:, -length - 1 :], axis=1)
+    shapes = [top[:, :m].mean(axis=1) - top[:, m] for m in (length, -(-length // FAR_TAIL))]
+    shape = np.fmin(np.maximum(*shapes), LARGEST_SHAPE)
+    return np.exp(top[:, 0] - log_sums) * shape / (1 - shape)
 
 
 def scores_of(ratios: Ratios, folds: Folds, cdf_error: float, method: str) -> Scores:
@@ -98,8 +88,9 @@ def scores_of(ratios: Ratios, folds: Folds, cdf_error: float, method: str) -> Sc
         (above, log_above), (below, log_below) = map(_normalised, logs)
         scores.value[part] = log_above - log_below[fold]
         noise = np.linalg.norm(above - below[fold], axis=1)
-        unseen = np.maximum(_unseen_shares(logs[1], below), _unseen_if_lognormal(logs[1]))
-        unseen = np.maximum(_unseen_shares(logs[0], above), unseen[fold])
+        unseen = np.maximum(
+            _unseen_shares(logs[0], log_above), _unseen_shares(logs[1], log_below)[fold]
+        )
         scores.error[part] = np.hypot(per_noise * noise, unseen)
         if len(ratios.pit):
             weights = _normalised(logs[1][:, : len(ratios.pit)])[0][fold]

@@ -31,8 +31,9 @@ MOST_LEFT_TO_WEIGHTS = 0.25
 ROUNDING = 1e-10  # Rounding guard: the relative size below which an eigenvalue is none.
 MODE_TOLERANCE = 0.1  # A Newton decrement. The modes only steer the integration.
 EVALUATIONS = 30  # Of the model, for each draw and fold.
-CALL_SECONDS = 2e-5  # Nominal, for each draw and fold: the arithmetic, and a share of the calls.
-MOST_SOLVE_RATIO = 10  # The cost of a solve for each draw, over that of the integration itself.
+CALL_SECONDS = 6e-5  # Nominal, for each draw and fold: the arithmetic, and a share of the calls.
+# A solve is made for each draw if it costs less than the integration itself, or than this.
+CHEAP_SOLVE_SECONDS = 1e-3
 FOLDS_AT_ONCE = 32  # They share the solves. A time limit loses the work on at most this many.
 
 
@@ -136,12 +137,8 @@ class SharedEffects(Method):
     def _score(
         self, central: _Curvature, folds: Folds, sizes: list[tuple[int, int]], count: int
     ) -> Scores:
-        inner = self._inner
-        solves = (
-            inner
-            and inner.outer.size
-            and inner.solve_cost < MOST_SOLVE_RATIO * self.seconds(len(folds))
-        )
+        inner, affordable = self._inner, max(self.seconds(len(folds)), CHEAP_SOLVE_SECONDS)
+        solves = inner and inner.outer.size and inner.solve_cost < affordable
 
         def weigh(draws: Array, with_pit: bool) -> Ratios:
             at = (

@@ -35,6 +35,7 @@ LATTICE_POINTS = 13
 GENERATOR = np.array([1, 5, 3, 2, 4, 6])
 MOST_DIRECTIONS = len(GENERATOR)
 LOGISTIC_SCALE = 0.6  # Nearest to a standard normal, with tails that cover a skewed density.
+GOLDEN_RATIO = (1 + 5**0.5) / 2  # Its multiples are spread evenly, however many are taken.
 # These only steer q. Each is in units of the normal approximation that is being improved.
 MOST_NEWTON_STEPS = 6
 LONGEST_STEP = 6.0
@@ -162,6 +163,14 @@ def _log_sum(logs: Array) -> tuple[Array, Array]:
     return peak + np.log(total), shares / total
 
 
+def _one_point(t: Array, shares: Array, rng: np.random.Generator) -> Array:
+    """For each draw, one point by its share. The choice is stratified along the first direction."""
+    order = np.argsort(t[0], axis=0)
+    levels = (rng.random(shares.shape[2]) + GOLDEN_RATIO * np.arange(shares.shape[1])[:, None]) % 1
+    place = (np.take_along_axis(shares, order, 0).cumsum(axis=0)[:-1] < levels).sum(axis=0)
+    return np.take_along_axis(t, np.take_along_axis(order, place[None], 0)[None], 1)
+
+
 def integrated(
     fitted: Fitted,
     folds: Folds,
@@ -184,6 +193,5 @@ def integrated(
     log_fitted = _log_sum(without + left_out)[0] if fitted.has_folds else log_without
     is_whole = len(powers) == 2 and fitted.has_folds
     log_restored = log_fitted if is_whole else _log_sum(without[..., fold] + scored)[0]
-    shares = shares[..., fold]
-    average = np.where(shares > 0, shares * pit(t), 0).sum(axis=0) if pit else scored[0, :0]
+    average = pit(_one_point(t, shares, fitted.rng))[0] if pit else scored[0, :0]
     return Ratios(log_without - log_fitted, log_restored - log_fitted[:, fold], average)
