@@ -11,7 +11,7 @@ from .fitted import Fitted, Method
 from .folds import Folds
 from .scores import Ratios, Scores
 
-# So many draws are moved up to this many times as far from their mean, to look for an edge of support.
+# To look for an edge of support, so many draws are moved up to so many times as far from the mean.
 EDGE_PROBES = 128
 EDGE_REACH = 2.0
 SCORE_SECONDS = 1e-7  # Nominal: the arithmetic for one draw and one score.

@@ -90,7 +90,12 @@ class Candidates:
         def rank(name: str) -> tuple[bool, bool, float, float]:
             answer, tolerance = self.answers[name], self._request.tolerance
             is_collapsed = answer.sample.route == Route.IMPORTANCE and not answer.is_sound
-            return is_collapsed, bool(failures(answer.findings)), max(answer.worst, tolerance), answer.bound
+            return (
+                is_collapsed,
+                bool(failures(answer.findings)),
+                max(answer.worst, tolerance),
+                answer.bound,
+            )
 
         # Of two alike, the later has built on the earlier.
         return min(reversed(self.answers), key=rank, default=None)
