@@ -7,7 +7,7 @@ probability is right in relative terms. Elsewhere it is a mean over several draw
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -96,7 +96,6 @@ def _average(cache: QueryCache, vector: Any, f: Callable[[Array], Array]) -> Ave
         found = None
 
     def batches() -> Iterator[tuple[Array, Any]]:
-        """The inner means, and the variances that sampling adds to them."""
         if found is None:
             for values in map(f, _sampled(cache, [vector])):
                 yield values.mean(axis=1), values.var(axis=1, ddof=1) / values.shape[1]
@@ -110,16 +109,22 @@ def _average(cache: QueryCache, vector: Any, f: Callable[[Array], Array]) -> Ave
             means = np.where(shares == 0, 0, shares * values).sum(axis=1)
             yield means, np.zeros_like(means)
 
-    sums, origin = 0.0, None
-    for means, added in batches():
+    is_exact = found is not None and not variables.is_cut(found[0])
+    return _over_draws(batches(), is_exact and variables.sources(vector) <= set(variables.names))
+
+
+def _over_draws(batches: Iterable[tuple[Array, Any]], is_exact: bool) -> Average:
+    """From batches of inner means, and of the variances that sampling adds to them."""
+    sums, origin, count = 0.0, None, 0
+    for means, added in batches:
         origin = np.nan_to_num(means[0]) if origin is None else origin
         sums += np.sum([means, means - origin, (means - origin) ** 2, added], axis=1)
-    mean, shift, square, added = np.divide(sums, len(draws))
+        count += len(means)
+    mean, shift, square, added = np.divide(sums, count)
     variance = np.maximum(square - shift**2, 0)
-    is_exact = found is not None and not variables.is_cut(found[0])
-    is_exact &= variables.sources(vector) <= set(variables.names)
-    noise, spread = np.sqrt(variance / len(draws)), np.sqrt(np.maximum(variance - added, 0))
-    return Average(mean, noise, spread, is_exact)
+    return Average(
+        mean, np.sqrt(variance / count), np.sqrt(np.maximum(variance - added, 0)), is_exact
+    )
 
 
 def _refuse_expansion(*quantities: Quantity) -> NoReturn:
@@ -216,17 +221,34 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
 
 
 def tail_area(
-    cache: QueryCache, quantity: Quantity, values: Array, method: str, center: str, *, upper: bool
+    cache: QueryCache,
+    quantity: Quantity,
+    elements: Array,
+    values: Array,
+    method: str,
+    center: str,
+    *,
+    upper: bool,
 ) -> Answer[Array]:
-    """``P(g ≤ value)``, or its complement, for a scalar and flat ``values``."""
+    """``P(g ≤ value)``, or its complement, for each of these ``elements`` with its own value."""
     if (method, center) != ("auto", "mode"):
         _refuse_expansion(quantity)
+    if not len(values):
+        return Answer(np.zeros(0))
+    variables, rows = _variables(cache), quantity.rows[elements]
 
     def is_in_tail(g: Array) -> Array:
         return np.where(np.isnan(g), np.nan, g > values if upper else g <= values)
 
-    found = _average(cache, _vector(cache, quantity), is_in_tail)
-    labels = [f"{quantity.label} {'>' if upper else '<='} {value:g}" for value in values]
+    if part := variables.integral_of(quantity.expression):
+        given = variables.conditionals(part, cache.estimate().draws, len(rows))
+        areas = (conditional.tails(rows, values, upper=upper) for _, conditional in given)
+        found = _over_draws(((x, np.zeros_like(x)) for x in areas), is_exact=True)
+    else:
+        vector = variables.joint.graphs.elements(quantity.expression, rows)
+        found = _average(cache, vector, is_in_tail)
+    names, relation = quantity.labels, ">" if upper else "<="
+    labels = [f"{names[k]} {relation} {value:g}" for k, value in zip(elements, values, strict=True)]
     findings = _judged_probability(cache, labels, found)
     if np.isnan(found.mean).any():
         findings.append(posterior_failure(QuestionKind.NOT_FINITE, quantity.labels))

@@ -367,14 +367,16 @@ def tail_area(
     """
     elements, values = quantity.broadcast(values)
     shape, elements, values = values.shape, elements.ravel(), values.ravel()
-    is_discrete, is_long = discrete.involved(quantity), len(quantity.rows) > MOST_SEPARATE_ELEMENTS
-    if is_long and not is_discrete and (method, center) == ("auto", "mode"):
+    if discrete.involved(quantity):
+        answer = discrete.tail_area(cache, quantity, elements, values, method, center, upper=upper)
+        return Answer(answer.value.reshape(shape), answer.findings)
+    if len(quantity.rows) > MOST_SEPARATE_ELEMENTS and (method, center) == ("auto", "mode"):
         answer = _of_many(cache, quantity, elements, values, upper=upper)
         return Answer(answer.value.reshape(shape), answer.findings)
     areas, findings = np.empty(len(values)), []
     for k in np.unique(elements):
         own = elements == k
-        answer = (discrete.tail_area if is_discrete else _of_scalar)(
+        answer = _of_scalar(
             cache, quantity.element(int(k)), values[own], method, center, upper=upper
         )
         areas[own] = answer.value

@@ -206,3 +206,19 @@ def test_a_random_effect_for_each_sequence():
     result = fit(model)
     assert attrs(result)["latent"] == ["effect"]
     assert gap(result, "sd", grid_cdf(grid, special.softmax(logs))) < 0.02
+
+
+@pytest.mark.parametrize(("shape", "lags"), [((6,), 1), ((2, 4), 1), ((6,), 2)])
+def test_the_chain_of_pymc_extras(shape, lags):
+    distributions = pytest.importorskip("pymc_extras.distributions")
+    with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"), numerical_work():
+        with pm.Model() as model:
+            moves, first = pm.Dirichlet("moves", np.ones((2,) * (lags + 1))), [0.3, 0.7]
+            z = distributions.DiscreteMarkovChain(
+                "z", P=moves, init_dist=pm.Categorical.dist(first), n_lags=lags, shape=shape
+            )
+            pm.Normal("y", pm.Normal("a", shape=2)[z], observed=np.resize(Y, shape))
+        binding = bind(model)
+        binding.refuse_bad_start()
+        assert isinstance(binding.discrete.sums[0], Chain)
+        assert_allclose(*check_against_enumeration(model, binding, {"z": range(2)}), 1e-5, 1e-7)

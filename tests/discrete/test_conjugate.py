@@ -92,8 +92,12 @@ def test_the_integral_its_derivatives_and_the_draws(case):
         points = binding.discrete.complete(
             np.full((4000, 1), -1.5), np.random.default_rng(0)
         ).points
-        effects = binding.values([model["effect"]]).flat(points)
-    assert stats.kstest(effects[:, 0], truth(np.exp(-1.5))[1].cdf).pvalue > 0.001
+        effects, law = binding.values([model["effect"]]).flat(points), truth(np.exp(-1.5))[1]
+        part = binding.discrete.integral_of(model["effect"])
+        ((_, given),) = binding.discrete.conditionals(part, logs[:1, None])
+        for upper, value in ((False, law.ppf(1e-3)), (True, law.isf(1e-3))):
+            assert_allclose(given.tails(np.array([0]), np.array([value]), upper=upper), 1e-3, 1e-5)
+    assert stats.kstest(effects[:, 0], law.cdf).pvalue > 0.001
 
 
 @pytest.mark.parametrize(
@@ -148,6 +152,12 @@ def test_a_fit_its_evidence_and_its_questions():
     log_evidence = special.logsumexp(logs) + np.log(grid[1] - grid[0])
     assert attrs(result)["log_evidence"] == pytest.approx(log_evidence, abs=0.01)
     assert approx.expectation("effect[0]") == pytest.approx(weights @ first.mean(), rel=0.01)
+    every = stats.beta(grid + HITS[:, None], 6 + (TRIALS - HITS)[:, None])
+    assert (every.sf(0.7) @ weights).min() < 1e-9
+    assert_allclose(approx.sf("effect", 0.7), every.sf(0.7) @ weights, 0.02)
+    assert_allclose(
+        approx.cdf(2 * model["effect"][:3], 0.6), (every.cdf(0.3) @ weights)[:3], 0, 0.02
+    )
     # This needs the effects as coordinates, and must leave later answers as they were.
     assert approx.mode["effect"].shape == (GROUPS,)
     assert_allclose(draws(approx.fit(progressbar=False), "effect"), draws(result, "effect"), 0)

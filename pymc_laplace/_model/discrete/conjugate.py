@@ -45,6 +45,14 @@ class Family(ABC):
     def from_logs(self, logs: Array, weights: Array) -> Array:
         """Coordinates, from the logs of gamma variables whose shapes are the weights."""
 
+    @abstractmethod
+    def natural(self, coordinates: Array) -> Array:
+        """The variable that has the family's own distribution."""
+
+    @abstractmethod
+    def tails(self, weights: Array, elements: Array, values: Array, *, upper: bool) -> Array:
+        """(points, elements): the chance that each of its elements is below its value, or above."""
+
     def draw(self, weights: Array, rng: np.random.Generator) -> Array:
         """For weights (points, size, groups). Each group's draws are stratified over points."""
         return self.from_logs(log_gamma_draws(weights, self._normals(weights, rng), rng), weights)
@@ -75,6 +83,17 @@ class Dirichlet(Family):
     def from_logs(self, logs: Array, weights: Array) -> Array:
         return logs[..., :-1, :] - logs.mean(axis=-2, keepdims=True)
 
+    def natural(self, coordinates: Array) -> Array:
+        return np.exp(self.statistics(coordinates))
+
+    def tails(self, weights: Array, elements: Array, values: Array, *, upper: bool) -> Array:
+        groups, shares = np.divmod(elements, self.size)
+        own, values = weights[:, shares, groups], values.clip(0, 1)
+        rest = weights.sum(axis=1)[:, groups] - own
+        return (
+            special.betainc(rest, own, 1 - values) if upper else special.betainc(own, rest, values)
+        )
+
 
 class Beta(Dirichlet):
     """The coordinate is the log odds, which is twice that of a Dirichlet with two shares."""
@@ -90,6 +109,12 @@ class Beta(Dirichlet):
 
     def from_logs(self, logs: Array, weights: Array) -> Array:
         return logs[..., :1, :] - logs[..., 1:, :]
+
+    def natural(self, coordinates: Array) -> Array:
+        return special.expit(coordinates)
+
+    def tails(self, weights: Array, elements: Array, values: Array, *, upper: bool) -> Array:
+        return super().tails(weights, 2 * elements, values, upper=upper)
 
     def _normals(self, weights: Array, rng: np.random.Generator) -> Array:
         """Rotated, so that the stratified one moves the log odds, and the other hardly does."""
@@ -116,6 +141,14 @@ class Gamma(Family):
 
     def from_logs(self, logs: Array, weights: Array) -> Array:
         return self._sign * (logs[..., :1, :] - np.log(weights[..., 1:, :]))
+
+    def natural(self, coordinates: Array) -> Array:
+        return np.exp(coordinates)
+
+    def tails(self, weights: Array, elements: Array, values: Array, *, upper: bool) -> Array:
+        area = special.gammaincc if upper == (self._sign > 0) else special.gammainc
+        limits = np.maximum(values, 0.0) ** self._sign
+        return area(weights[:, 0, elements], weights[:, 1, elements] * limits)
 
     def draw(self, weights: Array, rng: np.random.Generator) -> Array:
         shapes = weights[:, :1]
@@ -185,6 +218,16 @@ class Conjugate(Sum):
         is_proper = (self.table > 0).all(axis=0)
         self.term = pt.concatenate([pt.switch(is_proper, integrals, -np.inf), *constants])
 
+    def is_natural(self) -> bool:
+        """Whether the variable is the family's own, and not a shifted or scaled one."""
+        joint, family = self.factors.joint, self.form.family
+        coordinates = np.random.default_rng(0).normal(size=(1, family.width, self.form.count))
+        point = joint.start[None].copy()
+        point[:, self.factors.columns] = _flat(coordinates)
+        actual = joint.values([joint.model[self.names[0]]]).flat(point)
+        expected = _flat(family.natural(coordinates))
+        return actual.shape == expected.shape and np.allclose(actual, expected, AGREEMENT, 0)
+
     def given(self, tables: Array) -> Conditional:
         return _Effects(self.form.family, tables)
 
@@ -198,6 +241,9 @@ class _Effects(Conditional):
 
     def draw(self, rng: np.random.Generator) -> Array:
         return _flat(self._family.draw(self._weights, rng))
+
+    def tails(self, elements: Array, values: Array, *, upper: bool) -> Array:
+        return self._family.tails(self._weights, elements, values, upper=upper)
 
     def trial(self, rng: np.random.Generator) -> tuple[Array, Array]:
         """As if from a few more data, which keeps each effect clear of the edge of its range."""

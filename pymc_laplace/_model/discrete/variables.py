@@ -244,6 +244,12 @@ class DiscreteVariables:
             coupling.marks_of(plain).clip(0)
         ]  # Any, for a constant.
 
+    def integral_of(self, expression: Any) -> Conjugate | None:
+        """If the expression is itself an effect, with a standard conditional distribution."""
+        effects = (part for part in self.sums if isinstance(part, Conjugate))
+        own = (part for part in effects if self.joint.model[part.names[0]] is expression)
+        return next(filter(Conjugate.is_natural, own), None)
+
     def is_cut(self, part: Sum) -> bool:
         """Whether the sum leaves out values that are possible, though negligible."""
         return any(part is cut for cut, _ in self._windows)
