@@ -19,7 +19,7 @@ define install
 	@touch $@
 endef
 
-.PHONY: demo test test-pymc5 test-pymc6 smoke smoke-lowest smoke-pymc6.2 lint docs notebooks wheel bench libraries clean
+.PHONY: demo test test-pymc5 test-pymc6 test-extras smoke smoke-lowest smoke-pymc6.2 lint docs notebooks wheel bench libraries clean
 
 demo: $(VENV)/.with-plot
 	$(VENV)/bin/python examples/bioassay.py
@@ -29,6 +29,11 @@ test:
 
 test-pymc5 test-pymc6: test-%: .venv-%/.tests
 	.venv-$*/bin/python -m pytest -q -o cache_dir=.pytest_cache/$* $(PYTEST_ARGS)
+
+# pymc-extras pins its own PyMC, and so has an environment of its own. Not in CI.
+test-extras: .venv-extras/.extras
+	.venv-extras/bin/python -m pytest -q -o cache_dir=.pytest_cache/extras \
+		$$(grep -rl --include='*.py' pymc_extras tests) $(PYTEST_ARGS)
 
 # A few whole fits on the lowest declared versions, and on a PyMC between the two stacks.
 smoke:
@@ -78,7 +83,7 @@ libraries: .venv-marketing/.marketing .venv-causalpy/.causalpy
 
 clean:
 	rm -rf build .venv .venv-pymc5 .venv-pymc6 .venv-lowest .venv-pymc6.2 .venv-peers \
-		.venv-marketing .venv-causalpy
+		.venv-marketing .venv-causalpy .venv-extras
 
 $(VENV)/.with-%: pyproject.toml
 	$(call install,$(PYTHON),-e ".[$*]")
@@ -104,6 +109,9 @@ $(VENV)/.with-%: pyproject.toml
 
 .venv-causalpy/.causalpy: pyproject.toml
 	$(call install,$(PYTHON),-e ".[plot]" "causalpy>=0.9")
+
+.venv-extras/.extras: pyproject.toml
+	$(call install,$(PYTHON_6),-e ".[test]" "pymc-extras>=0.15")
 
 # The peers are no dependency of the package, and get an environment of their own.
 .venv-peers/.peers:

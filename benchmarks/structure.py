@@ -1,5 +1,5 @@
-"""Chains, unbounded counts and conjugate effects, written plainly: CPU time against nutpie on the
-best form by hand, and growth with the size.
+"""Models with a structure that a sampler needs help to use, written plainly: CPU time against
+nutpie on the best form by hand, and growth with the size. `state_space` needs pymc-extras.
 
     python -m benchmarks.structure [--families NAME ...] [--peer PYTHON | --growth]
 
@@ -17,12 +17,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+
+from benchmarks import forms
 
 CAP_SECONDS = 600  # For each process.
 
@@ -85,6 +88,9 @@ FAMILIES: dict[str, tuple[Callable[[int, bool], None], int, tuple[int, int]]] = 
     "hidden_markov": (hidden_markov, 1000, (1000, 10_000)),
     "repeated_counts": (repeated_counts, 200, (200, 2000)),
     "beta_binomial": (beta_binomial, 3000, (3000, 30_000)),
+    "matern_field": (forms.matern_field, 1600, (1024, 10_000)),
+    "looped_groups": (forms.looped_groups, 300, (100, 1000)),
+    "state_space": (forms.state_space, 150, (1000, 10_000)),
 }
 
 
@@ -127,7 +133,8 @@ def _cdf_gap(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
+    runnable = [x for x in FAMILIES if x != "state_space" or find_spec("pymc_extras")]
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, default=runnable)
     parser.add_argument("--peer", default=sys.executable, help="a Python that has nutpie")
     parser.add_argument("--growth", action="store_true")
     parser.add_argument("--work", nargs=3, help=argparse.SUPPRESS)

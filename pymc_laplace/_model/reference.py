@@ -17,6 +17,7 @@ from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import toposort
 from pytensor.link.c.op import COp
 from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.type import DenseTensorType
 
@@ -132,6 +133,8 @@ def _step(node: Any) -> Step:
     elif isinstance(op, OpFromGraph):
         body = Interpreter(op.inner_inputs, op.inner_outputs)
         return lambda *inputs: body(inputs)
+    elif isinstance(op, Blockwise) and not op.batch_ndim(node):
+        step = _step(op.core_op.make_node(*node.inputs))
     elif isinstance(op, Scan):
         step = _scan(op)
     elif type(op).__name__.endswith("IfElse") and type(op).__module__.startswith(LIBRARIES):

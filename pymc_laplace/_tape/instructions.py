@@ -2,6 +2,8 @@
 
 An instruction is a row (operation, result, a, b, c) of registers. Every register holds a float for
 each of several lanes, which are the members of a batch. Truth values are 0 and 1.
+
+Numba's cache looks only at the kernels' own file, so touch that after a change here.
 """
 
 (
