@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
@@ -35,7 +36,9 @@ COUNTS = frozenset(("poisson", "negative_binomial", "nbinom", "geometric", "disc
 # For counts out of a number of trials: which parameter that number is.
 TRIALS = {"binomial": 0, "beta_binomial": 0, "betabinom": 0, "hypergeometric": 2}
 # Ops whose elements are among those of their first input.
-REARRANGING = PICKS | SAME_ORDER | {"DimShuffle", "Alloc", "Repeat"}
+REARRANGING = (
+    PICKS | SAME_ORDER | {"DimShuffle", "Alloc", "Repeat", "Identity", "TensorFromXTensor"}
+)
 # Elementwise Ops that never fall as an input rises, and so map bounds to bounds.
 ROUNDING = frozenset(("Floor", "Ceil", "Trunc", "RoundHalfToEven", "RoundHalfAwayFromZero"))
 CLIPPING = frozenset(("Clip", "Maximum", "Minimum", "ScalarMaximum", "ScalarMinimum"))
@@ -92,12 +95,15 @@ def _is_drawn(variable: Any) -> bool:
 
 
 def _is_whole(fixed: Any) -> bool:
-    """Of a parameter. An infinite bound counts, since no draw is moved to it."""
+    """Of a parameter, with the present data. An infinite bound counts: no draw is moved to it."""
     if not fixed.type.dtype.startswith("float"):
         return True
-    if isinstance(fixed, Constant):
-        return bool((np.floor(fixed.data) == fixed.data).all())
+    if isinstance(fixed, Constant | SharedVariable):
+        values = fixed.data if isinstance(fixed, Constant) else fixed.get_value(borrow=True)
+        return bool((np.floor(values) == values).all())
     name = op_name(fixed.owner) if fixed.owner else ""
+    if name == "DiracDeltaRV":
+        return _is_whole(fixed.owner.inputs[-1])
     if name in REARRANGING | {"Cast", "Second"}:
         return _is_whole(fixed.owner.inputs[name == "Second"])
     return name in ROUNDING

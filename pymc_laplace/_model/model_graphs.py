@@ -216,7 +216,10 @@ class ModelGraphs(Graphs):
         self.start = start_graph(model, written_initvals(written, initvals))
 
     def is_current(self) -> bool:
-        """False once a variable or a Potential has been added to the model, or data that are no
-        input of the graphs have changed."""
+        """False once a variable or a Potential has been added to the model, or data have changed
+        in a way that the graphs cannot follow."""
         is_same = list(map(id, self._variables)) == list(map(id, _term_variables(self.model)))
-        return is_same and self._hidden.has_same_data()
+        # The bound at which a count is censored may be data, and no longer a whole number.
+        floats = [x for x in self.discrete if self.model[x].type.dtype.startswith("float")]
+        are_whole = all(range_of(self.model, self.model[x]).is_whole for x in floats)
+        return is_same and are_whole and self._hidden.has_same_data()

@@ -59,6 +59,16 @@ def test_missing_cells_of_a_multinomial():
     assert_allclose(moments(fit(model, 50), "y_unobserved")[:, 0], [1, 3], 1e-6)
 
 
+def test_a_count_that_is_censored_at_data():
+    with pm.Model() as model:
+        x = pm.Censored("x", pm.Poisson.dist(3.0), None, pm.Data("limit", 1.0))
+        pm.Normal("y", x + pm.DiracDelta("shift", 2.0), observed=2.5)
+        graphs = ModelGraphs(model, {})
+        assert moments(fit(model, 50), "x")[0] == pytest.approx(1 - np.exp(-3))
+        pm.set_data({"limit": 1.5})
+        assert not graphs.is_current()
+
+
 def _spike_and_slab(z, size):
     return pt.switch(z, pm.Normal.dist(size=size), 0.0)
 

@@ -13,6 +13,7 @@ from ..._core.problem.findings import posterior_failure
 from ..._core.problem.target import Array
 from ..._core.problem.text import listing
 from .chains import Chain, Stages, find_stages
+from .coupling import NONE
 from .enumeration import Enumeration
 from .factors import Factors
 from .states import FEW_SLOTS, Grouping, fewest_slots
@@ -39,10 +40,10 @@ def _log_work(factors: Factors, way: Grouping | Stages) -> float:
 
 def too_coupled(factors: Factors, members: Array) -> NoAnswerError:
     """``members`` are elements that depend on one another."""
-    marks = np.where(np.isin(np.arange(factors.layout.size), members), 0, -1)
-    coupling, names = factors.coupling(marks), factors.layout.names_at(members)
-    terms = [part.name for part in factors.parts if (coupling.marks_of(part.array) == 0).any()]
-    terms = [name for name in dict.fromkeys(terms) if name not in names] or names
+    marks, names = np.full(factors.layout.size, NONE), factors.layout.names_at(members)
+    marks[members] = members
+    joining = (x.name for x in factors.parts if factors.coupling(marks, [x.array]).links.nnz)
+    terms = list(dict.fromkeys(joining))
     return NoAnswerError(
         posterior_failure(DiscreteKind.COUPLED, names, terms=listing(terms), count=len(members))
     )

@@ -52,7 +52,7 @@ class Support:
         if np.isnan([self.low, self.high]).any():
             raise self._refusal()
         self.is_cut = np.isinf([self.low, self.high])
-        self.is_open = self.is_cut.any(axis=0)
+        self.is_open = self.is_cut[0] | self.is_cut[1]
 
     def cut(self, lowest: int, highest: int) -> None:
         """Confines the elements that lack a bound. A large count is cut from below as well."""
