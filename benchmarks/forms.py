@@ -13,15 +13,15 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 
-def matern_field(size: int, by_hand: bool) -> None:
-    """Counts on a square mesh. By hand it uses the mesh's eigenvalues, which few meshes have."""
+def matern_field(size: int, by_hand: bool, *, has_counts: bool = False) -> None:
+    """A field on a square mesh. By hand it uses the mesh's eigenvalues, which few meshes have."""
     from pytensor.sparse import as_sparse, structured_dot
 
     side, rng = round(size**0.5), np.random.default_rng(0)
     steps = sparse.diags([-1.0, 1.0], [0, 1], (side - 1, side))
     stiffness = sparse.csr_matrix(sparse.kronsum(steps.T @ steps, steps.T @ steps))
     mass = sparse.identity(side**2, format="csr")
-    counts = rng.poisson(np.exp(2 + spsolve(0.5 * mass + stiffness, rng.normal(size=side**2))))
+    truth = 2 + spsolve(0.5 * mass + stiffness, rng.normal(size=side**2))
     kappa, tau = pm.LogNormal("kappa", -1, 1), pm.LogNormal("tau", 0, 1)
     if by_hand:
         field, waves = (
@@ -35,7 +35,15 @@ def matern_field(size: int, by_hand: bool) -> None:
         c, g, g2 = map(as_sparse, (mass, stiffness, stiffness @ stiffness))
         precision = tau * (kappa**2 * c + 2 * kappa * g + g2)
         field = pm.MvNormal("field", np.zeros(side**2), tau=precision.toarray())
-    pm.Poisson("y", pt.exp(pm.Normal("level", 0, 3) + field), observed=counts)
+    mean = pm.Normal("level", 0, 3) + field
+    if has_counts:
+        pm.Poisson("y", pt.exp(mean), observed=rng.poisson(np.exp(truth)))
+    else:
+        pm.Normal("y", mean, 0.3, observed=rng.normal(truth, 0.3))
+
+
+def matern_counts(size: int, by_hand: bool) -> None:
+    matern_field(size, by_hand, has_counts=True)
 
 
 def state_space(size: int, by_hand: bool) -> None:

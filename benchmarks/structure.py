@@ -89,6 +89,7 @@ FAMILIES: dict[str, tuple[Callable[[int, bool], None], int, tuple[int, int]]] = 
     "repeated_counts": (repeated_counts, 200, (200, 2000)),
     "beta_binomial": (beta_binomial, 3000, (3000, 30_000)),
     "matern_field": (forms.matern_field, 1600, (1024, 10_000)),
+    "matern_counts": (forms.matern_counts, 1600, (1024, 10_000)),
     "looped_groups": (forms.looped_groups, 300, (100, 1000)),
     "state_space": (forms.state_space, 150, (1000, 10_000)),
 }

@@ -19,11 +19,10 @@ ROUNDING = 1e-12  # Of a sum of many terms, relative.
 class Curvatures:
     layout: Layout
     start: Array
-    # From the name of a term, or None for the whole log-density, to its values at some points.
-    term: Callable[[str | None], Callable[[Array], Array]]
+    term: Callable[[str], Callable[[Array], Array]]  # From its name to its values at some points.
 
     def changers(
-        self, term: str | None, own: Sequence[str], blocks: Sequence[Sequence[str]]
+        self, term: str, own: Sequence[str], blocks: Sequence[Sequence[str]]
     ) -> set[str] | None:
         """The variables of those ``blocks`` whose move changes ``f(x + r) + f(x - r) - 2 f(x)``,
         where r is a fixed random step in the variables ``own``. None if f is not finite there.

@@ -145,7 +145,8 @@ class _Rewriter:
         form, order = MatrixForm(bind, len(scalars), requirement), matrix.lengths()[0]
         first_entry = matrix.times(pt.eq(pt.arange(order), 0).astype("float64")[:, None])[0, 0]
         rest = LogDeterminant(form, (0,) * len(scalars))(*scalars, *data)
-        return order * pt.log(abs(first_entry)) + rest
+        size = first_entry if requirement is Requirement.DEFINITE else abs(first_entry)
+        return order * pt.log(size) + rest
 
     def _log_determinant(self, matrix: Matrix, requirement: Requirement) -> Any:
         """None if it has no quick form. ``det(A ⊗ B) = det(A)ⁿ det(B)ᵐ``, for orders m and n."""

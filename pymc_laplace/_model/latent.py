@@ -1,7 +1,7 @@
 """Chooses which variables to integrate out.
 
-The graph shows priors with parameters and products of variables. What it cannot show is measured:
-which variables a Potential is a normal prior for, and which change the curvature in a normal block.
+The graph shows priors with parameters, and products of variables. What a Potential does is
+measured: which variables it is a normal prior for, and which are that prior's scales.
 """
 
 from __future__ import annotations
@@ -36,7 +36,6 @@ NONLINEAR = frozenset((
 LINEAR_TRANSFORMS = frozenset(("NoneType", "ZeroSumTransform"))
 
 LONG_VECTOR = LARGE_MODEL / 3  # Empirical: the length beyond which a vector is long.
-MOST_OUTER_IF_EXACT = 32  # More outer coordinates are worth having for an exact inner step.
 MOST_PENALTIES = 3  # Potentials of one variable that are measured, from each end of the model.
 
 
@@ -184,7 +183,7 @@ class Hierarchy:
         families = self._families(sizes)
         totals = {name: sizes[name] * len(family) for name, family in families.items()}
 
-        def measure(term: str | None, name: str, among: Collection[str]) -> set[str] | None:
+        def measure(term: str, name: str, among: Collection[str]) -> set[str] | None:
             blocks = list({families[x][0]: families[x] for x in among}.values())
             return curvatures.changers(term, families[name], blocks) if curvatures else None
 
@@ -203,13 +202,6 @@ class Hierarchy:
         while sum(sizes[x] for x in outer) > MOST_AUTOMATIC_OUTER and max(map(length, outer)) > 1:
             longest = max(sorted(outer), key=length)
             outer -= {longest} if longest in scales else set(families[longest])
-        # Where the largest effect is normal given the rest, its scales are known for certain.
-        largest = max(sorted(effects), key=totals.__getitem__)
-        inner = [name for name in self._names if name not in outer]
-        if len(inner) > len(families[largest]) and measure(None, largest, [largest]) == set():
-            wider = outer | (measure(None, largest, inner) or set())
-            if sum(sizes[x] for x in wider) <= MOST_OUTER_IF_EXACT:
-                outer, effects = wider, effects - wider
         return Split(
             tuple(name for name in self._names if name in effects),
             tuple(name for name in self._names if name not in outer),

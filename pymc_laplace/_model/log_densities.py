@@ -6,12 +6,14 @@ variables is taken in parts.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 from pymc.logprob.basic import transformed_conditional_logp
 from pytensor.graph.traversal import walk
+from pytensor.tensor.exceptions import NotScalarConstantError
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.type import DenseTensorType
@@ -94,7 +96,9 @@ class _Reader:
         found: dict[Any, Any] = {}
         for kind, rvs in kinds.items():
             if kind is not None and len(rvs) >= FEWEST_FOR_TEMPLATE:
-                found.update(zip(rvs, self.of_alike(rvs), strict=True))
+                # A formula may read the values of its constants, as `Interpolated` does.
+                with contextlib.suppress(AttributeError, NotScalarConstantError):
+                    found.update(zip(rvs, self.of_alike(rvs), strict=True))
         # The observed and the missing part of a variable come from one node, and stay together.
         by_node: dict[Any, list[Any]] = {}
         for rv in variables:

@@ -207,10 +207,8 @@ class Binding(Bound):
         words = [", ".join(f"{x:.3g}" for x in part[:6]) for part in parts]
         return "; ".join(f"{name} = {text}" for name, text in zip(names, words, strict=True))
 
-    def _term(self, name: str | None) -> Callable[[Array], Array]:
-        """One term of the log-density, or all of it. One that went into a sum is taken for zero."""
-        if name is None:
-            return self.target.value
+    def _term(self, name: str) -> Callable[[Array], Array]:
+        """One term of the log-density. One that went into a sum is taken for zero."""
         total = self.outputs(self.graphs.total([name] * (name in self.graphs.log_densities)))
         return lambda points: total.flat(points)[:, 0]
 

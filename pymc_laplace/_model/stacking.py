@@ -90,7 +90,7 @@ class _Pass:
             check_time()
             try:
                 stack = self._vectoriser(tuple(variables[k] for k in members))
-            except NotAlikeError:
+            except (NotAlikeError, NotImplementedError):
                 yield from () if exact else self._stacks(variables, members, exact=True)
             else:
                 yield members, stack

@@ -219,6 +219,15 @@ def _side_by_side(node: Any, stacks: Sequence[Stack], count: int) -> Stack:
     return Stack(vectorize_graph(node.clone_with_new_inputs(slots).outputs[0], given))
 
 
+def _still_broadcastable(stack: Stack, member: Any) -> Stack:
+    """PyTensor stretches only an axis whose type says that it has length one."""
+    if not (stack.is_stacked and isinstance(member.type, DenseTensorType)):
+        return stack
+    shift, known = int(stack.lengths is None), stack.array.type.shape
+    axes = [k for k, n in enumerate(member.type.shape, shift) if k and n == 1 and known[k] is None]
+    return Stack(pt.specify_broadcastable(stack.array, *axes), lengths=stack.lengths)
+
+
 class Vectoriser:
     """The variables of a call must have the same Ops, and differ only in their leaves."""
 
@@ -227,7 +236,7 @@ class Vectoriser:
 
     def __call__(self, variables: tuple[Any, ...]) -> Stack:
         if variables not in self._known:
-            self._known[variables] = self._stack(variables)
+            self._known[variables] = _still_broadcastable(self._stack(variables), variables[0])
         return self._known[variables]
 
     def _stack(self, variables: tuple[Any, ...]) -> Stack:

@@ -87,7 +87,8 @@ def lower_alloc_empty(builder: Builder, node: Any, inputs: list[Value]) -> list[
 def _from_sources(builder: Builder, parts: Sequence[Value]) -> Value | None:
     """The parts end to end, if they are views of a few arrays, as a loop's variables are."""
     plain = [part.args[0] if part.op == "reshape" else part for part in parts]
-    origins = [part.args[0] if part.op == "view" else part for part in plain]
+    # A view of an input may be what a tangent is given for, and so must stay.
+    origins = [x.args[0] if x.op == "view" and x.args[0].op != "input" else x for x in plain]
     sources = list(dict.fromkeys(origins))
     if len(sources) * PARTS_PER_SOURCE > len(parts):
         return None

@@ -50,7 +50,8 @@ class _Family:
 
     def _matrix(self, point: Point) -> sparse.csr_array:
         matrix = self._matrix_at(point)
-        return matrix * (1 / np.abs(matrix[0, 0]))
+        first = np.float64(matrix[0, 0])
+        return matrix * (1 / (first if self._requirement is Requirement.DEFINITE else abs(first)))
 
     def exact(self, point: Point) -> float:
         return log_determinant(self._matrix(point), self._requirement)[0]
@@ -107,7 +108,8 @@ class MatrixForm:
 
 class LogDeterminant(Op):
     """``log det(Q / |Q₀₀|)``, or its derivative of some ``orders`` in the scalars. The inputs are
-    those scalars, and then the data."""
+    those scalars, and then the data. For a definite matrix Q₀₀ keeps its sign, so that the sign of
+    an overall factor does not matter here."""
 
     __props__ = ("form", "orders")
 

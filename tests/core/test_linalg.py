@@ -122,7 +122,7 @@ def test_the_smaller_of_crossed_factors_forms_the_border():
     assert structure.n_parameters < 331**2
 
 
-@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize("count", [1, 3, 9])
 @pytest.mark.parametrize("largest_dense", [0, 300], ids=["kernel", "dense triangle"])
 def test_sparse_solves(largest_dense, count, monkeypatch):
     monkeypatch.setattr(sparse_factors, "LARGEST_DENSE_TRIANGLE", largest_dense)

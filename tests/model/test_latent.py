@@ -50,14 +50,6 @@ def test_shares_of_a_variance_are_scales(shares, is_normal):
     assert outer(model) == ["logits", "total"]
 
 
-def test_only_the_normal_block_is_nested_where_another_sets_the_noise():
-    with pm.Model() as model:
-        mean = BASIS @ (pm.HalfNormal("sd") * pm.Normal("curve", shape=12))
-        noise = BASIS[:, :5] @ (pm.HalfNormal("noise_sd") * pm.Normal("noise", shape=5))
-        pm.Normal("y", pm.Normal("level") + mean, pt.exp(noise), observed=np.sin(ROWS))
-    assert outer(model) == ["sd", "noise_sd", "noise"]
-
-
 @pytest.mark.parametrize("as_potential", [False, True])
 def test_a_penalty_is_a_prior(as_potential):
     with pm.Model() as model:

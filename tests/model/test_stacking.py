@@ -88,6 +88,19 @@ def other_distributions(count, rng):
         pm.Censored(f"y{j}", pm.Normal.dist(own[0], sd), None, 1.0, observed=[0.2 * j / count, 1.0])
 
 
+def tabulated_priors(count, rng):
+    x = np.linspace(-2, 2, 9)
+    for j in range(count):
+        pm.Normal(
+            f"y{j}", pm.Interpolated(f"u{j}", x, np.exp(-np.abs(x - j / 20 - 0.21))), observed=0.1
+        )
+
+
+def repeats_of_the_only_variable(count, rng):
+    x = pm.Normal("x", shape=2)
+    pm.Normal("y", pt.sin(pt.concatenate([x] * count)), observed=rng.normal(size=2 * count))
+
+
 LOOPS = [
     scalars, bounded_by_parents, ragged_groups, masks_of_data, running_total, stacked_means,
     walk_of_scalars, nested_loops, counts_of_many_kinds,
@@ -104,7 +117,9 @@ def size(binding):
     return len(list(toposort(binding.graphs.density.graph.outputs)))
 
 
-@pytest.mark.parametrize("loop", [*LOOPS, other_distributions])
+@pytest.mark.parametrize(
+    "loop", [*LOOPS, other_distributions, tabulated_priors, repeats_of_the_only_variable]
+)
 def test_density_is_pymcs(loop, monkeypatch):
     monkeypatch.setattr(log_densities, "MOST_AT_ONCE", 5)
     model = built(loop, 9)
