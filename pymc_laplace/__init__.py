@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ._api.pm_fit import LaplaceInference
     from ._plots.diagnostics import plot_diagnostics
     from ._plots.joint import plot_joint_marginal
+    from ._plots.loo import plot_loo
     from ._plots.marginals import plot_marginals
     from ._results.comparing import compare
     from ._results.evidence import compare_evidence
@@ -37,6 +38,7 @@ _HOMES = {
     "marginal": "._results.reading",
     "plot_diagnostics": "._plots.diagnostics",
     "plot_joint_marginal": "._plots.joint",
+    "plot_loo": "._plots.loo",
     "plot_marginals": "._plots.marginals",
     "summary": "._results.reading",
 }
@@ -54,6 +56,7 @@ __all__ = [
     "marginal",
     "plot_diagnostics",
     "plot_joint_marginal",
+    "plot_loo",
     "plot_marginals",
     "summary",
 ]

@@ -61,14 +61,18 @@ def _normalised(logs: Array) -> tuple[Array, Array]:
 def _unseen_shares(logs: Array, log_sums: Array) -> Array:
     """The share of each sum that lies beyond its largest weight w, which no standard error shows.
 
-    In a Pareto tail of shape k it is ``w k / (1 - k)``. The shape is Hill's (1975) mean excess of
-    the logs, which errs high for a lighter tail, and is steadier than a fit of shape and scale.
+    In a Pareto tail of shape k it is ``w k / (1 - k)``. From the m largest logs, k is Hill's (1975)
+    mean excess, with a standard error of ``k / √m``. A sample that has missed the tail looks best
+    of all, so k is taken at its upper bound, and w as no less than the tail predicts.
     """
-    length = max(int(min(logs.shape[1] / 5, 3 * np.sqrt(logs.shape[1]))), 1)
-    top = -np.sort(-np.partition(logs, -length - 1, axis=1)[:, -length - 1 :], axis=1)
-    shapes = [top[:, :m].mean(axis=1) - top[:, m] for m in (length, -(-length // FAR_TAIL))]
-    shape = np.fmin(np.maximum(*shapes), LARGEST_SHAPE)
-    return np.exp(top[:, 0] - log_sums) * shape / (1 - shape)
+    long = max(int(min(logs.shape[1] / 5, 3 * np.sqrt(logs.shape[1]))), 1)
+    short = -(-long // FAR_TAIL)
+    top = -np.sort(-np.partition(logs, -long - 1, axis=1)[:, -long - 1 :], axis=1)
+    near, far = (top[:, :m].mean(axis=1) - top[:, m] for m in (long, short))
+    shape = np.maximum(near * (1 + STANDARD_ERRORS / np.sqrt(long)), far * (1 + 1 / np.sqrt(short)))
+    shape = np.fmin(shape, LARGEST_SHAPE)
+    largest = np.fmax(top[:, 0], top[:, short] + near * np.log(short))
+    return np.exp(np.fmin(largest - log_sums, 0)) * shape / (1 - shape)
 
 
 def scores_of(ratios: Ratios, folds: Folds, cdf_error: float, method: str) -> Scores:
