@@ -414,7 +414,8 @@ class Laplace:
         ----------
         datasets
             Each is a ``pm.set_data`` dictionary or a ``(data, coords)`` pair, applied to the
-            model's present data. Each gets a seed spawned for its position.
+            model's present data. For a Bambi model each is a DataFrame, and the priors and the
+            formula's state stay those of the first data. Each gets a seed spawned for its position.
         executor
             Any ``concurrent.futures`` executor. The model is built once in each process, and the
             results do not depend on the executor. By default the data sets run here, in turn.

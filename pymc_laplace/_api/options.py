@@ -16,6 +16,7 @@ from .._arguments import choice, fraction, full_name, generator, positive_count,
 from .._core.problem.request import JOINT_TOLERANCE, TIGHT_JOINT_TOLERANCE, Request
 from .._results.building import RESERVED_DIMS
 from . import bambi, sampler_keywords
+from .bambi_data import Formula, rows_used
 
 TAKEN_NAMES = ("chain", "draw", *RESERVED_DIMS)
 METHODS = ("auto", "rstar", "tierney-kadane", "normal")
@@ -107,7 +108,8 @@ class ModelOptions:
     for_bambi: bool = False
     intercepts: dict[str, Any] = field(default_factory=dict)  # Reported in place of Bambi's own.
     omitted: list[str] = field(default_factory=list)  # Reported only if asked for by name.
-    frame: Any = None  # Bambi's DataFrame.
+    frame: Any = None  # The rows of Bambi's DataFrame that it fits.
+    formula: Formula | None = None
 
     @classmethod
     def checked(
@@ -130,7 +132,8 @@ class ModelOptions:
                 "for_bambi": True,
                 "intercepts": bambi.uncentred_intercepts(model),
                 "omitted": bambi.omitted(model),
-                "frame": model.data,
+                "frame": rows_used(model, model.data),
+                "formula": Formula(model),
             }
             model = inner
         if not hasattr(model, "free_RVs"):

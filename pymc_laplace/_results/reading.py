@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import choice, fraction
+from .._compat import group_names
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from . import intervals
 from .marginal import Marginal
 from .stored import Selection, Stored, labels_of
-from .verdict import Table
+from .verdict import Table, Verdict
 
+COLUMNS = ["mean", "sd", "lower", "upper", "cdf_error"]
+LEVELS = ["result", "variable"]  # Of the index of a table of several results.
 CHUNK = 512  # Scalars at a time, which keeps the work in cache.
 
 
@@ -32,7 +35,7 @@ def summary(
     Parameters
     ----------
     idata
-        A result of :func:`fit`.
+        A result of :func:`fit`, or a list or a dictionary of them, as from :meth:`Laplace.map`.
     var_names
         Names of variables or row labels. As in ArviZ, ``"~name"`` means all but that variable.
     ci_prob
@@ -47,15 +50,43 @@ def summary(
     DataFrame
         The rows of ``az.summary``, and the columns ``mean``, ``sd``, ``lower``, ``upper`` and
         ``cdf_error``. It shows the verdict when printed or displayed. The interval of a scalar
-        that has no stored density comes from its draws.
+        that has no stored density comes from its draws. For several results, the first index
+        level is the position or key, and there is a ``verdict`` column. A fit that failed has one
+        row, whose verdict is ``"failed"``.
     """
     prob, kind = fraction("ci_prob", ci_prob), choice("ci_kind", ci_kind, intervals.KINDS)
-    stored = Stored(idata)
-    selections = stored.select(var_names, filter_vars)
-    with np.errstate(all="ignore"):
-        values = np.vstack([_summarise(part, prob, kind) for part in selections])
-    columns = ["mean", "sd", "lower", "upper", "cdf_error"]
-    return Table.of(values, labels_of(selections), columns, stored.verdict)
+    several, tables = _several(idata), []
+    for result in [idata] if several is None else several.values():
+        if several and isinstance(result, Exception):
+            tables.append(Table.of(np.nan, [""], COLUMNS, Verdict("failed", np.nan, [], [])))
+            continue
+        stored = Stored(result)
+        selections = stored.select(var_names, filter_vars)
+        with np.errstate(all="ignore"):
+            values = np.vstack([_summarise(part, prob, kind) for part in selections])
+        tables.append(Table.of(values, labels_of(selections), COLUMNS, stored.verdict))
+    return tables[0] if several is None else _joined(list(several), tables)
+
+
+def _several(idata: Any) -> dict[Any, Any] | None:
+    """None for anything but a list or a dictionary of results and errors."""
+    if not isinstance(idata, list | tuple | dict):
+        return None
+    results = idata if isinstance(idata, dict) else dict(enumerate(idata))
+    if not results:
+        raise ValueError("There is no result to summarise.")
+    are_ours = any(isinstance(x, Exception) or group_names(x) for x in results.values())
+    return results if are_ours else None
+
+
+def _joined(keys: list[Any], tables: list[Table]) -> Table:
+    sizes = [len(table) for table in tables]
+    # A key that is a tuple stays in one level.
+    first = pd.Index(keys, tupleize_cols=False).repeat(sizes)
+    labels = [label for table in tables for label in table.index]
+    index = pd.MultiIndex.from_arrays([first, labels], names=LEVELS)
+    verdicts = np.repeat([table.attrs["verdict"] for table in tables], sizes)
+    return Table(np.vstack(tables), index, COLUMNS).assign(verdict=verdicts)
 
 
 def credible_intervals(part: Selection, prob: float, kind: str) -> Array:

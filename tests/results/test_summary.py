@@ -142,3 +142,15 @@ def test_printed_rows_tell_their_ends_apart_and_long_tables_name_their_worst(lar
     assert second == ["two]", "0.000", "1.000", "-1.881", "1.881"]
     table = pml.summary(large)
     assert repr(table).count(f"for {table['cdf_error'].idxmax()}") == 1
+
+
+def test_several_results_make_one_table(fitted):
+    alone = pml.summary(fitted, ci_prob=0.5)
+    table = pml.summary({("a", 1): fitted, "b": pml.LaplaceError("No mode.")}, ci_prob=0.5)
+    assert list(table.index) == [*((("a", 1), label) for label in alone.index), ("b", "")]
+    np.testing.assert_array_equal(table[alone.columns][:-1], alone)
+    assert list(table["verdict"][-2:]) == [alone.attrs["verdict"], "failed"]
+    assert "failed" in repr(table)
+    assert list(pml.summary([fitted, fitted]).index.unique("result")) == [0, 1]
+    with pytest.raises(ValueError, match="no result"):
+        pml.summary([])
