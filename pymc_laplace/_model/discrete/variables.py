@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import clone_replace
+from scipy import special
 
 from ..._core.chunks import slices
 from ..._core.problem.discrete_kinds import DiscreteKind
@@ -349,9 +350,11 @@ class DiscreteVariables:
             expected += 0.5 * (points[:, -1] ** 2 + LOG_2PI)
         size = 1 + np.abs(expected)
         for part in self.sums:
-            joint[:, part.factors.columns], log_density = self._given(part, points).trial(rng)
+            values, log_density = self._given(part, points).trial(rng)
+            joint[:, part.factors.columns] = values
             expected += log_density
-            size += np.abs(log_density)
+            # The terms of a large count cancel, and each is rounded at the size of its factorial.
+            size += np.abs(log_density) + special.gammaln(np.abs(values) + 2).sum(axis=1)
         actual = self.joint.outputs(self.joint.graphs.total(self._kept)).flat(joint)[:, 0]
         agrees = np.abs(actual - expected) <= AGREEMENT * size
         if not agrees[np.isfinite(expected)].all():
