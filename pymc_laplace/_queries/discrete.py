@@ -250,6 +250,8 @@ def tail_area(
     names, relation = quantity.labels, ">" if upper else "<="
     labels = [f"{names[k]} {relation} {value:g}" for k, value in zip(elements, values, strict=True)]
     findings = _judged_probability(cache, labels, found)
+    if findings and not part:  # An expansion reaches further into a tail than draws do.
+        variables.require_coordinates(variables.sources(quantity.expression))
     if np.isnan(found.mean).any():
         findings.append(posterior_failure(QuestionKind.NOT_FINITE, quantity.labels))
     return Answer(found.mean.clip(0, 1), findings)

@@ -63,3 +63,8 @@ def grid_cdfs(axes, log_density):
     density = np.exp(log_density - log_density.max())
     others = [tuple(k for k in range(len(axes)) if k != axis) for axis in range(len(axes))]
     return [grid_cdf(x, density.sum(axis=rest)) for x, rest in zip(axes, others, strict=True)]
+
+
+def keep_conjugate_effects(monkeypatch):
+    """Has them approximated like any other, since their exact law makes a good test."""
+    monkeypatch.setattr("pymc_laplace._model.discrete.variables.FEWEST_EFFECTS", np.inf)

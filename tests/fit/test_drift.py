@@ -10,7 +10,16 @@ import pymc_laplace as pml
 from benchmarks.generated.recipes import generate
 from pymc_laplace._core.fit import nested
 from pymc_laplace._core.nested.inner.shapes import Skewed
-from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, routes, use_only
+from tests.fit.helpers import (
+    attrs,
+    diagnostic,
+    draws,
+    fit,
+    gap,
+    keep_conjugate_effects,
+    routes,
+    use_only,
+)
 
 
 def _rates(groups, shape, mean):
@@ -35,6 +44,11 @@ def _rates(groups, shape, mean):
         return (each**times).prod(axis=2) @ weights
 
     return model, of_total, of_largest
+
+
+@pytest.fixture(autouse=True)
+def _nested(monkeypatch):
+    keep_conjugate_effects(monkeypatch)
 
 
 @pytest.fixture

@@ -7,7 +7,17 @@ import pytest
 from scipy import special, stats
 
 import pymc_laplace as pml
-from tests.fit.helpers import attrs, draws, fit, gap, grid_cdf, grid_cdfs, moments, notes
+from tests.fit.helpers import (
+    attrs,
+    draws,
+    fit,
+    gap,
+    grid_cdf,
+    grid_cdfs,
+    keep_conjugate_effects,
+    moments,
+    notes,
+)
 
 ERRORS = np.linspace(0.8, 1.6, 9)
 OBSERVED = np.array([0.3, -1.1, 0.9, 2.2, 0.1, -0.4, 1.5, 0.6, -0.8])
@@ -186,7 +196,8 @@ def test_ten_outer_parameters():
         assert gap(result, "sd", grid_cdf(grid, np.exp(likelihood - grid**2 / 8)), k) < 0.02
 
 
-def test_many_effects_raise_no_false_alarm():
+def test_many_effects_raise_no_false_alarm(monkeypatch):
+    keep_conjugate_effects(monkeypatch)
     y = np.random.default_rng(4).poisson(3, 1500)
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=1500), observed=y)
@@ -320,7 +331,8 @@ def test_an_effect_with_two_conditional_modes_gets_both():
     assert gap(fit(model), "effect", grid_cdf(x, density), 3) < 0.03
 
 
-def test_many_independent_skewed_parameters_fall_back_on_quadrature():
+def test_many_independent_skewed_parameters_fall_back_on_quadrature(monkeypatch):
+    keep_conjugate_effects(monkeypatch)
     with pm.Model() as model:
         pm.Binomial("y", 20, pm.Beta("p", 0.7, 1, shape=200), observed=np.arange(200) % 2)
     assert gap(fit(model), "p", stats.beta(0.7, 21).cdf, 0) < 0.015

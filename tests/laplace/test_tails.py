@@ -99,11 +99,11 @@ class Rates:
     )
 
 
-@pytest.fixture(scope="module")
-def rates():
+@pytest.fixture(scope="module", params=["auto", ["rate"]], ids=["exact", "nested"])
+def rates(request):
     with pm.Model():
         pm.Poisson("y", pm.Gamma("rate", 3, pm.LogNormal("b"), shape=150), observed=Rates.y)
-        return pml.Laplace(random_seed=1)
+        return pml.Laplace(latent=request.param, random_seed=1)
 
 
 def test_the_far_tail_of_one_effect_among_many(rates):
