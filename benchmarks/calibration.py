@@ -3,17 +3,27 @@
 A seed generates models from the grammar in ``generated/recipes.py``, with truth by quadrature and
 conjugacy. Each is fitted with the defaults, and every other one is asked a question (all are, with
 --only). The error of a fit is the worst CDF gap of its draws, over parameters and derived
-quantities. Rows are written as they come.
+quantities. With --switch-off, each method and detector that acted in a fit is switched off in
+turn. Rows are written as they come.
 """
 
 from __future__ import annotations
 
 import json
+import statistics
 import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from benchmarks.report import Row, environment, make_parser, new_figure, number, print_table
+from benchmarks.report import (
+    WITHOUT,
+    Row,
+    environment,
+    make_parser,
+    new_figure,
+    number,
+    print_table,
+)
 
 WRONG, SOUND = 0.045, 0.015
 RELATIVE_WRONG, RELATIVE_SOUND = 0.25, 0.08  # For tail areas and the evidence.
@@ -30,7 +40,10 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", help="indices, or kinds such as 'several modes'")
     parser.add_argument("--method", default="auto", help="of the fit; only auto asks questions")
     parser.add_argument("--workers", type=int, default=1)
-    parser.add_argument("--cap", type=float, default=40, help="CPU seconds a model")
+    parser.add_argument("--cap", type=float, default=40, help="CPU seconds a task")
+    parser.add_argument(
+        "--switch-off", action="store_true", help="fit again without each part that acted"
+    )
     parser.add_argument("--resume", action="store_true", help="keep the models already written")
     args = parser.parse_args()
 
@@ -54,7 +67,7 @@ def main() -> None:
 
     def work(index: int, report: Callable[[Row], None]) -> None:
         ask = args.method == "auto" and bool(args.only or index % 2)
-        assess(args.seed, index, args.method, report, ask=ask)
+        assess(args.seed, index, args.method, report, ask=ask, switch_off=args.switch_off)
 
     with path.open("a" if args.resume else "w") as file:
         for row in run_all(work, [k for k in indices if k not in done], args.workers, args.cap):
@@ -62,7 +75,8 @@ def main() -> None:
             print(json.dumps(rows[-1]), file=file, flush=True)
             print(row["index"], row["task"], number(row.get("error")), file=sys.stderr, flush=True)
     rows = sorted((row for row in rows if row["index"] in indices), key=lambda row: row["index"])
-    print_tables(rows)
+    print_tables([row for row in rows if not row["task"].startswith(WITHOUT)])
+    _print_switches(rows)
     _plot([row for row in rows if row["task"] == "fit"], path.with_suffix(".png"))
 
 
@@ -132,6 +146,40 @@ def print_tables(rows: list[Row]) -> None:
     for key, title in FAILURES.items():
         lines = [[r["index"], r["task"], r.get("model", ""), r[key]] for r in rows if key in r]
         print_table(title, ["Index", "Task", "Model", "Message"], lines)
+
+
+def _print_switches(rows: list[Row]) -> None:
+    """A part saves a fit that is right and silent with it, and not without it."""
+    fits, lines = {row["index"]: row for row in rows if row["task"] == "fit"}, []
+
+    def is_good(row: Row) -> bool:
+        return "error" in row and not (row["warning"] or is_wrong(row))
+
+    for task in sorted({row["task"] for row in rows if row["task"].startswith(WITHOUT)}):
+        pairs = [(fits[row["index"]], row) for row in rows if row["task"] == task]
+        silent = [
+            b["index"]
+            for a, b in pairs
+            if is_wrong(b) and not b["warning"] and (is_good(a) or a["warning"])
+        ]
+        lost = [
+            b["index"]
+            for a, b in pairs
+            if is_good(a) and not is_good(b) and b["index"] not in silent
+        ]
+        harmed = [b["index"] for a, b in pairs if is_good(b) and not is_good(a)]
+        errors, seconds = (
+            " and ".join(
+                number(statistics.mean(pair[k].get(key, 1) for pair in pairs), spec) for k in (0, 1)
+            )
+            for key, spec in (("error", ".4f"), ("seconds", ".1f"))
+        )
+        lines.append(
+            [task.removeprefix(WITHOUT), len(pairs), silent, lost, harmed, errors, seconds]
+        )
+    header = ["Part", "Acted in", "Saves from a silent error", "Saves from a warning or refusal"]
+    header += ["Better without", "Mean error with and without", "Mean seconds"]
+    print_table("Parts switched off", header, lines)
 
 
 def _plot(fits: list[Row], path: Path) -> None:

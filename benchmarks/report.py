@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 Row = dict[str, Any]
+WITHOUT = "fit without "  # Begins the task of a row for which one part was switched off.
 
 PACKAGES = ("pymc-laplace", "pymc", "pytensor", "nutpie", "pymc-extras", "numpy", "scipy", "numba")
 

@@ -97,6 +97,9 @@ class Reader(ABC):
     def derive(self, name: str, value: Callable[[], Any]) -> None:  # noqa: B027
         """A Deterministic."""
 
+    def afterwards(self, name: str, value: Callable[[], Any]) -> None:  # noqa: B027
+        """A quantity that the fit is not told of, and a user computes from its draws."""
+
 
 @dataclass(frozen=True)
 class Truth:
@@ -128,6 +131,11 @@ class Problem:
         with pm.Model() as model:
             self._read(_Builder(self._seed, self._data.y))
         return model
+
+    def afterwards(self, draws: Mapping[str, np.ndarray]) -> Draws:
+        """From the draws of a fit."""
+        with np.errstate(all="ignore"):
+            return self._read(_Afterwards(self._seed, draws)).draws
 
     def truth(self, fineness: float = 1.0) -> Truth:
         data, names = self._data, list(self._data.axes)
@@ -244,4 +252,28 @@ class _Functions(Reader):
         self.draws |= effects.draw(hyper, self.y, self._fineness, self._rng)
 
     def derive(self, name: str, value: Callable[[], Any]) -> None:
+        self.draws[name] = value()[:, 0]
+
+    afterwards = derive
+
+
+class _Afterwards(Reader):
+    def __init__(self, seed: Sequence[int], values: Mapping[str, np.ndarray]) -> None:
+        super().__init__(seed)
+        self._values = values
+        self.draws: Draws = {}
+
+    def prior(
+        self, name: str, family: Family, *args: Any, true: float, rugged: bool = False
+    ) -> Any:
+        return self._values[name][:, None]
+
+    def observe(self, n: int, rows: Callable[[], Spec]) -> None:
+        pass
+
+    def effects(self, effects: Any, *hyper: Any) -> None:
+        if hasattr(effects, "afterwards"):
+            self.draws |= effects.afterwards(hyper, self._values)
+
+    def afterwards(self, name: str, value: Callable[[], Any]) -> None:
         self.draws[name] = value()[:, 0]

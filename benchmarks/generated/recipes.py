@@ -16,6 +16,7 @@ from benchmarks.generated.distributions import Spec
 from benchmarks.generated.effects import ConjugateGroups, GriddedGroups, Outcome
 from benchmarks.generated.fields import GaussianEffects, Walk
 from benchmarks.generated.problem import Problem, Reader
+from benchmarks.generated.regions import OptionalTerm, Signs
 
 REAL_PRIORS: dict[str, Spec] = {
     "normal1": (d.NORMAL, 0, 1),
@@ -194,6 +195,7 @@ def regression(predictors: tuple[Predictor, ...], m: Reader, *, rugged: bool = F
     n = m.choose((15, 30, 60) if rugged else ROWS[len(parameters)], "n")
     if len(parameters) > 1:
         derive_functions(m, *parameters[:2])
+        m.afterwards("curve", lambda: predictor(np.full(1, 0.8)))
     x = np.linspace(-1.5, 1.5, n)
     m.observe(n, lambda: (DISPERSED | UNDISPERSED)[family](m, predictor(x), spread))
 
@@ -278,9 +280,42 @@ def walk(m: Reader) -> None:
     m.effects(field, _scale(m, (0.4, 0.7)))
 
 
+def _beside_covariates(m: Reader, design: Any, term_sd: float, a: Any, *, indicator: bool) -> None:
+    n, count = len(design(np, np.ones(1))), m.choose((2, 8, 20), "covariates")
+    covariates = np.c_[np.ones(n), np.random.default_rng(n).normal(size=(n, count - 1))]
+    term = OptionalTerm(covariates, design, term_sd, indicator, m.choose((0.2, 0.5, 0.75), "idle"))
+    m.effects(term, a, m.prior("spread", d.GAMMA, 4, 4, true=1))
+
+
+def indicators(m: Reader) -> None:
+    """The slopes' scale is a parameter, as that of random effects is."""
+    form, n = m.choose(("one", "block", "random effects"), "form"), m.choose((40, 80), "n")
+    columns = np.random.default_rng(0).normal(size=(n, 1 if form == "one" else 6))
+    if form == "random effects":
+        columns = np.eye(10)[np.arange(n) % 10]
+    term_sd = m.choose((2, 10), "sd") if form == "one" else 1
+    a = m.prior("a", d.GAMMA, *((2, 2) if form == "random effects" else (30, 30)), true=1)
+    _beside_covariates(m, lambda _, a: a[..., None] * columns, term_sd, a, indicator=True)
+
+
+def beyond_the_data(m: Reader) -> None:
+    x = np.linspace(-1.5, 1.5, m.choose((40, 80), "n"))[:, None]
+    designs = {
+        "hinge": lambda lib, a: lib.maximum(x - a[..., None], 0),
+        "step": lambda lib, a: 1 / (1 + lib.exp(10 * (a[..., None] - x))),
+    }
+    a = m.prior("a", d.NORMAL, 0, 1.5, true=0.3, rugged=True)
+    _beside_covariates(m, m.pick(designs, "form"), m.choose((2, 10), "sd"), a, indicator=False)
+
+
+def long_vector(m: Reader) -> None:
+    signs = Signs(m.choose((30, 60), "n"), m.choose((1, 2), "unsettled"))
+    m.effects(signs, m.prior("a", d.GAMMA, 100, 200, true=0.5))
+
+
 # Each kind's share of a hundred models, and its recipe.
 KINDS: dict[str, tuple[int, Callable[[Reader], None]]] = {
-    "regular": (24, partial(regression, (constant, line, line))),
+    "regular": (16, partial(regression, (constant, line, line))),
     "curved ridges": (10, partial(regression, (saturation, decay, banana))),
     "funnels": (6, partial(regression, (funnel, horseshoe))),
     "kinks": (7, partial(regression, (hinge, lasso))),
@@ -297,6 +332,9 @@ KINDS: dict[str, tuple[int, Callable[[Reader], None]]] = {
     "Gaussian fields": (6, gaussian_effects),
     "walks": (2, walk),
     "several modes in groups": (4, signal_in_groups),
+    "indicators": (4, indicators),
+    "beyond the data": (3, beyond_the_data),
+    "long vectors": (1, long_vector),
 }
 
 
@@ -307,6 +345,7 @@ def kind_of(seed: int, index: int) -> str:
     return kinds[np.random.default_rng([seed, block]).permutation(len(kinds))[place]]
 
 
-def generate(seed: int, index: int) -> Problem:
-    kind = kind_of(seed, index)
+def generate(seed: int, index: int, kind: str | None = None) -> Problem:
+    """Naming the ``kind`` keeps a model the same when the shares change."""
+    kind = kind or kind_of(seed, index)
     return Problem(kind, KINDS[kind][1], (seed, index, 1))

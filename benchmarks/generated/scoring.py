@@ -7,19 +7,19 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
 import pymc_laplace as pml
+from benchmarks import switches
 from benchmarks.accuracy import PROBS, estimated_error
-from benchmarks.generated.problem import COARSER, Truth
+from benchmarks.generated.problem import COARSER, Problem, Truth
 from benchmarks.generated.recipes import generate
-from benchmarks.report import Row, describe
+from benchmarks.report import WITHOUT, Row, describe
 
-CHAINS_ROUTE = 10
 # The most that a normal CDF moves for a shift of one sd, and for a unit change in the log sd.
 CDF_PER_SHIFT, CDF_PER_STRETCH = stats.norm.pdf([0, 1])
 LARGEST_KURTOSIS = 20  # Beyond it, the draws cannot settle a moment, or it does not exist.
@@ -44,22 +44,27 @@ def _attempt(ask: Callable[[], Any], score: Callable[[Any], Row]) -> Row:
     return row | {"warning": " ".join(alarms), "seconds": time.process_time() - started}
 
 
-def _score_fit(idata: Any, truth: Truth, coarse: Truth) -> Row:
-    """The worst CDF gap of the draws, over parameters and derived quantities."""
+def _score_fit(idata: Any, problem: Problem, truth: Truth, coarse: Truth) -> Row:
+    """The worst CDF gap, over parameters, Deterministics and what is computed afterwards."""
     errors, doubts = {}, {}
+    posterior = {
+        k: v.values.reshape(-1, *v.shape[2:]) for k, v in idata["posterior"].data_vars.items()
+    }
+    posterior |= problem.afterwards(posterior)
     for name in truth.curves:
-        quantiles, draws = truth.quantiles(name, PROBS), idata["posterior"][name].values.ravel()
+        quantiles, draws = truth.quantiles(name, PROBS), posterior[name]
         gaps = np.abs((draws[:, None] <= quantiles).mean(axis=0) - PROBS)
         errors[name] = float(gaps.max()) if np.isfinite(draws).all() else 1.0
         doubts[name] = float(np.abs(coarse.cdf(name, quantiles) - PROBS).max())
-    routes = [v.sel(diagnostic_name="route") for v in idata["diagnostics"].data_vars.values()]
+    attrs = idata["diagnostics"].attrs
     worst = max(errors, key=errors.__getitem__)
     return {
         "error": errors[worst],
         "about": worst,
         "doubt": float(np.max(list(doubts.values()))),
         "estimated_error": estimated_error(idata),
-        "by_chains": any(bool((route == CHAINS_ROUTE).any()) for route in routes),
+        "by_chains": "chains" in attrs["answered_by"],
+        "work": attrs["work"],
     }
 
 
@@ -67,8 +72,12 @@ def _relative(log_ratio: float) -> float:
     return float(abs(np.expm1(log_ratio)))
 
 
+def _in_model(laplace: Any, names: Iterable[str]) -> list[str]:
+    return [name for name in names if name in laplace.model.named_vars]
+
+
 def _tail(laplace: Any, truth: Truth, coarse: Truth, rng: np.random.Generator) -> Row:
-    name, upper = str(rng.choice(list(truth.curves))), bool(rng.integers(2))
+    name, upper = str(rng.choice(_in_model(laplace, truth.curves))), bool(rng.integers(2))
     x, cdf = truth.curves[name]
     area = rng.choice(GRID_AREAS if name in truth.parameters else DRAWS_BEYOND / len(x))
     # At a node, where the truth needs no interpolation.
@@ -88,7 +97,8 @@ def _tail(laplace: Any, truth: Truth, coarse: Truth, rng: np.random.Generator) -
 
 def _moment(laplace: Any, truth: Truth, coarse: Truth, rng: np.random.Generator) -> Row | None:
     """Scored as the CDF error that it would give a normal distribution."""
-    settled = [n for n, x in truth.draws.items() if stats.kurtosis(x) < LARGEST_KURTOSIS]
+    names = _in_model(laplace, truth.draws)
+    settled = [name for name in names if stats.kurtosis(truth.draws[name]) < LARGEST_KURTOSIS]
     if not settled:
         return None
     name, of_mean = str(rng.choice(settled)), bool(rng.integers(2))
@@ -116,23 +126,38 @@ def _evidence(laplace: Any, truth: Truth, coarse: Truth, rng: np.random.Generato
 QUESTIONS = {"tail area": _tail, "moment": _moment, "evidence": _evidence}
 
 
-def assess(seed: int, index: int, method: str, report: Callable[[Row], None], *, ask: bool) -> None:
-    """Reports the fit, and then any question. Each is announced first, in case it never ends."""
+def assess(
+    seed: int,
+    index: int,
+    method: str,
+    report: Callable[[Row], None],
+    *,
+    ask: bool,
+    switch_off: bool,
+) -> None:
+    """Reports the fit, any question, and the fit without each part that acted in it. Each is
+    announced first, in case it never ends."""
     started = time.process_time()
     report({"task": "truth"})
     problem, rng = generate(seed, index), np.random.default_rng([seed, index, 2])
-    truth, coarse = problem.truth(), problem.truth(COARSER)
-    laplace = pml.Laplace(problem.build(), random_seed=index)
-    about = {"task": "fit", "model": problem.description}
-    report(about)
-    about["truth_seconds"] = time.process_time() - started
-    row = _attempt(
-        lambda: laplace.fit(method=method, progressbar=False),
-        lambda idata: _score_fit(idata, truth, coarse),
-    )
-    report(about | row)
+    truth, coarse, model = problem.truth(), problem.truth(COARSER), problem.build()
+
+    def fit(laplace: Any, task: str, **more: Any) -> None:
+        report(about := {"task": task, "model": problem.description})
+        row = _attempt(
+            lambda: laplace.fit(method=method, progressbar=False),
+            lambda idata: _score_fit(idata, problem, truth, coarse),
+        )
+        report(about | row | more)
+
+    laplace = pml.Laplace(model, random_seed=index)
+    with switches.watching() as acted:
+        fit(laplace, "fit", truth_seconds=time.process_time() - started)
     if ask:
         task = str(rng.choice(list(QUESTIONS), p=[0.5, 0.25, 0.25]))
         report(about := {"task": task, "model": problem.description})
         if answer := QUESTIONS[task](laplace, truth, coarse, rng):
             report(about | answer)
+    for name in sorted(acted) if switch_off else ():
+        with switches.without(name):
+            fit(pml.Laplace(model, random_seed=index), WITHOUT + name)

@@ -1,4 +1,4 @@
-"""Long-lived worker processes. One that exceeds its cap on a model dies, and is replaced."""
+"""Long-lived worker processes. One that exceeds its cap on a task dies, and is replaced."""
 
 from __future__ import annotations
 
@@ -19,14 +19,17 @@ Work = Callable[[int, Callable[[Row], None]], None]
 
 
 def _serve(work: Work, connection: Connection, parent: Connection, cap: float) -> None:
+    def report(row: Row) -> None:
+        # The signal's default action ends the process, even inside compiled code.
+        signal.setitimer(signal.ITIMER_PROF, cap)
+        connection.send(row)
+
     parent.close()
     with threadpool_limits(1), np.errstate(all="ignore"):
         while True:
             index, started = connection.recv(), time.process_time()
-            # The signal's default action ends the process, even inside compiled code.
-            signal.setitimer(signal.ITIMER_PROF, cap)
             try:
-                work(index, connection.send)
+                work(index, report)
             except Exception as error:
                 connection.send(
                     {"crash": describe(error), "seconds": time.process_time() - started}
@@ -51,7 +54,7 @@ class _Worker:
 
 
 def run_all(work: Work, indices: Iterable[int], count: int, cap: float) -> Iterator[Row]:
-    """The rows as they come, each with its ``index``. ``cap`` is in CPU seconds a model."""
+    """The rows as they come, each with its ``index``. ``cap`` is in CPU seconds a task."""
     pending = iter(indices)
     busy: dict[Any, tuple[_Worker, int]] = {}
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ from .atoms import point_masses
 from .bound import Bound
 from .curvature import Curvatures
 from .discrete.choices import FIRST_CHOICES, Choices
+from .discrete.conditioned import Conditioned
 from .discrete.variables import DiscreteVariables, conjugate_candidates
 from .functions import GraphTarget, Outputs, bind_target
 from .layout import Layout
@@ -223,7 +225,18 @@ class Binding(Bound):
         latent, effects, reserve = map(layout.indices, (split.inner, split.effects, split.reserve))
         return Plan(latent, effects, reserve, True)
 
+    @functools.cached_property
+    def _conditioned(self) -> Conditioned | None:
+        return self.discrete and Conditioned(self.discrete, self._backend, self.counts)
+
     def density(self) -> JointDensity:
+        summed, conditioned = self._summed_density(), self._conditioned
+        if conditioned is None or len(conditioned.states) < 2:
+            return summed
+        states = [functools.partial(conditioned.density, summed, z) for z in conditioned.states]
+        return dataclasses.replace(summed, states=states)
+
+    def _summed_density(self) -> JointDensity:
         return JointDensity(
             target=self.target,
             start=self.start,

@@ -131,7 +131,9 @@ def test_log_likelihood_tightens_a_nested_fit():
 
 
 def test_a_sample_that_collapses_in_a_heavy_tail_is_not_taken_for_a_constant():
-    problem = generate(1, 34)  # Three gamma rates, whose shape has a half-Cauchy prior.
+    problem = generate(
+        1, 34, "conjugate effects"
+    )  # Three gamma rates, whose shape has a half-Cauchy prior.
     only = draws(fit(problem.build(), var_names=["ratio"], random_seed=34), "ratio")
     assert np.mean(only > 1.21406) == pytest.approx(0.02, abs=0.01)  # By quadrature.
 
@@ -153,6 +155,8 @@ def test_cauchy_effects_keep_their_tails(seed):
 
 @pytest.mark.filterwarnings("ignore::pymc_laplace.ApproximationWarning")
 def test_a_stray_remote_tail_does_not_make_a_latent_variance():
-    problem = generate(5, 343)  # Six gamma rates, whose shape and mean are both uncertain.
+    problem = generate(
+        5, 343, "conjugate effects"
+    )  # Six gamma rates, whose shape and mean are both uncertain.
     variance = pml.Laplace(problem.build(), random_seed=343).variance("contrast")
     assert variance == pytest.approx(problem.truth().draws["contrast"].var(), rel=0.08)

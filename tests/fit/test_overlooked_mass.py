@@ -15,7 +15,7 @@ from tests.fit.helpers import draws, fit
 
 @pytest.mark.parametrize("seed", [0, 2, 3])
 def test_a_hinge_may_move_beyond_the_data(seed):
-    problem, levels = generate(2, 427), np.linspace(0.05, 0.95, 19)
+    problem, levels = generate(2, 427, "kinks"), np.linspace(0.05, 0.95, 19)
     result = fit(problem.build(), random_seed=seed)
     exact = problem.truth().cdf("a", np.quantile(draws(result, "a"), levels))
     assert np.abs(exact - levels).max() < 0.03

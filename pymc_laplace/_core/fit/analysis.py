@@ -40,12 +40,19 @@ class Analysis:
         self.density, self.plan = metered(density), plan
         self._searches, self._nestings = Memory(), Memory(MOST_REMEMBERED_NESTINGS)
         self._group: int | None = None
+        self._states: dict[int, Analysis] = {}
 
     def about(self, plan: Plan, group: int) -> Analysis:
         """The part that concerns one group of the modes of this ``plan``."""
         part = copy.copy(self)
         part.plan, part._group = dataclasses.replace(plan, automatic=False), group
         return part
+
+    def of_state(self, state: int) -> Analysis:
+        """The same split, for one of the density's ``states``."""
+        if state not in self._states:
+            self._states[state] = Analysis(self.density.states[state](), self.plan)
+        return self._states[state]
 
     def _recall(
         self, memory: Memory, key: tuple[Hashable, ...], work: Callable[[], Value]

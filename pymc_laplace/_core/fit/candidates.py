@@ -25,9 +25,9 @@ WORTHWHILE_GAIN = (
 
 
 def _importance_sample(assessed: Assessed) -> tuple[Array, Array] | None:
-    """Its points with their log masses, if it is one."""
+    """Its points with their log masses, if it has weights."""
     sample = assessed.sample
-    if sample.weights is None or sample.route != Route.IMPORTANCE:
+    if sample.weights is None:
         return None
     return sample.points, np.log(sample.weights) + assessed.statistics.log_evidence
 

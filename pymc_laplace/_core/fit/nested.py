@@ -52,6 +52,12 @@ MOST_MOVED = 512
 DRIFT_SCALAR_SECONDS = 2e-7  # Reporting one scalar twice, and regressing its move.
 
 
+def _needs_power_tails(nesting: Nesting, check: Check, effective_share: float) -> bool:
+    """Quadrature leaves little error but in the tails, which its maps make normal."""
+    is_heavy = check.weights.pareto_k > HEAVY_WEIGHTS
+    return nesting.by_quadrature and is_heavy and effective_share > LEAST_HEAVY_SHARE
+
+
 class NestedApproximation(Approximation):
     """``p(θ | y) p(x | θ, y)``, both interpolated between the inner solves of a design."""
 
@@ -104,9 +110,7 @@ class NestedApproximation(Approximation):
 
     @property
     def needs_power_tails(self) -> bool:
-        """Quadrature leaves little error but in the tails, which its maps make normal."""
-        is_heavy = self.check.weights.pareto_k > HEAVY_WEIGHTS
-        return self.nesting.by_quadrature and is_heavy and self.effective_share > LEAST_HEAVY_SHARE
+        return _needs_power_tails(self.nesting, self.check, self.effective_share)
 
     def widened(self, count: int, rng: np.random.Generator, *, fresh: bool) -> tuple[Array, Array]:
         """``count`` points with their log-density: the sample's, and more from wider outer points.

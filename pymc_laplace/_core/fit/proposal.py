@@ -36,8 +36,8 @@ def _at_modes(direct: DirectApproximation) -> StudentMixture:
     return StudentMixture.guarded(own.shares, centres, covariances)
 
 
-def _over_priors(direct: DirectApproximation) -> StudentMixture:
-    """As wide as the priors: in all coordinates, and in each of a few by itself."""
+def _spread_over_priors(mixture: StudentMixture, direct: DirectApproximation) -> StudentMixture:
+    """With components as wide as the priors: in all coordinates, and in each of a few by itself."""
     main = direct.mode
     dim = len(main.point)
     levels = np.outer(special.ndtr([-1, 0, 1]), np.ones(dim))
@@ -48,7 +48,9 @@ def _over_priors(direct: DirectApproximation) -> StudentMixture:
     centres = np.linalg.solve(main.root, (spread * (middle - main.point)).T).T
     roots = np.linalg.inv(main.root) * np.where(spread, width, BESIDE_PRIOR_SDS * main.sd)[:, None]
     shares = np.full(len(spread), 1 / len(spread))
-    return StudentMixture.of_roots(shares, centres, roots, PRIOR_FREEDOM)
+    return mixture.blended(
+        StudentMixture.of_roots(shares, centres, roots, PRIOR_FREEDOM), PRIOR_SHARE
+    )
 
 
 def first_proposal(direct: DirectApproximation, before: Assessed) -> tuple[StudentMixture, float]:
@@ -65,5 +67,5 @@ def first_proposal(direct: DirectApproximation, before: Assessed) -> tuple[Stude
     is_poor = max(before.worst, direct.check.resolution) > direct.request.tolerance
     is_small = direct.posterior.target.dim <= MOST_COVERED_BY_PRIORS
     if direct.has_remote_mass or modes.plateau or (is_poor and is_small):
-        return mixture.blended(_over_priors(direct), PRIOR_SHARE), KEPT_SHARE
+        return _spread_over_priors(mixture, direct), KEPT_SHARE
     return mixture, 0.0

@@ -59,16 +59,16 @@ class Schedule:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self._problem, self._request, self._rng = problem, problem.request, rng
         self.candidates = Candidates(problem.request)
-        planned, seed = planned_name(problem.analysis.plan), rng.integers(2**63)
+        self._planned, seed = planned_name(problem.analysis.plan), rng.integers(2**63)
         # Each has a stream of its own, so that its answers do not depend on the others' turns.
         self._entries = [
             _Entry(
                 kind(problem, self.candidates, np.random.default_rng([seed, *kind.name.encode()]))
             )
             for kind in table.METHODS
-            if problem.request.adaptive or kind.name == planned
+            if problem.request.adaptive or kind.name == self._planned
         ]
-        self._entries.sort(key=lambda entry: entry.method.name != planned)
+        self._entries.sort(key=lambda entry: entry.method.name != self._planned)
         self._first_answer_at = self._reliable_at = math.inf
 
     @property
@@ -101,8 +101,10 @@ class Schedule:
         bound = self.candidates.reliable_bound
         if self.candidates.posterior_failures or (bound is not None and bound <= self._request.aim):
             return None
-        turns = []
-        for entry in self._entries:
+        turns, entries = [], self._entries
+        for entry in [
+            e for e in entries if e.method.goes_first and self._price(e) < math.inf
+        ] or entries:
             price = self._price(entry)
             stop, deadline = self._limits(entry.method)
             if price == math.inf or self._work >= stop:
@@ -159,7 +161,7 @@ class Schedule:
                 if self.candidates.reliable_bound is None and (found := entry.method.unfinished()):
                     self._offer(entry.method, found)
             estimate = concluded(
-                self.candidates, self._request, self._rng, is_cut_short=is_cut_short
+                self.candidates, self._request, self._planned, self._rng, is_cut_short=is_cut_short
             )
         return dataclasses.replace(estimate, work=self._work)
 

@@ -21,15 +21,20 @@ from .support import with_possible_draws
 CHAIN_FAILURES = (Kind.CHAINS_NOT_MIXED, Kind.CHAINS_DIVERGED)
 
 
-def _refusal(candidates: Candidates) -> NoAnswerError:
-    """The first refusal, which is about the model as planned, and what else rules an answer out."""
-    first = next(iter(candidates.refusals.values()), ())
+def _refusal(candidates: Candidates, planned: str) -> NoAnswerError:
+    """That of the ``planned`` method if it has one, and what else rules an answer out."""
+    first = candidates.refusals.get(planned) or next(iter(candidates.refusals.values()), ())
     of_chains = [f for f in failures(candidates.findings) if f.kind in CHAIN_FAILURES]
     return NoAnswerError(*first, *candidates.posterior_failures, *of_chains)
 
 
 def concluded(
-    candidates: Candidates, request: Request, rng: np.random.Generator, *, is_cut_short: bool
+    candidates: Candidates,
+    request: Request,
+    planned: str,
+    rng: np.random.Generator,
+    *,
+    is_cut_short: bool,
 ) -> Estimate:
     """The best answer, with every finding that holds for it.
 
@@ -38,13 +43,13 @@ def concluded(
     """
     name, best = candidates.best_name, candidates.best
     if name is None or best is None:
-        raise OutOfTime if is_cut_short else _refusal(candidates)
+        raise OutOfTime if is_cut_short else _refusal(candidates, planned)
     failed = failures(best.findings)
     is_measured = best.worst <= request.tolerance or best.is_sound
-    was_refused = next(iter(candidates.work), None) in candidates.refusals
+    was_refused = planned in candidates.refusals
     is_unmixed = any(f.kind in CHAIN_FAILURES for f in failed)
     if not is_cut_short and (is_unmixed or (was_refused and (failed or not is_measured))):
-        raise _refusal(candidates)
+        raise _refusal(candidates, planned)
     report_stage("Drawing")
     rays = next(
         filter(None, (answer.rays for answer in (best, *candidates.answers.values()))), None

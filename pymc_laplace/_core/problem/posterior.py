@@ -36,6 +36,8 @@ class JointDensity:
     describe: Callable[[Array, Array], str]  # The values of a point at some coordinates, as text.
     # Given coordinates and levels of shape (points, coordinates), their priors' rough quantiles.
     prior_quantiles: Callable[[Array, Array], Array] | None = field(default=None, kw_only=True)
+    # If it is a sum over the states of a few indicators, a maker of each one's joint density.
+    states: Sequence[Callable[[], JointDensity]] = field(default=(), kw_only=True)
 
     def smallest_coordinates(self, most: int) -> Array:
         """Up to ``most``, by whole variables from the smallest."""

@@ -52,9 +52,9 @@ class Enumeration(FiniteSum):
         self.shape = len(outer), len(inner), len(grouping.outer)
         self.values = (low + outer[:, None] + inner).reshape(-1, len(low))
         owners = dict(enumerate(grouping.term_groups))
-        table, constants = factors.table(self.values, owners, self.shape[2])
+        table, self.constants = factors.table(self.values, owners, self.shape[2])
         self.table = only_own_states(table.reshape(self.shape), grouping.states(outer=False))
-        self.term = pt.concatenate([self._log_sums(), *constants])
+        self.term = pt.concatenate([self._log_sums(), *self.constants])
 
     def _log_sums(self) -> Any:
         grouping = self.grouping

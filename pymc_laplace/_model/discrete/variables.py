@@ -103,6 +103,15 @@ class DiscreteVariables:
     def inputs(self) -> dict[str, Any]:
         return self._plain.inputs
 
+    @property
+    def held(self) -> dict[Any, Any]:
+        """Constants for the inputs of all that the continuous density lacks."""
+        return self._held(self.inputs, self.names)
+
+    @property
+    def has_continuous(self) -> bool:
+        return PLACEHOLDER not in self.continuous.layout.blocks
+
     def _drawn_forward(self) -> list[Forward]:
         """A variable that cannot be drawn at the start is kept, and so are its parents."""
         while True:
@@ -192,7 +201,7 @@ class DiscreteVariables:
 
     def _continuous(self, terms: dict[str, Any]) -> Bound:
         joint = self.joint
-        arrays = clone_replace(list(terms.values()), self._held(self.inputs, self.names))
+        arrays = clone_replace(list(terms.values()), self.held)
         terms = dict(zip(terms, arrays, strict=True))
         inputs = {name: x for name, x in self.inputs.items() if name not in self.names}
         examples = [joint.example(name) for name in inputs]
@@ -267,7 +276,7 @@ class DiscreteVariables:
 
     @functools.cached_property
     def _tables(self) -> Graph:
-        tables = clone_replace([x.table for x in self.sums], self._held(self.inputs, self.names))
+        tables = clone_replace([x.table for x in self.sums], self.held)
         return Graph(tables, self.continuous.graphs.value_variables)
 
     def _given(self, part: Sum, points: Array) -> Any:
@@ -346,7 +355,7 @@ class DiscreteVariables:
             return
         rng, points = np.random.default_rng(0), _trial_points(start, TRIAL_DISTANCES)
         expected, joint = target.value(points), self.widened(points)
-        if PLACEHOLDER in self.continuous.layout.blocks:
+        if not self.has_continuous:
             expected += 0.5 * (points[:, -1] ** 2 + LOG_2PI)
         size = 1 + np.abs(expected)
         for part in self.sums:

@@ -29,6 +29,7 @@ class Problem:
 
 class Method(ABC):
     name: ClassVar[str]
+    goes_first = False  # Whether all others wait while it applies.
 
     def __init__(self, problem: Problem, candidates: Candidates, rng: np.random.Generator) -> None:
         self.problem, self.candidates, self.rng = problem, candidates, rng

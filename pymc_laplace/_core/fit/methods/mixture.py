@@ -1,7 +1,8 @@
-"""Modes that deep valleys part, answered as a mixture of each one's own fit.
+"""A posterior in parts, answered as a mixture of each one's own fit.
 
-``p(x | y) = Σ Zₖ pₖ(x | y) / Σ Zₖ``, where pₖ is the posterior about mode k and Zₖ its evidence.
-Each fit has a schedule of its own, so this reaches as many dimensions as one mode does.
+``p(x | y) = Σ Zₖ pₖ(x | y) / Σ Zₖ``, where pₖ is the posterior in part k and Zₖ its evidence.
+The parts are modes that deep valleys divide, or the states of a few indicators. Each fit has a
+schedule of its own, so this reaches as many dimensions as one part does.
 """
 
 from __future__ import annotations
@@ -13,12 +14,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
+from ...budget import STEP_SECONDS
 from ...marginals.table import Margins, Route
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Finding, Kind, Severity, failures, note
-from ...problem.posterior import Posterior
+from ...problem.posterior import JointDensity, Posterior
 from ...problem.request import Request
 from ...problem.target import Array
+from ..analysis import Analysis
 from ..assessed import SAMPLED_GAP, Assessed
 from ..estimate import Estimate
 from ..sample import Sample
@@ -49,7 +52,7 @@ def _pooled(posterior: Posterior, parts: Sequence[Estimate], weights: Array) -> 
     return assessed.with_evidence(float(log_evidence), float(weights @ of_evidence))
 
 
-def mixed(
+def _mixed(
     posterior: Posterior, parts: Sequence[Estimate], request: Request, left_out: float
 ) -> Assessed:
     """A failure in a light part counts through its weight, as if all of that part were wrong."""
@@ -75,11 +78,44 @@ def mixed(
     return dataclasses.replace(assessed, findings=findings, reassess=reassess)
 
 
-def for_component(request: Request) -> Request:
-    return dataclasses.replace(request, draws=max(SPARE_DRAWS * request.draws, FEWEST_DRAWS))
+class _Mixture(Method):
+    def _fit(self, analysis: Analysis, density: JointDensity) -> Estimate:
+        """Of the part that has this ``density``."""
+        own = {name: getattr(density, name) for name in ("target", "condition", "terms", "states")}
+        draws = max(SPARE_DRAWS * self.request.draws, FEWEST_DRAWS)
+        part = dataclasses.replace(
+            self.problem,
+            analysis=analysis,
+            posterior=dataclasses.replace(self.posterior, **own),
+            request=dataclasses.replace(self.request, draws=draws),
+        )
+        return self.problem.solve(part, self.rng)
 
 
-class MixtureOfModes(Method):
+class MixtureOfStates(_Mixture):
+    """Nothing that works on the sum over the states could tell that it had missed one."""
+
+    name = "states"
+    goes_first = True
+    _parts: Sequence[Estimate] = ()
+
+    def price(self, goal: float) -> float:
+        applies = self.posterior.states and self.name not in self.candidates.work
+        return STEP_SECONDS if applies else math.inf
+
+    def steps(self) -> Iterator[Assessed]:
+        for state in range(len(self.posterior.states)):
+            analysis = self.analysis.of_state(state)
+            self._parts = [*self._parts, self._fit(analysis, analysis.density)]
+        yield _mixed(self.posterior, self._parts, self.request, 0.0)
+
+    def unfinished(self) -> Assessed | None:
+        if self.candidates.best or not self._parts or self.name in self.candidates.work:
+            return None
+        return _mixed(self.posterior, self._parts, self.request, 1.0)
+
+
+class MixtureOfModes(_Mixture):
     name = "mixture"
 
     @property
@@ -99,25 +135,22 @@ class MixtureOfModes(Method):
 
     def steps(self) -> Iterator[Assessed]:
         plan, modes = self.candidates.searches[self._searcher or ""]
-        self.modes, request, labels = modes, for_component(self.request), self.posterior.labels
+        self.modes, labels = modes, self.posterior.labels
         parts, refusals, left_out = [], list[Finding](), modes.unseen
         for k, rows in enumerate(modes.groups()):
             analysis = self.analysis.about(plan, k)
-            posterior = dataclasses.replace(
-                self.posterior, target=analysis.modes(plan.latent).target
-            )
-            own = dataclasses.replace(
-                self.problem, analysis=analysis, posterior=posterior, request=request
+            density = dataclasses.replace(
+                self.posterior, target=analysis.modes(plan.latent).target, states=()
             )
             try:
-                parts.append(self.problem.solve(own, self.rng))
+                parts.append(self._fit(analysis, density))
             except NoAnswerError as refusal:
                 refusals += refusal.findings
                 left_out += modes.shares[rows].sum()
         if not parts:
             not_covered = modes.finding(labels, Kind.MODES_NOT_COVERED, Severity.ROUTE_FAILURE)
             raise NoAnswerError(*refusals, not_covered)
-        assessed = mixed(self.posterior, parts, self.request, left_out)
+        assessed = _mixed(self.posterior, parts, self.request, left_out)
         # What a part says of the modes within it, the whole says of all.
         findings = [
             f for f in assessed.findings if f.severity > Severity.NOTE or f.kind not in OF_MODES

@@ -6,9 +6,10 @@ from .chains import BlockedChains, JointChains
 from .importance import AdaptiveImportanceSampling, QuadratureReweighting, SeriesReweighting
 from .laplace import DirectLaplace, NestedLaplace, NestedQuadrature
 from .method import Method
-from .mixture import MixtureOfModes
+from .mixture import MixtureOfModes, MixtureOfStates
 
 METHODS: tuple[type[Method], ...] = (
+    MixtureOfStates,
     AdaptiveImportanceSampling,
     SeriesReweighting,
     QuadratureReweighting,
