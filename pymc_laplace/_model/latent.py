@@ -19,6 +19,7 @@ from .tracing import SHAPE_ONLY, Names, trace
 
 MOST_AUTOMATIC_OUTER = 24  # Beyond this, "auto" integrates out the longest vectors of scales too.
 MOST_RESERVED_SCALES = 12  # Empirical: the most outer parameters in a model that has no effects.
+MOST_SHAPE_ELEMENTS = 3  # A design follows several modes, or a plateau, in no more dimensions.
 SMALLEST_FACTOR = 3  # Empirical: a shorter vector that is multiplied is not taken for an effect.
 # Empirical: beyond this many parameters, a long vector is an effect whatever its prior.
 LARGE_MODEL = 300
@@ -97,6 +98,13 @@ class Hierarchy:
                 for x in filter(linear.get, node.inputs):
                     others = (depends.get(y, ()) for y in node.inputs if y is not x)
                     self._products.append((linear[x], frozenset().union(*others) - linear[x]))
+        # For each sum, the variables in which it is linear, and all in it.
+        self._sums = [
+            (linear.get(output, frozenset()), depends.get(output, frozenset()))
+            for node in nodes
+            if op_name(node.op) in ("Add", "Sub")
+            for output in node.outputs
+        ]
         self._plain = {
             rv.name
             for rv in names
@@ -158,11 +166,18 @@ class Hierarchy:
                     found.setdefault(name, set()).update(scales)
         return found
 
+    def _shape_parameters(self, linear: Collection[str], totals: Mapping[str, int]) -> set[str]:
+        """Small variables that bend a predictor which is linear in one of these, as the place of a
+        hinge does. Given them it is an ordinary one, with no plateau and no second mode."""
+        sums = [every - own for own, every in self._sums if not own.isdisjoint(linear)]
+        return {name for name in set().union(*sums) if totals[name] <= MOST_SHAPE_ELEMENTS}
+
     def _reserve(self, sizes: Mapping[str, int], totals: Mapping[str, int]) -> tuple[str, ...]:
+        coefficients = self._plain - self._shape_parameters(self._plain, totals)
         reserve = tuple(
             name
             for name in self._names
-            if name in self._plain or totals[name] > MOST_RESERVED_SCALES
+            if name in coefficients or totals[name] > MOST_RESERVED_SCALES
         )
         n_scales = sum(sizes.values()) - sum(sizes[name] for name in reserve)
         is_split = n_scales > 0 or max(totals.values()) > MOST_RESERVED_SCALES
@@ -193,7 +208,7 @@ class Hierarchy:
         scales = set().union(*penalised.values())
         if not (effects := effects | (penalised.keys() - scales)):
             return Split((), (), self._reserve(sizes, totals))
-        scales |= self._multipliers(effects)
+        scales |= self._multipliers(effects) | self._shape_parameters(effects, totals)
         outer = (scales | (set(self._names) - self._plain)) - effects
 
         def length(name: str) -> int:
