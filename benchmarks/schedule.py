@@ -125,9 +125,8 @@ def _print(rows: list[Row]) -> None:
     header = ["Case", "Seconds", "Verdict", "Answered by", "cdf_error", "Error", "Work"]
     print_table("Fits", [*header, "Least work by", "Ratio"], lines)
     if ratios:
-        print(
-            f"\nThe median ratio is {statistics.median(ratios):.2f}, and the largest {max(ratios):.2f}."
-        )
+        median, largest = statistics.median(ratios), max(ratios)
+        print(f"\nThe median ratio is {median:.2f}, and the largest {largest:.2f}.")
 
 
 if __name__ == "__main__":

@@ -68,7 +68,7 @@ DETECTORS = {
         lambda _, __, found: found,
         lambda found: found.latest_shift is not found.shift,
     ),
-    "explored design": Detector(placement, "_explore", placement._refine_instead, bool),
+    "explored design": Detector(placement, "_explore", lambda design, *_: design, bool),
 }
 
 

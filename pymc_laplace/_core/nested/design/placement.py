@@ -247,23 +247,3 @@ def build_design(
     elif design.is_refined and design.error > request.tolerance:
         findings.append(route_failure(Kind.OUTER_RIDGE, density.labels))
     return design, findings + design.failed_solves(request)
-
-
-def _refine_instead(design, copula, others, request):
-    density = design.density
-    if design.is_refined and not others:
-        return design
-    rng = np.random.default_rng(1)
-    parts = [design.solutions]
-    for mode in others:
-        parts.append(
-            density.solve_transformed(mode.draw(FIRST_REFINED * density.dim, rng), ROUGH)[0]
-        )
-    first = Solutions.joined(parts)
-    peak = Mode(
-        np.zeros(1),
-        float(np.nanmax(first.log_density + density.transform.from_model(first.outer)[1])),
-        np.eye(1),
-        0.0,
-    )
-    return _refined(density, copula, first, peak, request)
