@@ -20,10 +20,13 @@ class Observed:
     """``log_density`` and ``pit`` have one element for each row."""
 
     def __init__(self, model: Any, name: str) -> None:
-        self.name, self._rv = name, model[name]
-        self._value = model.rvs_to_values[self._rv]
+        self.name, rv = name, model[name]
+        self._value = model.rvs_to_values[rv]
         with symbolic_work():
-            self.log_density = as_plain(model.logp(vars=[self._rv], sum=False)[0])
+            self.log_density = as_plain(model.logp(vars=[rv], sum=False)[0])
+            # To derive a distribution function, PyMC may copy any parents that are still random.
+            parents = model.replace_rvs_by_values(rv.owner.inputs)
+            self._rv = rv.owner.clone_with_new_inputs(parents, strict=False).outputs[rv.index]
         self.pit: Any = None
 
     def randomise(self, uniforms: Array) -> None:

@@ -137,3 +137,20 @@ def test_batches_hold_each_set_once_and_share_no_member(sets):
     assert sorted(np.concatenate(batches)) == list(range(len(sets)))
     for batch in batches:
         assert sum(len(sets[k]) for k in batch) == len(set().union(*(sets[k] for k in batch)))
+
+
+@pytest.mark.filterwarnings("ignore:The `pymc.dims` module is experimental")
+@pytest.mark.parametrize("kind", ["derived", "labelled"])
+def test_wrapped_distributions_have_scores_and_pit_values(kind):
+    y = np.random.default_rng(5).normal(size=12)
+    with pm.Model(coords={"row": range(12)}) as model:
+        if kind == "derived":
+            mean = pm.Normal("mean")
+            pm.CustomDist("y", mean, dist=lambda m, size: m + pm.Normal.dist(size=size), observed=y)
+        else:
+            dims = pytest.importorskip("pymc.dims")
+            data = dims.as_xtensor(y, dims=("row",))
+            dims.Normal("y", dims.Normal("mean"), 1, observed=data, dims="row")
+    predictive, result = stats.norm((y.sum() - y) / 12, np.sqrt(13 / 12)), loo(model)
+    assert_right(result, predictive.logpdf(y))
+    assert_allclose(result.pit, predictive.cdf(y), atol=0.03)
