@@ -26,6 +26,7 @@ WIDTHS = (2.0, 0.5, 0.125)
 # By the number of dimensions. Each reuses the nodes of the last. With more, tiles do not pay.
 DEGREES = {1: (4, 8, 16, 32), 2: (4, 8, 16)}
 TOLERANCE = 2e-5  # Of a log-density, and well within what the guard allows.
+SLOWEST_FALL = 0.25  # An error that doubling the degree does not cut to this is noise, or a kink.
 DIFFERENCE_STEP = 1e-3  # Where there is no tile.
 MOST_REMEMBERED = 2**13  # Values, and tiles.
 
@@ -80,6 +81,7 @@ def _series(
 ) -> Array | None:
     """None if the function is not finite, or not smooth enough, on this tile."""
     finest = np.cos(np.pi * np.arange(degrees[-1] + 1) / degrees[-1])
+    error = np.inf
     for degree in degrees:
         axes = [(middle + radius * finest[:: degrees[-1] // degree]).tolist() for middle in centre]
         values = []
@@ -96,4 +98,7 @@ def _series(
         tails = [np.abs(series.swapaxes(0, axis)[-2:]).max() for axis in range(len(centre))]
         if max(tails) < TOLERANCE:
             return series
+        if max(tails) > SLOWEST_FALL * error:
+            break
+        error = max(tails)
     return None

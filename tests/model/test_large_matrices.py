@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse, special, stats
 
+from pymc_laplace._core.linalg import determinants
 from pymc_laplace._core.linalg.determinants import Requirement, log_determinant
 from pymc_laplace._model import large_matrices
 from pymc_laplace._tape import chebyshev
@@ -151,6 +152,17 @@ def test_determinant_of_any_matrix(seed, density):
     ]
     assert found[0] == pytest.approx(size, abs=1e-8)
     assert np.isnan(found[1]) == (sign < 0)
+
+
+@pytest.mark.parametrize("entry_flops", [0, 500], ids=["sparse factor", "band"])
+def test_determinant_of_a_definite_matrix(entry_flops, monkeypatch):
+    monkeypatch.setattr(determinants, "SPARSE_ENTRY_FLOPS", entry_flops)
+    shuffled = np.random.default_rng(0).permutation(144)
+    for shift in (0.3, -0.3):
+        matrix = (G + shift * EYE)[np.ix_(shuffled, shuffled)]
+        found = log_determinant(sparse.csr_array(matrix), Requirement.DEFINITE)[0]
+        expected = np.linalg.slogdet(matrix)[1] if shift > 0 else np.nan
+        assert found == pytest.approx(expected, abs=1e-10, nan_ok=True)
 
 
 def test_an_interpolated_value_does_not_depend_on_earlier_ones():
