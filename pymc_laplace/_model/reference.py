@@ -19,6 +19,7 @@ from pytensor.link.c.op import COp
 from pytensor.scan.op import Scan
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Sum
 from pytensor.tensor.type import DenseTensorType
 
 from .._core.problem.progress import OutOfTime, check_time
@@ -128,6 +129,8 @@ def _step(node: Any) -> Step:
     op, step = node.op, None
     if isinstance(op, Elemwise):
         step = _elementwise(node)
+    elif isinstance(op, Sum) and node.out.dtype == "float32":  # Its own code would round to that.
+        return lambda x: [np.asarray(np.sum(x, op.axis, float))]
     elif getattr(op, "can_be_replaced_by_ninf", False):
         step = _parameter_check
     elif isinstance(op, OpFromGraph):

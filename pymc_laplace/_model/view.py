@@ -10,9 +10,12 @@ from typing import Any
 def _typed(transform: Any, dtype: str) -> Any:
     """Graphs are built in double precision, and a transform that reads ``floatX`` would then give
     another type than its variable's."""
+
+    def in_double(function: Any) -> Any:
+        return lambda value, *inputs: function(value.astype("float64"), *inputs).astype(dtype)
+
     typed = copy.copy(transform)
-    typed.backward = lambda *arguments: transform.backward(*arguments).astype(dtype)
-    typed.forward = lambda *arguments: transform.forward(*arguments).astype(dtype)
+    typed.backward, typed.forward = in_double(transform.backward), in_double(transform.forward)
     return typed
 
 

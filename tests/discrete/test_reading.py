@@ -130,7 +130,7 @@ def test_data_inside_an_op_of_the_users_are_watched():
     ("build", "law"),
     [
         (lambda: pm.Uniform("x", 0, 2, shape=2), stats.uniform(0, 2)),
-        (lambda: pm.ZeroSumNormal("x", shape=2), stats.norm(0, 0.5**0.5)),
+        (lambda: pm.ZeroSumNormal("x", shape=5), stats.norm(0, 0.8**0.5)),
         (
             lambda: pm.Normal("x", shape=2, transform=transforms.ordered),
             stats.skewnorm(-1),
