@@ -82,8 +82,20 @@ def speed(names, seed):
             )
 
 
+def grouped_counts(count):
+    rng, group = np.random.default_rng(0), np.arange(count) // 5
+    y = rng.poisson(np.exp(rng.normal(2, 0.7, count // 5))[group])
+    with pm.Model() as model:
+        pm.Data("group", group)
+        effects = pm.Normal("u", pm.Normal("mean", 0, 5), pm.HalfNormal("sd"), shape=count // 5)
+        pm.Poisson("y", pm.math.exp(effects[group]), observed=y)
+    return model
+
+
 def growth(names, seed):
     sizes = {
+        "groups_by_row": (grouped_counts, 300),
+        "groups": (grouped_counts, 300),
         "row_effects": (lambda rows: loo_cases.row_effects(rows).model, 200),
         "bym2": (lambda rows: loo_cases.bym2_model(round(rows**0.5))[0], 196),
     }
@@ -92,7 +104,9 @@ def growth(names, seed):
         for count in (rows, 10 * rows):
             model = build(count)
             tracemalloc.start()
-            seconds, result, remarks = loo(model, seed)
+            seconds, result, remarks = loo(
+                model, seed, groups="group" if name == "groups" else None
+            )
             peak = tracemalloc.get_traced_memory()[1] / 1e6
             tracemalloc.stop()
             print(f"{name}, {result.n_data_points} rows: {seconds:.1f} s, {peak:.0f} MB, {remarks}")
