@@ -13,14 +13,14 @@ import numpy as np
 from pymc.backends.arviz import find_constants, find_observations
 
 from .._compat import container
-from .._core.budget import ELEMENT_SECONDS, MOST_TRACKED_SCALARS
+from .._core.budget import ELEMENT_SECONDS, LOOK_SECONDS, MOST_TRACKED_SCALARS
 from .._core.chunks import run_counted
 from .._core.fit.direct import MOST_CURVED_SCALARS
 from .._core.fit.estimate import Estimate
 from .._core.fit.sample import scalar_slices
 from .._core.fit.verdict import existing_moments, verdict
 from .._core.machine import usable_bytes
-from .._core.marginals.from_sample import margins_of
+from .._core.marginals.from_sample import CONSTANT_SPREAD, margins_of
 from .._core.marginals.mixed import mixed_curves
 from .._core.marginals.table import Margins, Route
 from .._core.problem.discrete_kinds import DiscreteKind
@@ -32,6 +32,7 @@ from .._core.problem.request import TIGHT_JOINT_TOLERANCE, Request
 from .._core.problem.target import Array
 from .._core.sampling.bins import median_noise
 from .._messages.wording import sentences
+from .._model.discrete.inner_means import inner_sum
 from .._model.functions import Outputs
 from .._model.graphs import symbolic_work
 from .._model.layout import Layout
@@ -231,6 +232,8 @@ class Assembler:
                     block.name, draws, estimate, is_mixed=is_mixed, has_states=has_states
                 )
                 findings += missing
+                if has_states:
+                    self._sum_moments(block.name, described, points, estimate)
             if not np.isfinite(draws.sum()):
                 findings.append(note(Kind.DRAWS_NOT_FINITE, [block.name]))
             kind = outputs.kinds[k]
@@ -238,6 +241,22 @@ class Assembler:
             for group, array in described.items():
                 groups[group][block.name] = array.reshape(*block.shape, *array.shape[1:])
         return self._assemble(groups, estimate, points, self._attrs(estimate, findings))
+
+    def _sum_moments(
+        self, name: str, described: dict[str, Array], points: Array, estimate: Estimate
+    ) -> None:
+        """Replaces the moments of the draws, which may lack a rare state, where that is cheap."""
+        moments, diagnostics = described["moments"], described["diagnostics"]
+        variables, graphs = self.binding.discrete, self.binding.joint.graphs
+        vector = graphs.elements(self.options.reported[name], np.arange(len(moments)))
+        most = LOOK_SECONDS / (ELEMENT_SECONDS * len(points))
+        if variables and len(moments) and (found := inner_sum(variables, vector, most)):
+            summed = found.moments(points, np.nan_to_num(moments[:, 0]))
+            is_constant = diagnostics[:, 1] == Route.CONSTANT
+            varies = summed[:, 1] > CONSTANT_SPREAD * np.abs(summed[:, 0])
+            is_given = (np.isfinite(moments[:, :3]) | is_constant[:, None]) & varies[:, None]
+            moments[:, :3] = np.where(is_given, summed, moments[:, :3])
+            diagnostics[is_constant & varies, :2] = estimate.worst, Route.DRAWS
 
     def _chains(self, draws: Array, shape: tuple[int, ...], kind: str = "f") -> Array:
         dtype = {"i": np.int64, "b": bool}.get(kind, float)

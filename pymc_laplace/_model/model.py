@@ -227,7 +227,7 @@ class Binding(Bound):
 
     @functools.cached_property
     def _conditioned(self) -> Conditioned | None:
-        return self.discrete and Conditioned(self.discrete, self._backend, self.counts)
+        return Conditioned(self.discrete, self._backend, self.counts) if self.discrete else None
 
     def density(self) -> JointDensity:
         summed, conditioned = self._summed_density(), self._conditioned

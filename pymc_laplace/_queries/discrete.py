@@ -24,6 +24,7 @@ from .._core.problem.findings import Finding, posterior_failure, route_failure
 from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
 from .._core.problem.target import Array
 from .._core.sampling.bins import median_noise
+from .._model.discrete.inner_means import inner_sum
 from .._model.discrete.variables import CONDITIONAL_BATCH_ELEMENTS, DiscreteVariables
 from .._model.graphs import symbolic_work
 from .._results.marginal import Marginal
@@ -90,26 +91,20 @@ class Average:
 def _average(cache: QueryCache, vector: Any, f: Callable[[Array], Array]) -> Average:
     """``f`` acts on the last axis of the values of ``vector``, elementwise or from length one."""
     variables, draws = _variables(cache), cache.estimate().draws
-    outputs, found = variables.joint.values([vector]), variables.groups_of(vector)
-    width = variables.joint.layout.size + f(np.zeros(outputs.shapes[0])).size
-    if found and len(draws) * len(found[0].values) * width > MOST_ENUMERATED_ELEMENTS:
-        found = None
+    widening = f(np.zeros(size := variables.joint.values([vector]).shapes[0][0])).size / size
+    found = inner_sum(variables, vector, MOST_ENUMERATED_ELEMENTS / (len(draws) * widening))
 
     def batches() -> Iterator[tuple[Array, Any]]:
         if found is None:
             for values in map(f, _sampled(cache, [vector])):
                 yield values.mean(axis=1), values.var(axis=1, ddof=1) / values.shape[1]
             return
-        part, groups = found
-        for rows, conditional in variables.conditionals(part, draws, len(part.values) * width):
-            points = part.at_slots(variables.widened(draws[rows]))
-            flat = outputs.flat(points.reshape(-1, points.shape[2]))
-            values, shares = f(flat.reshape(*points.shape[:2], -1)), conditional.probabilities
-            shares = shares[:, :, groups]
-            means = np.where(shares == 0, 0, shares * values).sum(axis=1)
-            yield means, np.zeros_like(means)
+        is_own, rng = found.variables is variables, _generator(draws)
+        for rows in slices(len(draws), CONDITIONAL_BATCH_ELEMENTS // len(variables.joint.start)):
+            joint = variables.widened(draws[rows]) if is_own else variables.draw(draws[rows], rng)
+            yield from ((means, np.zeros_like(means)) for means in found.means(joint, f))
 
-    is_exact = found is not None and not variables.is_cut(found[0])
+    is_exact = found is not None and not found.variables.is_cut(found.part)
     return _over_draws(batches(), is_exact and variables.sources(vector) <= set(variables.names))
 
 

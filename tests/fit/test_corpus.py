@@ -73,10 +73,7 @@ def test_case(case):
 
 
 @pytest.mark.parametrize(("case", "label"), NO_MOMENTS)
-def test_moments_that_do_not_exist_are_not_given(case, label, request):
-    if case == "rat_tumours":
-        reason = "the fit misses the remote tail, and gives the moments of the bulk"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+def test_moments_that_do_not_exist_are_not_given(case, label):
     assert not np.isfinite(_errors(case)[3][label]).any()
 
 

@@ -21,6 +21,7 @@ NEGLIGIBLE_MODE = 1e-3
 # Nats. Every tail is followed until it is this far down, so a deeper valley parts two modes, and a
 # density that stops falling sooner may be improper.
 SAFE_DEPTH = 12.0
+CROSSABLE_VALLEY = 3  # Nats. Chains cross it about once in twenty tries, often enough to mix.
 NAMED_SHARE = 0.3  # A coordinate is named if the modes differ by this share of the most.
 SWAPPED_SDS = 1.0  # A coordinate this near another's value at the first mode has taken its place.
 
@@ -70,6 +71,7 @@ class Modes(Generic[AnyPeak]):
     unseen: float = 0.0
     plateau: Plateau | None = None
     findings: Sequence[Finding] = ()
+    parting_depth: float = SAFE_DEPTH  # Of a valley at which a mixture may split the posterior.
 
     @property
     def shares(self) -> Array:
@@ -80,9 +82,10 @@ class Modes(Generic[AnyPeak]):
     def points(self) -> Array:
         return np.array([peak.point for peak in self.all])
 
-    def groups(self, depth: float = SAFE_DEPTH) -> list[Array]:
+    def groups(self, depth: float | None = None) -> list[Array]:
         """The sets of modes that valleys shallower than ``depth`` join, from the heaviest mode."""
-        count, group = connected_components(self.depths < depth, directed=False)
+        are_joined = self.depths < (depth or self.parting_depth)
+        count, group = connected_components(are_joined, directed=False)
         return sorted((np.flatnonzero(group == k) for k in range(count)), key=lambda rows: rows[0])
 
     def with_unseen(self, share: float) -> Modes[AnyPeak]:

@@ -13,7 +13,7 @@ from ..problem.target import Array, OnePeriod, Target
 from .conditioning import CELLS, Plateau, conditional_modes
 from .confined import Confined
 from .kinks import slide
-from .known import NEGLIGIBLE_MODE, Modes
+from .known import CROSSABLE_VALLEY, NEGLIGIBLE_MODE, Modes
 from .newton import Maxima, NewtonProblem, Status, maximise
 from .screening import Screen
 from .search import Mode, find_mode, mode_at, rough_mode
@@ -182,6 +182,9 @@ def whole_modes(posterior: JointDensity, first: Mode) -> Modes[Mode]:
         else:
             suspects = first.suspects or tuple(posterior.labels)
             modes.all[0] = dataclasses.replace(main, suspects=suspects)
+    # These parts are confined, so they count no mass twice, however shallow the valley.
+    if len(modes.groups()) == 1:
+        modes = dataclasses.replace(modes, parting_depth=CROSSABLE_VALLEY)
     return dataclasses.replace(modes, plateau=space.plateau(modes.all))
 
 

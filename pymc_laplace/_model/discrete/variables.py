@@ -234,6 +234,23 @@ class DiscreteVariables:
     def _effects(self) -> set[str]:
         return {part.names[0] for part in self.sums if isinstance(part, Conjugate)}
 
+    def summing(self, names: frozenset[str]) -> DiscreteVariables | None:
+        """The same model, with those of ``names`` summed that are now drawn forward. None if they
+        cannot be."""
+        wanted = names.intersection(variable.name for variable in self.forward)
+        if not wanted:
+            return self
+        if not wanted.issubset(self.joint.graphs.discrete):
+            return None
+
+        def build() -> DiscreteVariables | None:
+            try:
+                return DiscreteVariables(self.joint, self.choices.keeping(wanted))
+            except NoAnswerError:  # Too many states, for which draws serve well.
+                return None
+
+        return self._involved.recall(wanted, build)
+
     def groups_of(self, expression: Any) -> tuple[FiniteSum, Array] | None:
         """One sum, and the one group of it on which each element depends. None if there is none."""
         used = self.sources(expression) & set(self.names)
@@ -295,6 +312,10 @@ class DiscreteVariables:
         joint = np.tile(self.joint.start, (len(points), 1))
         joint[:, self._columns] = points[:, : len(self._columns)]
         return joint
+
+    def narrowed(self, joint: Array) -> Array:
+        """The continuous points within joint ones."""
+        return joint[:, self._columns] if self.has_continuous else np.zeros((len(joint), 1))
 
     def _drawn(self, points: Array, rng: np.random.Generator) -> tuple[Completed, dict[Sum, Array]]:
         """Also the mean probabilities of the slots of each finite sum."""

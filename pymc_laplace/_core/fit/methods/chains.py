@@ -15,6 +15,7 @@ from ...chains.joint import JointKernel, leapfrog_seconds
 from ...chains.kernel import Kernel
 from ...chains.starts import cold_kernel, usable_starts
 from ...chains.trace import Trace, chain_count
+from ...modes.known import CROSSABLE_VALLEY
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Kind, Severity, failures
 from ...problem.target import Array
@@ -34,7 +35,6 @@ LONGEST_GROWTH = 3.0
 # modes, unless their error has fallen below the share that follows.
 STUCK_PER_CHAIN = 1.5
 STUCK_ERROR = 0.9
-CROSSABLE_VALLEY = 3  # Nats. Chains cross it about once in twenty tries, often enough to mix.
 SIZE_LIMITS = (Kind.DENSE_POSTERIOR, Kind.DENSE_LATENT_BLOCK)
 
 

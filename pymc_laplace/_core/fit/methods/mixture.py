@@ -30,6 +30,7 @@ from .method import Method
 MOST_COMPONENTS = 24  # The relabellings of four components. Each costs a fit.
 SPARE_DRAWS = 2  # Each fit makes this many times the draws, so that there are some to choose from.
 FEWEST_DRAWS = 4000  # The marginals come from these, however few draws are returned.
+OF_A_PART = ("target", "start", "condition", "terms", "states")
 OF_MODES = (Kind.SEVERAL_MODES, Kind.LABEL_SWITCHING)
 
 
@@ -81,7 +82,7 @@ def _mixed(
 class _Mixture(Method):
     def _fit(self, analysis: Analysis, density: JointDensity) -> Estimate:
         """Of the part that has this ``density``."""
-        own = {name: getattr(density, name) for name in ("target", "condition", "terms", "states")}
+        own = {name: getattr(density, name) for name in OF_A_PART}
         draws = max(SPARE_DRAWS * self.request.draws, FEWEST_DRAWS)
         part = dataclasses.replace(
             self.problem,
@@ -139,8 +140,9 @@ class MixtureOfModes(_Mixture):
         parts, refusals, left_out = [], list[Finding](), modes.unseen
         for k, rows in enumerate(modes.groups()):
             analysis = self.analysis.about(plan, k)
+            own = analysis.modes(plan.latent)
             density = dataclasses.replace(
-                self.posterior, target=analysis.modes(plan.latent).target, states=()
+                self.posterior, target=own.target, start=own.points[0], states=()
             )
             try:
                 parts.append(self._fit(analysis, density))
