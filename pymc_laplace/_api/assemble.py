@@ -23,10 +23,8 @@ from .._core.machine import usable_bytes
 from .._core.marginals.from_sample import CONSTANT_SPREAD, margins_of
 from .._core.marginals.mixed import mixed_curves
 from .._core.marginals.table import Margins, Route
-from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import Finding, Kind, note, posterior_failure
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import DiscreteKind, Finding, Kind, ModelKind, note, posterior_failure
 from .._core.problem.posterior import Posterior
 from .._core.problem.request import TIGHT_JOINT_TOLERANCE, Request
 from .._core.problem.target import Array

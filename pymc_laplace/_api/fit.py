@@ -60,8 +60,8 @@ def fit(
         Draws in each chain. They are stratified and shuffled, with no autocorrelation; chains exist
         so that ArviZ works unchanged.
     method
-        ``"auto"`` takes the cheapest route to a third of ``tolerance``, and repairs what falls
-        short. ``"rstar"`` draws every working coordinate by r* inversion, ``"tierney-kadane"`` from
+        ``"auto"`` shares the work among all methods, until more would no longer lower the
+        error. ``"rstar"`` draws every working coordinate by r* inversion, ``"tierney-kadane"`` from
         its renormalised Laplace density, and ``"normal"`` from the Gaussian at the mode. In a
         nested fit those three apply to the outer coordinates.
     tolerance

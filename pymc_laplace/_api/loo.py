@@ -15,7 +15,13 @@ from pytensor.compile.sharedvalue import SharedVariable
 from .._arguments import full_name
 from .._compat import elpd_data, observed_variables
 from .._core.problem.errors import LaplaceError, NoAnswerError
-from .._core.problem.findings import Finding, failures, posterior_failure, route_failure
+from .._core.problem.findings import (
+    Finding,
+    ValidationKind,
+    failures,
+    method_failure,
+    posterior_failure,
+)
 from .._core.problem.progress import OutOfTime, past_any_limit, reporting_to, time_limit
 from .._core.problem.text import listing
 from .._messages.wording import sentence
@@ -23,7 +29,6 @@ from .._queries.cache import Answer, QueryCache
 from .._results.building import Labeller
 from .._validation.fitted import Fitted
 from .._validation.folds import Fold
-from .._validation.kinds import ValidationKind
 from .._validation.ladder import Accuracy, Ladder
 from .._validation.observed import Observed
 from .._validation.refitting import Refitter, evidence_of
@@ -142,7 +147,7 @@ class CrossValidation:
         )
         self._seed, self._draws = int(rng.integers(2**63)), len(estimate.draws)
         doubts = failures(estimate.findings)
-        self._causes = [route_failure(ValidationKind.FIT_UNRELIABLE)] if doubts else []
+        self._causes = [method_failure(ValidationKind.FIT_UNRELIABLE)] if doubts else []
         return Answer(None, doubts)
 
     def refit(self) -> None:
@@ -170,19 +175,19 @@ class CrossValidation:
         if self._of_refits:
             first = next(iter(self._of_refits.values()))
             found.append(
-                route_failure(ValidationKind.REFIT_FAILED, self._of_refits).because(*first)
+                method_failure(ValidationKind.REFIT_FAILED, self._of_refits).because(*first)
             )
         worst = np.argsort(-errors, kind="stable")[: (errors > self._accuracy.warned).sum()]
         if labels := [x for x in self._asked.labels(worst) if x not in self._of_refits]:
             if time.time() >= self._deadline:
                 causes = [
                     *causes,
-                    route_failure(ValidationKind.OUT_OF_TIME, seconds=self._setup.max_seconds),
+                    method_failure(ValidationKind.OUT_OF_TIME, seconds=self._setup.max_seconds),
                 ]
             sizes = {"limit": self._accuracy.warned, "error": errors.max()}
-            doubtful = route_failure(ValidationKind.DOUBTFUL_SCORES, labels, **sizes)
+            doubtful = method_failure(ValidationKind.DOUBTFUL_SCORES, labels, **sizes)
             found.append(
-                doubtful.because(*causes or [route_failure(ValidationKind.STILL_DOUBTFUL)])
+                doubtful.because(*causes or [method_failure(ValidationKind.STILL_DOUBTFUL)])
             )
         return found
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enum import Enum
 
-from .._core.problem.discrete_kinds import DiscreteKind
+from .._core.problem.findings import DiscreteKind
 from .fits import Template
 
 TEMPLATES: dict[Enum, Template] = {

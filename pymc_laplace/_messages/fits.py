@@ -63,7 +63,7 @@ def _above_tolerance(finding: Finding) -> str:
     else:
         advice = (
             " The posterior is far from normal (a funnel, a curved ridge or very heavy tails), and "
-            "no repair could make up for that. Reparameterise, use more informative priors, name "
+            "no method could make up for that. Reparameterise, use more informative priors, name "
             "any random effects in `latent`, or use `pm.sample`."
         )
     return (
@@ -113,12 +113,12 @@ TEMPLATES: dict[Enum, Template] = {
         "result does not cover. Use more informative priors, or `pm.sample_smc`."
     ),
     Kind.SHALLOW_TAIL: (
-        "The density of {names} stops falling about {depth:.0f} nats below its peak, so the "
+        "The density of {names} stops falling at about exp(-{depth:.0f}) of its peak, so the "
         "posterior may be improper or have another mode. Use more informative priors, or check "
         "with `pm.sample`."
     ),
     Kind.LEVEL_TAIL: (
-        "The density of {names} stops falling about {depth:.0f} nats below its peak. The result "
+        "The density of {names} stops falling at about exp(-{depth:.0f}) of its peak. The result "
         "describes the mass around the mode; with flat priors the posterior may be strictly "
         "improper."
     ),
@@ -129,7 +129,7 @@ TEMPLATES: dict[Enum, Template] = {
     Kind.METHOD_UNDEFINED: (
         'method="{method}" is not defined for {names}: its profile could not be followed, or r* '
         "does not increase along it. The posterior is far from normal there. Use "
-        'method="auto", which can repair this.'
+        'method="auto", which can correct this.'
     ),
     Kind.INNER_SOLVE_FAILED: lambda finding: _no_conditional_mode(finding) + _LATENT_ADVICE,
     Kind.INNER_SOLVES_FAILED: _inner_solves_failed,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from enum import Enum
 
 from .._core.budget import MOST_DENSE_COORDINATES
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import ModelKind
 from .fits import Template
 
 

@@ -31,7 +31,7 @@ TEMPLATES: dict[Enum, Template] = {
         "narrower priors, centre the predictors, or remove one."
     ),
     Kind.LONG_TAIL: (
-        "The density of {names} stops falling about {depth:.0f} nats below its peak, and could not "
+        "The density of {names} stops falling at exp(-{depth:.0f}) of its peak, and could not "
         "be followed to where its prior ends it. Use more informative priors, or check with "
         "`pm.sample`."
     ),

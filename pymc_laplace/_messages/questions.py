@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from enum import Enum
 
-from .._core.problem.findings import Finding
-from .._core.problem.question_kinds import QuestionKind
+from .._core.problem.findings import Finding, QuestionKind
 from .fits import ROUGH_MODE, Template
 
 _NO_DENSITY = (

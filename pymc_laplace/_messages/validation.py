@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from enum import Enum
 
-from .._validation.kinds import ValidationKind
+from .._core.problem.findings import ValidationKind
 
 TEMPLATES: dict[Enum, str] = {
     ValidationKind.NOTHING_OBSERVED: (
@@ -13,7 +13,7 @@ TEMPLATES: dict[Enum, str] = {
         "`pm.CustomDist(name, *parameters, logp=..., observed=data)`."
     ),
     ValidationKind.DOUBTFUL_SCORES: (
-        "The scores of {names} may be off by more than {limit:.2g} nats (the largest estimated "
+        "The scores of {names} may be off by more than {limit:.2g} (the largest estimated "
         "error is {error:.2g}; see `error`). {causes}"
     ),
     ValidationKind.REFIT_FAILED: "The fit without {names} should not be trusted. {causes}",

@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.tensor.random.op import RandomVariable
 
-from .._core.problem.findings import Finding, posterior_failure
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import Finding, ModelKind, posterior_failure
 from .bound import Bound
 from .discrete.forward import CannotDrawError, Forward
 from .distributions import distribution_of, is_foreign

@@ -18,8 +18,7 @@ from .._core.budget import (
 )
 from .._core.chunks import run_each, slices
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import posterior_failure
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import ModelKind, posterior_failure
 from .._core.problem.progress import OutOfTime
 from .._core.problem.target import Array, Assembly, Cost, moved
 from .._tape import equal_rows

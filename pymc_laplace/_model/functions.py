@@ -15,8 +15,7 @@ from pytensor.scan.op import Scan
 
 from .._core.problem.differences import Differenced, products_from_gradient
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import Finding, note, posterior_failure
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import Finding, ModelKind, note, posterior_failure
 from .._core.problem.target import Array, Assembly, Cost, Target, moved
 from .._tape.values import DynamicShapeError
 from .batched import BatchedDerivatives, Lowering

@@ -15,8 +15,7 @@ from typing import Any
 import numpy as np
 
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import posterior_failure
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import ModelKind, posterior_failure
 from .._core.problem.target import Array, Target, moved
 from .._tape.meaning import op_name
 from .._tape.program import Program

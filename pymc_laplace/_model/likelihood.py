@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import weakref
 
-from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import posterior_failure
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import DiscreteKind, ModelKind, posterior_failure
 from .._core.problem.target import Target
 from .functions import bind_target
 from .graphs import Differentiable

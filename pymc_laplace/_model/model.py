@@ -12,8 +12,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import Finding, posterior_failure
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import Finding, ModelKind, posterior_failure
 from .._core.problem.posterior import JointDensity, Plan, Posterior
 from .._core.problem.target import Array, Target
 from .atoms import point_masses

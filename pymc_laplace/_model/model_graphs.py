@@ -14,9 +14,8 @@ from pytensor.tensor.math import Sum
 
 from .._compat import observed_variables
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import posterior_failure
+from .._core.problem.findings import ModelKind, posterior_failure
 from .._core.problem.memory import Memory
-from .._core.problem.model_kinds import ModelKind
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .distributions import Range, range_of

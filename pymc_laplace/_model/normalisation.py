@@ -17,8 +17,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
 from scipy import special
 
-from .._core.problem.findings import Finding, posterior_failure
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import Finding, ModelKind, posterior_failure
 from .distributions import unwrapped
 from .graphs import Graph, symbolic_work
 from .model import Binding

@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.problem.findings import Finding, note
-from .._core.problem.model_kinds import ModelKind
+from .._core.problem.findings import Finding, ModelKind, note
 from .._core.problem.posterior import Copies
 from .._core.problem.progress import check_time
 from .._core.problem.target import Array

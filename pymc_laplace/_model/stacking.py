@@ -22,7 +22,7 @@ from .rewriting import rewritten
 from .vectorising import NotAlikeError, Vectoriser
 
 FEWEST_ALIKE = 8  # Fewer cost little as they are.
-SHALLOWEST = 3  # Nodes deep. Shallower terms are no dearer than picking them from a stack.
+SHALLOWEST = 3  # Nodes deep. Shallower terms cost no more than picking them from a stack.
 DEEPEST = 150  # A deeper term is a recurrence, and would exhaust Python's stack.
 MOST_PASSES = 3  # One for each level of nested loops.
 

@@ -15,7 +15,7 @@ from .._core.problem.target import Array
 from .._results.drawing import PLAIN, draw_density, shown_range, trimmed
 from .._results.intervals import is_whole
 from .._results.marginal import Marginal
-from .._results.reference import Reference
+from .._results.reference import OtherPosterior
 from .._results.stored import Selection, Stored, Variable, each_scalar
 from .canvas import BLUE, GREY, INK, RED, headed_figure, shortened
 from .intervals import draw_intervals
@@ -63,7 +63,7 @@ def plot_marginals(
     choice("kind", kind, KINDS)
     stored = Stored(idata)
     selections = stored.select(var_names, filter_vars)
-    other = None if reference is None else Reference(reference, stored.names)
+    other = None if reference is None else OtherPosterior(reference, stored.names)
     most = {"auto": MOST_DENSITIES, "density": math.inf, "intervals": 0}[kind]
     long = [part for part in selections if len(part.rows) > most]
     short = [part for part in selections if len(part.rows) <= most]

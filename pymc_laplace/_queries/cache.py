@@ -21,11 +21,10 @@ from .._core.fit.methods.laplace import expansion_plan
 from .._core.nested.latent_marginal import OuterSample
 from .._core.nested.nesting import Nesting
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import Finding, Kind, failures, route_failure
+from .._core.problem.findings import Finding, Kind, QuestionKind, failures, method_failure
 from .._core.problem.memory import Memory
 from .._core.problem.posterior import Plan, Posterior
 from .._core.problem.progress import past_any_limit
-from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.request import Request
 from .._core.problem.target import Array
 from .._core.problem.text import listing
@@ -218,7 +217,7 @@ class QueryCache:
         if promoted and self.posterior.target.dim - len(left) > MOST_PROMOTED_OUTER:
             labels = [q.label for q in quantities]
             raise NoAnswerError(
-                route_failure(QuestionKind.TOO_LARGE_TO_PROFILE, labels, latent=listing(promoted))
+                method_failure(QuestionKind.TOO_LARGE_TO_PROFILE, labels, latent=listing(promoted))
             )
         if not left.size:
             return self.whole_expansion_point()

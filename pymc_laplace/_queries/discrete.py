@@ -18,10 +18,15 @@ from .._core.marginals.from_sample import margins_of
 from .._core.marginals.mixed import mixed_curves
 from .._core.marginals.sensitivity import PER_SHIFT, PER_VARIANCE
 from .._core.marginals.table import Route
-from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import Finding, posterior_failure, route_failure
-from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
+from .._core.problem.findings import (
+    RELATIVE_TOLERANCE,
+    DiscreteKind,
+    Finding,
+    QuestionKind,
+    method_failure,
+    posterior_failure,
+)
 from .._core.problem.target import Array
 from .._core.sampling.bins import median_noise
 from .._model.discrete.inner_means import inner_sum
@@ -127,7 +132,7 @@ def _refuse_expansion(*quantities: Quantity) -> NoReturn:
         if variables := quantity.binding.discrete:
             variables.require_coordinates(variables.sources(quantity.expression))
     labels = [q.label for q in quantities if involved(q)]
-    raise NoAnswerError(route_failure(DiscreteKind.NEEDS_CONTINUOUS, labels))
+    raise NoAnswerError(method_failure(DiscreteKind.NEEDS_CONTINUOUS, labels))
 
 
 def _judged(cache: QueryCache, labels: list[str], noise: Array) -> list[Finding]:
@@ -137,7 +142,7 @@ def _judged(cache: QueryCache, labels: list[str], noise: Array) -> list[Finding]
     if (bad := error > cache.tolerance).any():
         facts = {"error": error.max(), "tolerance": cache.tolerance}
         culprits = np.array(labels)[bad].tolist()
-        findings.append(route_failure(DiscreteKind.AVERAGE_ERROR, culprits, **facts))
+        findings.append(method_failure(DiscreteKind.AVERAGE_ERROR, culprits, **facts))
     return findings
 
 
@@ -148,11 +153,11 @@ def _judged_probability(cache: QueryCache, labels: list[str], found: Average) ->
         worst = np.nanargmax(relative)
         facts = {"area": found.mean[worst], "relative": relative[worst]}
         culprits = np.array(labels)[bad].tolist()
-        findings.append(route_failure(DiscreteKind.PROBABILITY_ERROR, culprits, **facts))
+        findings.append(method_failure(DiscreteKind.PROBABILITY_ERROR, culprits, **facts))
     if (unseen := found.mean == 0).any() and not found.is_exact_given_draws:
         # An event that n independent trials miss has, with 95% confidence, a chance below 3/n.
         culprits, bound = np.array(labels)[unseen].tolist(), 3 / len(cache.estimate().draws)
-        findings.append(route_failure(DiscreteKind.NEVER_SEEN, culprits, bound=bound))
+        findings.append(method_failure(DiscreteKind.NEVER_SEEN, culprits, bound=bound))
     return findings
 
 

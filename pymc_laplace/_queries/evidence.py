@@ -12,13 +12,18 @@ from .._core.formulas.bridge import bridge_log_mass
 from .._core.formulas.shun_mccullagh import second_order, typical_size
 from .._core.linalg.factor import dense_factor
 from .._core.problem.errors import LaplaceError, NoAnswerError
-from .._core.problem.findings import note, posterior_failure, route_failure
-from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
+from .._core.problem.findings import (
+    RELATIVE_TOLERANCE,
+    QuestionKind,
+    method_failure,
+    note,
+    posterior_failure,
+)
 from .._core.problem.target import Array, Target
 from .._core.weights import Weights, normalised
 from .._model.normalisation import evidence_caveats
 from .cache import Answer, InnerStep, QueryCache
-from .clouds import cloud_of
+from .line_origins import origins_of
 
 MOST_RESAMPLED_COORDINATES = 100  # Beyond, a larger sample does little for the evidence.
 EVIDENCE_METHODS = ("auto", "laplace", "shun-mccullagh")
@@ -80,7 +85,7 @@ def _expanded(cache: QueryCache, budget: float | None) -> Evidence:
         # Richardson's extrapolation removes the error of the differences.
         epsilon = (4 * epsilon - float(second_order(_Zoomed(space), *about).epsilon[0]) / 4) / 3
     if not np.isfinite(epsilon):
-        raise NoAnswerError(route_failure(QuestionKind.NO_SHUN_MCCULLAGH_TERM))
+        raise NoAnswerError(method_failure(QuestionKind.NO_SHUN_MCCULLAGH_TERM))
     size = float(found.size.sum())
     truncation, merging = NEXT_TERM_FACTOR * typical_size(found)[0], (count < dim) / count
     error = size * (truncation + merging) + expansion.elsewhere
@@ -111,8 +116,8 @@ def _integrated(cache: QueryCache, method: str, step: InnerStep) -> Evidence:
 
 def _bridged(cache: QueryCache) -> Evidence:
     """By bridge sampling between the chains' draws and a normal fitted to other draws of theirs."""
-    cloud = cloud_of(cache, cache.estimate())
-    return Evidence(*bridge_log_mass(cloud.target, cloud.draws, cloud.error))
+    origins = origins_of(cache, cache.estimate())
+    return Evidence(*bridge_log_mass(origins.target, origins.draws, origins.error))
 
 
 def _best(cache: QueryCache, *, thorough: bool) -> Evidence:
@@ -170,7 +175,7 @@ def log_evidence(cache: QueryCache, method: str) -> Answer[float]:
         findings.append(posterior_failure(QuestionKind.EVIDENCE_NOT_COMPARABLE))
     limit = np.log1p(RELATIVE_TOLERANCE)
     if not np.isfinite(value):
-        findings.append(route_failure(QuestionKind.NO_EVIDENCE))
+        findings.append(method_failure(QuestionKind.NO_EVIDENCE))
     elif not error <= limit:
         kind = (
             QuestionKind.METHOD_UNSUITED
@@ -178,7 +183,7 @@ def log_evidence(cache: QueryCache, method: str) -> Answer[float]:
             else QuestionKind.EVIDENCE_FAR_FROM_NORMAL
         )
         findings.append(
-            route_failure(QuestionKind.EVIDENCE_ERROR, error=error).because(
+            method_failure(QuestionKind.EVIDENCE_ERROR, error=error).because(
                 note(kind, method=method)
             )
         )

@@ -19,9 +19,8 @@ from .._core.modes.search import Mode
 from .._core.modes.whole import first_mode, whole_modes
 from .._core.nested.nesting import Nesting
 from .._core.problem.errors import NoAnswerError, NoModeError
-from .._core.problem.findings import Finding, Kind, Severity, route_failure
+from .._core.problem.findings import Finding, Kind, QuestionKind, Severity, method_failure
 from .._core.problem.posterior import Posterior
-from .._core.problem.question_kinds import QuestionKind
 from .._core.problem.target import Array, Cost, OnePeriod, Target, Whitened
 from .quantities import Quantity
 
@@ -131,7 +130,7 @@ class ExpansionPoint:
             density = dataclasses.replace(posterior, target=likelihood)
             expansion = cls.direct(posterior, whole_modes(density, first_mode(density)))
         except NoModeError as error:
-            finding = route_failure(QuestionKind.NO_LIKELIHOOD_MAXIMUM).because(error.findings[0])
+            finding = method_failure(QuestionKind.NO_LIKELIHOOD_MAXIMUM).because(error.findings[0])
             raise NoAnswerError(finding) from error
         expansion.posterior = posterior.target
         if posterior.angles.size:
@@ -156,7 +155,7 @@ class ExpansionPoint:
     def space(self) -> Whitened:
         """``target`` in coordinates where the mode is 0 and H is the identity."""
         if not self.mode.smooth:
-            raise NoAnswerError(route_failure(QuestionKind.NEEDS_SMOOTH_MODE, self.mode.suspects))
+            raise NoAnswerError(method_failure(QuestionKind.NEEDS_SMOOTH_MODE, self.mode.suspects))
         return self.mode.whiten(self.target)
 
     def embed(self, points: Array) -> Array:

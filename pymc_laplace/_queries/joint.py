@@ -16,8 +16,7 @@ from .._core.formulas.deep_profile import step_cost
 from .._core.marginals.curve import Curve
 from .._core.marginals.quantiles import SCORES, interpolate_increasing
 from .._core.problem.errors import LaplaceError, NoAnswerError
-from .._core.problem.findings import note, posterior_failure, route_failure
-from .._core.problem.question_kinds import QuestionKind
+from .._core.problem.findings import QuestionKind, method_failure, note, posterior_failure
 from .._core.problem.target import Array
 from .cache import GRAIN, Answer, QueryCache, admits_expansion
 from .marginal import best_curve
@@ -93,7 +92,7 @@ def _laplace(
     """The log of Tierney and Kadane's (1986) marginal (4.1), for two scalars, up to a constant.
 
     Each point costs a maximisation of h with both scalars held fixed, which needs a smooth mode.
-    If that is too dear at every node, the log ratio to the Gaussian copula is found on a coarse
+    If that is too costly at every node, the log ratio to the Gaussian copula is found on a coarse
     grid of scores, and interpolated.
     """
     expansion = cache.expansion_point(*pair)
@@ -185,7 +184,7 @@ def joint_marginal(cache: QueryCache, first: Quantity, second: Quantity) -> Answ
             if noise > cache.tolerance
             else QuestionKind.GRID_TOO_COARSE
         )
-        finding = route_failure(
+        finding = method_failure(
             QuestionKind.JOINT_ERROR, labels, pair=labels, error=error, tolerance=cache.tolerance
         )
         findings.append(finding.because(cause))

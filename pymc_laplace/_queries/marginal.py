@@ -11,8 +11,14 @@ from .._core.marginals.curve import Curve
 from .._core.marginals.table import Margins, Route
 from .._core.nested.latent_marginal import mix_lines
 from .._core.problem.errors import LaplaceError, NoAnswerError
-from .._core.problem.findings import Finding, failures, note, posterior_failure, route_failure
-from .._core.problem.question_kinds import QuestionKind
+from .._core.problem.findings import (
+    Finding,
+    QuestionKind,
+    failures,
+    method_failure,
+    note,
+    posterior_failure,
+)
 from .._core.problem.target import Array
 from .._results.marginal import Marginal
 from .cache import Answer, QueryCache, admits_expansion, stands
@@ -54,7 +60,7 @@ def _best(cache: QueryCache, quantity: Quantity) -> Answer[Curve]:
         return Answer(sampled, findings)
     try:
         if cache.is_nested and not findings and failures(cache.nesting().findings):
-            curve = None  # The fit has repaired what the nesting lacks, such as a second mode.
+            curve = None  # The fit has supplied what the nesting lacks, such as a second mode.
         elif cache.is_latent(quantity):
             curve = _mixture(cache, quantity)
         elif (
@@ -119,7 +125,7 @@ def marginal(cache: QueryCache, quantity: Quantity, method: str) -> Answer[Margi
     curve = best.value if named is None else named.judged_by(best.value)
     findings = list(best.findings)
     if curve.worst > cache.tolerance:
-        finding = route_failure(
+        finding = method_failure(
             QuestionKind.MARGINAL_ERROR,
             quantity.labels,
             error=curve.worst,

@@ -16,8 +16,14 @@ from .._core.formulas.profile import Scalars
 from .._core.marginals.sensitivity import PER_CORRELATION, PER_LOG_SD, PER_SHIFT
 from .._core.marginals.table import Route
 from .._core.problem.errors import LaplaceError, NoAnswerError
-from .._core.problem.findings import Finding, note, posterior_failure, route_failure
-from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
+from .._core.problem.findings import (
+    RELATIVE_TOLERANCE,
+    Finding,
+    QuestionKind,
+    method_failure,
+    note,
+    posterior_failure,
+)
 from .._core.problem.target import Array
 from .._core.problem.text import listing
 from .._core.sampling.jackknife import affordable_draws
@@ -45,7 +51,7 @@ def point_to_expand_about(
     if method != "auto":
         if not smooth:
             raise NoAnswerError(
-                route_failure(
+                method_failure(
                     QuestionKind.NEEDS_SMOOTH_FUNCTION, quantities[0].labels, method=method
                 )
             )
@@ -67,7 +73,7 @@ def use_ratio(
     positive = (values > 0).all(axis=0)
     if method == "ratio" and not positive.all():
         culprits = np.array(labels)[~positive].tolist()
-        raise NoAnswerError(route_failure(QuestionKind.NEEDS_POSITIVE_FUNCTION, culprits))
+        raise NoAnswerError(method_failure(QuestionKind.NEEDS_POSITIVE_FUNCTION, culprits))
     if method == "auto":
         return positive & moments.positive_on_support(expansion.space, scalars)
     return np.full(len(labels), method == "ratio")
@@ -86,7 +92,7 @@ def judged(
         return []
     fit_is_good = noise[bad].max() <= cache.tolerance
     facts |= {"error": error[bad].max(), "tolerance": cache.tolerance}
-    finding = route_failure(QuestionKind.MOMENT_ERROR, np.array(labels)[bad].tolist(), **facts)
+    finding = method_failure(QuestionKind.MOMENT_ERROR, np.array(labels)[bad].tolist(), **facts)
     return [
         finding.because(
             note(QuestionKind.EXPANSION_POOR if fit_is_good else QuestionKind.FAR_FROM_NORMAL)
@@ -145,7 +151,7 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
         if method != "auto" and not (defined | constant).all():
             culprits = labels[~defined & ~constant].tolist()
             raise NoAnswerError(
-                route_failure(QuestionKind.MOMENT_UNDEFINED, culprits, moment=what, method=method)
+                method_failure(QuestionKind.MOMENT_UNDEFINED, culprits, moment=what, method=method)
             )
         if method == "auto":
             defined &= ~exists | stands(gap_of(found), fitted.cdf_error, cache.request.aim)
@@ -186,7 +192,7 @@ def covariance(cache: QueryCache, first: Quantity, second: Quantity, method: str
         ratio = bool(use_ratio(expansion, scalars, values, labels, method).all())
         found = moments.tierney_kadane_covariance(expansion.space, scalars, ratio)
         if method != "auto" and not np.isfinite(found):
-            raise NoAnswerError(route_failure(QuestionKind.MOMENT_UNDEFINED, labels, **facts))
+            raise NoAnswerError(method_failure(QuestionKind.MOMENT_UNDEFINED, labels, **facts))
         is_refuted = exists.all() and not stands(
             per_unit * (found - sampled), noise, cache.request.aim
         )
@@ -266,6 +272,6 @@ def predictive_findings(cache: QueryCache, density: Array, error: Array) -> list
         findings.append(posterior_failure(QuestionKind.PREDICTIVE_UNDEFINED))
     elif doubtful.any():
         findings.append(
-            route_failure(QuestionKind.PREDICTIVE_ERROR, error=error.max(), count=doubtful.sum())
+            method_failure(QuestionKind.PREDICTIVE_ERROR, error=error.max(), count=doubtful.sum())
         )
     return findings

@@ -18,10 +18,15 @@ from .._core.marginals.curve import Curve, integrate
 from .._core.marginals.from_sample import margins_of
 from .._core.marginals.sensitivity import PER_SHIFT
 from .._core.marginals.table import Margins, Route
-from .._core.problem.discrete_kinds import DiscreteKind
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import failures, note, posterior_failure, route_failure
-from .._core.problem.question_kinds import QuestionKind
+from .._core.problem.findings import (
+    DiscreteKind,
+    QuestionKind,
+    failures,
+    method_failure,
+    note,
+    posterior_failure,
+)
 from .._core.problem.target import Array
 from .._model.graphs import symbolic_work
 from .._model.pointwise import split
@@ -120,7 +125,7 @@ def predictive_marginal(cache: QueryCache, g: Any) -> Answer[Marginal]:
     """
     estimate, label = cache.estimate(), g.name or "g"
     if cache.binding.involves_discrete(g):
-        raise NoAnswerError(route_failure(DiscreteKind.NEEDS_CONTINUOUS, [label]))
+        raise NoAnswerError(method_failure(DiscreteKind.NEEDS_CONTINUOUS, [label]))
     (dist,) = cache.binding.graphs.in_values([g])
     values, error = _simulated(cache, dist, estimate.draws), float(np.fmin(estimate.worst, 1))
     if not np.isfinite(values).all():
@@ -141,6 +146,6 @@ def predictive_marginal(cache: QueryCache, g: Any) -> Answer[Marginal]:
     findings = failures(estimate.findings)
     if curve.worst > cache.tolerance:
         facts = {"error": curve.worst, "tolerance": cache.tolerance}
-        finding = route_failure(QuestionKind.MARGINAL_ERROR, [label], **facts)
+        finding = method_failure(QuestionKind.MARGINAL_ERROR, [label], **facts)
         findings.append(finding.because(note(QuestionKind.SIMULATED)))
     return Answer(as_marginal(label, curve, simulated.finite_moments[0]), findings)

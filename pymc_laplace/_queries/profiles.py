@@ -15,8 +15,7 @@ from .._core.formulas.profile import CurvedScalars, Scalars
 from .._core.marginals.curve import Curve
 from .._core.marginals.quantiles import SCORES
 from .._core.problem.errors import NoAnswerError
-from .._core.problem.findings import route_failure
-from .._core.problem.question_kinds import QuestionKind
+from .._core.problem.findings import QuestionKind, method_failure
 from .._core.problem.target import Array
 from .cache import QueryCache
 from .expansion_point import ExpansionPoint
@@ -64,7 +63,7 @@ class Profiled:
                 space, expansion.mode.value, expansion.scalars(quantity), density
             )
         if not quantity.is_continuous or not self.path.usable:
-            raise NoAnswerError(route_failure(QuestionKind.NO_PROFILE, quantity.labels))
+            raise NoAnswerError(method_failure(QuestionKind.NO_PROFILE, quantity.labels))
 
     @classmethod
     def of(cls, cache: QueryCache, quantity: Quantity, center: str = "mode") -> Profiled:
@@ -147,7 +146,7 @@ class Profiled:
             if (special.ndtr(ends) * [first > 0, last < len(gain) - 1]).sum() < NEGLIGIBLE:
                 return self.path.curve(gain[np.arange(len(gain)).clip(first, last)])
         raise NoAnswerError(
-            route_failure(
+            method_failure(
                 QuestionKind.INDEFINITE_ALONG_PROFILE,
                 self.quantity.labels,
                 method=method,
@@ -188,7 +187,7 @@ class Profiled:
         table = self.path.curves.inverted_rstar()
         if table is None:
             raise NoAnswerError(
-                route_failure(QuestionKind.RSTAR_NOT_INCREASING, self.quantity.labels)
+                method_failure(QuestionKind.RSTAR_NOT_INCREASING, self.quantity.labels)
             )
         return self.mapped(Curve.of(table.x[0], SCORES, table.slope[0]))
 

@@ -15,7 +15,7 @@ from .._core.fit.estimate import Estimate
 from .._core.formulas import tail_areas
 from .._core.formulas.line_sampling import (
     STANDARD_ERRORS,
-    Cloud,
+    LineOrigins,
     Measured,
     excess_over,
     has_other_branch,
@@ -26,12 +26,11 @@ from .._core.formulas.tail_sampler import TailSampler
 from .._core.marginals.curve import Curve
 from .._core.marginals.table import Route
 from .._core.problem.errors import LaplaceError, NoAnswerError
-from .._core.problem.findings import Finding, note, route_failure
-from .._core.problem.question_kinds import RELATIVE_TOLERANCE, QuestionKind
+from .._core.problem.findings import RELATIVE_TOLERANCE, Finding, QuestionKind, method_failure, note
 from .._core.problem.target import Array
 from . import discrete
 from .cache import Answer, QueryCache
-from .clouds import cloud_of
+from .line_origins import origins_of
 from .marginal import best_curve, cause_of_error
 from .profiles import Profiled
 from .quantities import Quantity
@@ -105,9 +104,9 @@ class Areas:
         return bool(stands)
 
 
-def _sampler(cache: QueryCache, cloud: Cloud, quantity: Quantity) -> TailSampler:
+def _sampler(cache: QueryCache, origins: LineOrigins, quantity: Quantity) -> TailSampler:
     return TailSampler(
-        cloud,
+        origins,
         lambda points: quantity.values(points)[:, 0],
         lambda points: quantity.gradients(points, np.zeros(len(points), int)),
         quantity.weighted.cost.value,
@@ -148,11 +147,11 @@ def _measure_values(sampler: TailSampler, values: Array, areas: Areas, *, upper:
             areas.error[inside] = found * (missed + (error / area).max()) if is_smooth else bracket
 
 
-def _is_plain(cache: QueryCache, quantity: Quantity, cloud: Cloud) -> bool:
+def _is_plain(cache: QueryCache, quantity: Quantity, origins: LineOrigins) -> bool:
     """Whether it has a profile, and is monotone in one coordinate, so has no second branch."""
     if not (cache.sampled(quantity).margins.known[0] and best_curve(cache, quantity).value.is_deep):
         return False
-    probes = cloud.probes(PROBES)
+    probes = origins.probes(PROBES)
     source = quantity.sole_coordinate(probes)
     is_one_to_one = source is not None and is_monotone(
         probes[:, source], quantity.values(probes)[:, 0]
@@ -169,7 +168,7 @@ def _constant(cache: QueryCache, quantity: Quantity, fitted: Estimate) -> Array:
     """For each element, whether it keeps one value far beyond the draws too."""
     if not (alike := fitted.margins.route == Route.CONSTANT).any():
         return alike
-    far = quantity.values(cloud_of(cache, fitted).probes(PROBES))
+    far = quantity.values(origins_of(cache, fitted).probes(PROBES))
     return alike & np.isclose(far, fitted.margins.moments[:, 0], 1e-9, 0).all(axis=0)
 
 
@@ -202,11 +201,13 @@ def _best_areas(
     unseen = ~is_certain & ~areas.seen_in(counts, len(fitted.draws))
     if not (unseen.any() and quantity.is_continuous):
         return answer
-    cloud = cache.memory.recall(("cloud", quantity), lambda: cloud_of(cache, fitted))
-    if _is_plain(cache, quantity, cloud):
+    origins = cache.memory.recall(("origins", quantity), lambda: origins_of(cache, fitted))
+    if _is_plain(cache, quantity, origins):
         unseen &= ~(areas.error <= areas.allowed(cache.tolerance))
     if unseen.any():
-        sampler = cache.memory.recall(("lines", quantity), lambda: _sampler(cache, cloud, quantity))
+        sampler = cache.memory.recall(
+            ("lines", quantity), lambda: _sampler(cache, origins, quantity)
+        )
         distinct, first, back = np.unique(values[unseen], return_index=True, return_inverse=True)
         part = Areas(areas.area[unseen][first], areas.error[unseen][first])
         _measure_values(sampler, distinct, part, upper=upper)
@@ -251,9 +252,11 @@ def _of_scalar(
         where = {"method": method, "value": values[undefined][0]}
         if undefined.all():
             raise NoAnswerError(
-                route_failure(QuestionKind.TAIL_UNDEFINED, quantity.labels, **where)
+                method_failure(QuestionKind.TAIL_UNDEFINED, quantity.labels, **where)
             )
-        findings.append(route_failure(QuestionKind.TAIL_PARTLY_UNDEFINED, quantity.labels, **where))
+        findings.append(
+            method_failure(QuestionKind.TAIL_PARTLY_UNDEFINED, quantity.labels, **where)
+        )
     error = best.error + np.abs(areas - best.area)
     allowed = np.minimum(best.allowed(cache.tolerance), RELATIVE_TOLERANCE * np.abs(areas))
     if (doubtful := ~(error <= allowed) & ~undefined).any():
@@ -261,10 +264,10 @@ def _of_scalar(
         facts = {"upper": upper, "value": values[k], "area": areas[k], "others": doubtful.sum() - 1}
         if best.area[k] == 0:
             kind = QuestionKind.TAIL_OUT_OF_REACH
-            findings.append(route_failure(kind, quantity.labels, bound=best.error[k], **facts))
+            findings.append(method_failure(kind, quantity.labels, bound=best.error[k], **facts))
         else:
             facts |= {"error": error[k], "relative": error[k] / best.area[k]}
-            finding = route_failure(QuestionKind.TAIL_ERROR, quantity.labels, **facts)
+            finding = method_failure(QuestionKind.TAIL_ERROR, quantity.labels, **facts)
             cause = cause_of_error(method, best.error[k] <= best.allowed(cache.tolerance)[k])
             findings.append(finding.because(cause))
     return Answer(areas, findings)
@@ -272,7 +275,7 @@ def _of_scalar(
 
 def _measure_elements(
     cache: QueryCache,
-    cloud: Cloud,
+    origins: LineOrigins,
     quantity: Quantity,
     events: tuple[Array, Array],
     areas: Areas,
@@ -280,14 +283,14 @@ def _measure_elements(
     upper: bool,
 ) -> None:
     """Lines along each element's gradient, and a full search for those with another branch."""
-    (elements, values), probes = events, cloud.probes(2 * PROBES)
+    (elements, values), probes = events, origins.probes(2 * PROBES)
     slopes = np.mean(
-        [quantity.gradients(np.tile(x, (len(elements), 1)), elements) for x in cloud.draws[:4]],
+        [quantity.gradients(np.tile(x, (len(elements), 1)), elements) for x in origins.draws[:4]],
         axis=0,
     )
     slopes = np.nan_to_num(slopes)
-    index = (probes - cloud.centre) @ slopes.T * (1 if upper else -1)
-    index /= np.sqrt((cloud.covariance(slopes) * slopes).sum(axis=1))
+    index = (probes - origins.centre) @ slopes.T * (1 if upper else -1)
+    index /= np.sqrt((origins.covariance(slopes) * slopes).sum(axis=1))
     inside = excess_over(quantity.values(probes)[:, elements], values, upper=upper) > 0
 
     def excess(points: Array, which: Array) -> Array:
@@ -295,13 +298,13 @@ def _measure_elements(
         return excess_over(found, values[which], upper=upper)
 
     budget = MANY_TAILS_SECONDS * cache.request.effort
-    lines = budget / cloud.line_seconds(quantity.weighted.cost.value)
+    lines = budget / origins.line_seconds(quantity.weighted.cost.value)
     searches = MOST_SEPARATE_ELEMENTS
-    for k, found in enumerate(measure_many(cloud, excess, slopes, lines, RELATIVE_TOLERANCE)):
+    for k, found in enumerate(measure_many(origins, excess, slopes, lines, RELATIVE_TOLERANCE)):
         if has_other_branch(index[:, k], inside[:, k], found.area):
             found, searches = dataclasses.replace(found, unseen=1.0), searches - 1
             if searches >= 0:
-                sampler = _sampler(cache, cloud, quantity.element(int(elements[k])))
+                sampler = _sampler(cache, origins, quantity.element(int(elements[k])))
                 found = sampler.measure(values[k], upper=upper)
         if found.area > 0:
             areas.area[k], areas.error[k] = min(found.area, 1), found.relative * found.area
@@ -338,7 +341,7 @@ def _of_many(
             Areas(areas.area[unseen], areas.error[unseen]),
             (elements[unseen], values[unseen]),
         )
-        _measure_elements(cache, cloud_of(cache, fitted), quantity, events, part, upper=upper)
+        _measure_elements(cache, origins_of(cache, fitted), quantity, events, part, upper=upper)
         areas.area[unseen], areas.error[unseen] = part.area, part.error
     labels = np.array(quantity.labels)[elements]
     return Answer(areas.area, fitted.failures + _doubts(areas, labels, cache.tolerance))
@@ -348,12 +351,12 @@ def _doubts(areas: Areas, labels: Array, tolerance: float) -> list[Finding]:
     findings, wrong = [], ~(areas.error <= tolerance)
     if wrong.any():
         facts = {"error": areas.error[wrong].max(), "tolerance": tolerance}
-        finding = route_failure(QuestionKind.MARGINAL_ERROR, labels[wrong].tolist(), **facts)
+        finding = method_failure(QuestionKind.MARGINAL_ERROR, labels[wrong].tolist(), **facts)
         findings.append(finding.because(note(QuestionKind.FAR_FROM_NORMAL)))
     if (rough := ~wrong & ~(areas.error <= areas.allowed(tolerance))).any():
         facts = {"count": rough.sum(), "bound": (areas.area + areas.error)[rough].max()}
         findings.append(
-            route_failure(QuestionKind.SMALL_TAILS_ROUGH, labels[rough].tolist(), **facts)
+            method_failure(QuestionKind.SMALL_TAILS_ROUGH, labels[rough].tolist(), **facts)
         )
     return findings
 

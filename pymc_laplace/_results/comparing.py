@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._compat import effective_sizes
 from .._core.problem.target import Array
-from .reference import Reference
+from .reference import OtherPosterior
 from .stored import Selection, Stored, Variable, labels_of
 from .verdict import Table
 
@@ -45,7 +45,7 @@ def compare(
         about 95% of the time, given the reference's effective sample size.
     """
     stored = Stored(idata)
-    other = Reference(reference, stored.names)
+    other = OtherPosterior(reference, stored.names)
     selections = stored.select(var_names, filter_vars, among=other.names)
     with np.errstate(all="ignore"):
         values = np.vstack([_compare(part, other) for part in selections])
@@ -53,7 +53,7 @@ def compare(
     return Table.of(values, labels_of(selections), columns, stored.verdict)
 
 
-def _compare(part: Selection, other: Reference) -> Array:
+def _compare(part: Selection, other: OtherPosterior) -> Array:
     chains = other.draws(part.variable)[..., part.rows]
     draws = chains.reshape(-1, len(part.rows)).T
     (mean, sd), centre, scale = part.variable.mean_and_sd[part.rows].T, draws.mean(1), draws.std(1)

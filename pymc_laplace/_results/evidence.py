@@ -12,7 +12,7 @@ from scipy import special
 
 from .._compat import group, group_names
 from .._core.problem.errors import ApproximationWarning
-from .._core.problem.question_kinds import RELATIVE_TOLERANCE
+from .._core.problem.findings import RELATIVE_TOLERANCE
 from .._core.problem.target import Array
 from .stored import Stored
 from .verdict import strings

@@ -14,7 +14,7 @@ from .._core.problem.text import listing
 from .scalars import SAMPLE_DIMS, Axis, Scalars, UnknownNameError
 
 
-class Reference:
+class OtherPosterior:
     def __init__(self, reference: Any, names: list[str]) -> None:
         """``names`` are the variables of the result that it will be set against."""
         groups = group_names(reference)

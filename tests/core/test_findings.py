@@ -5,11 +5,16 @@ import pytest
 
 from pymc_laplace import LaplaceError
 from pymc_laplace._core.modes.known import several_modes
-from pymc_laplace._core.problem.discrete_kinds import DiscreteKind
 from pymc_laplace._core.problem.errors import NoAnswerError
-from pymc_laplace._core.problem.findings import Kind, Severity, note, route_failure
-from pymc_laplace._core.problem.model_kinds import ModelKind
-from pymc_laplace._core.problem.question_kinds import QuestionKind
+from pymc_laplace._core.problem.findings import (
+    DiscreteKind,
+    Kind,
+    ModelKind,
+    QuestionKind,
+    Severity,
+    method_failure,
+    note,
+)
 from pymc_laplace._messages.wording import TEMPLATES, sentence, worded_refusals
 
 LABELS = ["b[{0}]", "{names}", "{", "}{{x}}"]
@@ -42,9 +47,9 @@ def test_braces_in_a_label_change_nothing_else(label, moment):
 
 @pytest.mark.parametrize("label", LABELS)
 def test_a_refusal_quotes_the_label_of_its_cause(label):
-    cause = route_failure(Kind.ROUGH_MODE, [label])
+    cause = method_failure(Kind.ROUGH_MODE, [label])
     with pytest.raises(LaplaceError) as caught, worded_refusals():
-        raise NoAnswerError(route_failure(QuestionKind.NO_LIKELIHOOD_MAXIMUM).because(cause))
+        raise NoAnswerError(method_failure(QuestionKind.NO_LIKELIHOOD_MAXIMUM).because(cause))
     assert caught.type is LaplaceError
     assert f"left out: The mode lies on a kink, a boundary or a plateau in {label}," in str(
         caught.value

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_laplace as pml
-from pymc_laplace._core.problem.question_kinds import RELATIVE_TOLERANCE
+from pymc_laplace._core.problem.findings import RELATIVE_TOLERANCE
 from tests.discrete.models import YEARS, change_point, change_point_truth
 from tests.strict import assert_allclose
 

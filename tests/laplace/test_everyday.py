@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import pymc_laplace as pml
 from pymc_laplace._core.problem.errors import NoModeError
-from pymc_laplace._core.problem.findings import Kind, route_failure
+from pymc_laplace._core.problem.findings import Kind, method_failure
 from pymc_laplace._queries import cache
 from tests.strict import assert_allclose
 
@@ -103,7 +103,7 @@ def test_arrays_of_discrete_variables():
 
 def test_chains_answer_every_question_where_no_mode_is_found(monkeypatch):
     def no_mode(*_):
-        raise NoModeError(route_failure(Kind.DERIVATIVES_NOT_FINITE, ["x"]))
+        raise NoModeError(method_failure(Kind.DERIVATIVES_NOT_FINITE, ["x"]))
 
     monkeypatch.setattr(cache.Analysis, "first_mode", no_mode)
     with pm.Model():

@@ -1,1 +1,1 @@
-"""Many short Markov chains, run side by side on the batched gradient: the last repair."""
+"""Many short Markov chains, run side by side on the batched gradient."""

@@ -26,14 +26,15 @@ FEWEST_LEAPFROGS = 2
 MOST_LEAPFROGS = 256
 # Transitions between estimates of the metric. Many chains make even the first of them enough.
 FIRST_WINDOW, LONGEST_WINDOW = 4, 12
-# Warm-up ends after this many windows in a row in which the log-density has stopped climbing.
-SETTLED_WINDOWS, MOST_WINDOWS = 3, 40
+SETTLED_WINDOWS = 3  # Warm-up ends after so many in a row in which the log-density has not climbed.
+MOST_WINDOWS = 40
 # It has stopped when its median moves by less than this share of its spread over the chains.
 SETTLED_CLIMB = 0.35
 # A chain this many spreads, and nats, below the median is lost in a tail or on a negligible mode.
 LOST_SPREADS, LOST_NATS = 4.0, 10.0
-# The metric is estimated from six points a coordinate, within these limits.
-POINTS_PER_COORDINATE, FEWEST_METRIC_POINTS, MOST_METRIC_POINTS = 6, 256, 2048
+POINTS_PER_COORDINATE = 6  # From which the metric is estimated, within the limits that follow.
+FEWEST_METRIC_POINTS = 256
+MOST_METRIC_POINTS = 2048
 LARGE_METRIC_POINTS = 192  # Beyond `MOST_METRIC_COORDINATES`, where only their span is fitted.
 # The step shrinks until no more than this share of the usual trajectories diverge.
 TOLERATED_DIVERGENCE = 0.005

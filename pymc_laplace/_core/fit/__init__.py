@@ -1,1 +1,1 @@
-"""The pipeline that draws, checks, assesses and repairs, and the routes through it."""
+"""The methods, the schedule that shares the work among them, and the verdict."""

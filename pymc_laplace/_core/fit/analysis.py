@@ -17,7 +17,7 @@ from ..modes.whole import confined_to, first_mode, whole_modes
 from ..nested.nesting import Nesting, nest_at, nest_by_quadrature, outer_density
 from ..nested.outer.restarts import OuterMode, latent_movers, outer_modes
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Kind, Severity, route_failure, worst_severity
+from ..problem.findings import Kind, Severity, method_failure, worst_severity
 from ..problem.memory import Memory
 from ..problem.meter import recall_and_pay
 from ..problem.metered import metered
@@ -123,7 +123,7 @@ class Analysis:
             labels = self.density.labels
             findings = [
                 *findings,
-                modes.finding(labels, Kind.MODES_NOT_COVERED, Severity.ROUTE_FAILURE),
+                modes.finding(labels, Kind.MODES_NOT_COVERED, Severity.METHOD_FAILURE),
             ]
         return dataclasses.replace(nesting, findings=findings, elsewhere=elsewhere)
 
@@ -149,8 +149,8 @@ class Analysis:
         outer = np.setdiff1d(np.arange(dim), latent)
         if not latent.size and dim > MOST_DENSE_COORDINATES:
             sizes = {"dim": dim, "gigabytes": 8e-9 * dim**2, "limit": MOST_DENSE_COORDINATES}
-            raise NoAnswerError(route_failure(Kind.DENSE_POSTERIOR, (), **sizes))
+            raise NoAnswerError(method_failure(Kind.DENSE_POSTERIOR, (), **sizes))
         if latent.size and len(outer) > MOST_OUTER_COORDINATES:
             names = [self.density.labels[k] for k in outer]
             counts = {"count": len(outer), "limit": MOST_OUTER_COORDINATES}
-            raise NoAnswerError(route_failure(Kind.TOO_MANY_OUTER, names, **counts))
+            raise NoAnswerError(method_failure(Kind.TOO_MANY_OUTER, names, **counts))

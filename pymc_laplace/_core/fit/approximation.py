@@ -10,7 +10,7 @@ from typing import Any
 
 from ..marginals.table import Margins
 from ..modes.known import Modes
-from ..problem.findings import Kind, route_failure
+from ..problem.findings import Kind, method_failure
 from ..problem.posterior import Posterior
 from ..problem.request import Request
 from .assessed import Assessed
@@ -85,7 +85,7 @@ class Approximation(ABC):
         ):
             return answer
         if (error := self.joint_error()) > request.tolerance:
-            finding = route_failure(Kind.JOINT_ERROR, error=error, tolerance=request.tolerance)
+            finding = method_failure(Kind.JOINT_ERROR, error=error, tolerance=request.tolerance)
             answer = replace(answer, findings=[*answer.findings, finding])
         return replace(answer, unresolved=max(answer.unresolved, error))
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..marginals.table import Margins, Route
 from ..marginals.tail_index import Rays
-from ..problem.findings import Finding, Kind, route_failure
+from ..problem.findings import Finding, Kind, method_failure
 from ..problem.posterior import Posterior
 from ..problem.target import Array
 from ..sampling.bins import CUTS, cumulative, median_noise, standard_errors, typical_multiplier
@@ -112,7 +112,7 @@ class Assessed:
 
         unknown = np.full(len(sample.rows), np.nan)
         statistics = SampleStatistics(0.0, np.nan, np.nan, np.nan, np.inf)
-        findings = [route_failure(Kind.UNCHECKED)]
+        findings = [method_failure(Kind.UNCHECKED)]
         return cls(
             sample,
             unknown,

@@ -9,7 +9,7 @@ import numpy as np
 from ..chains.mixing import UNMIXED_PER_CHAIN, Mixing
 from ..chains.trace import Run
 from ..marginals.table import Margins, Route
-from ..problem.findings import Kind, note, route_failure
+from ..problem.findings import Kind, method_failure, note
 from ..problem.posterior import Posterior
 from ..problem.request import Request
 from ..problem.target import Array
@@ -53,10 +53,10 @@ def assess_run(posterior: Posterior, run: Run, request: Request) -> Assessed:
     if (slow := np.flatnonzero(mixing.per_chain < UNMIXED_PER_CHAIN)).size or not sample.rows.size:
         slowest = sample.rows[slow[np.argsort(mixing.per_chain[slow])]].tolist()
         findings.append(
-            route_failure(Kind.CHAINS_NOT_MIXED, [labels[k] for k in slowest] or labels)
+            method_failure(Kind.CHAINS_NOT_MIXED, [labels[k] for k in slowest] or labels)
         )
     elif run.unseen > request.tolerance / 2:
-        record = route_failure if run.unseen > request.tolerance else note
+        record = method_failure if run.unseen > request.tolerance else note
         findings.append(record(Kind.CHAINS_DIVERGED, share=run.diverging.mean()))
     error = np.hypot(np.hypot(mixing.error, np.abs(sample.offset).max(axis=1)), run.unseen)
     statistics = SampleStatistics(size, size / len(sample.points), np.nan, np.nan, np.inf)

@@ -19,7 +19,7 @@ from ..modes.propriety import judged
 from ..modes.search import Mode
 from ..problem.dependence import SEVERAL
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Kind, note, posterior_failure, route_failure
+from ..problem.findings import Finding, Kind, method_failure, note, posterior_failure
 from ..problem.posterior import Posterior
 from ..problem.request import Request
 from ..sampling.copula import Copula
@@ -41,7 +41,7 @@ class DirectApproximation(Approximation):
         self.posterior = dataclasses.replace(posterior, target=modes.target)
         self.modes, self.mode, self.request, self._rng = modes, modes.all[0], request, rng
         if not self.mode.smooth and not request.adaptive:
-            raise NoAnswerError(route_failure(Kind.METHOD_NEEDS_SMOOTH_MODE, self.mode.suspects))
+            raise NoAnswerError(method_failure(Kind.METHOD_NEEDS_SMOOTH_MODE, self.mode.suspects))
         self.coordinates = coordinate_margins(
             modes.target, self.mode, posterior.labels, posterior.angles, request
         )
@@ -111,5 +111,5 @@ class DirectApproximation(Approximation):
 
         troughs = self.coordinates.troughs
         missed = [self.posterior.labels[t.coordinate] for t in troughs if not is_covered(t)]
-        failure = posterior_failure if assessed.is_corrected else route_failure
+        failure = posterior_failure if assessed.is_corrected else method_failure
         return [failure(Kind.MISSED_SUMMIT, missed)] if missed else []

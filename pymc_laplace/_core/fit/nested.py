@@ -21,7 +21,7 @@ from ..nested.draws.conditional import Conditional
 from ..nested.draws.drift import Drift, moved_draws, scalar_drift
 from ..nested.nesting import Nesting
 from ..nested.outer.restarts import OuterMode
-from ..problem.findings import Kind, failures, route_failure
+from ..problem.findings import Kind, failures, method_failure
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
 from ..problem.request import JOINT_TOLERANCE, Request
@@ -214,7 +214,7 @@ class NestedApproximation(Approximation):
         is_poor = assessed.worst > tolerance or not assessed.sample.rows.size
         if unresolved and is_poor and not (failures(findings) or assessed.is_corrected):
             labels = nesting.design.density.labels
-            findings.append(route_failure(Kind.OUTER_UNRESOLVED, labels, count=len(labels)))
+            findings.append(method_failure(Kind.OUTER_UNRESOLVED, labels, count=len(labels)))
         interpolation = EVIDENCE_PER_CDF_ERROR * nesting.design.error
         error = math.hypot(nesting.inner_errors.evidence, interpolation, self.outer.error)
         if not assessed.is_sound or error < assessed.statistics.log_evidence_error:

@@ -20,9 +20,10 @@ from ..weights import Weights
 
 # The weighted sample has twice the points that will be chosen from it, and at least this many.
 FEWEST_WEIGHTED = 2**14
-# It is drawn again if its effective size is below the first multiple of those chosen, to reach
-# the second. An effective share below the third is not made up for.
-SHORT_SIZE, WANTED_SIZE, LEAST_SHARE = 1.2, 1.5, 0.2
+# The effective size of the sample, in multiples of the points that are chosen from it.
+SHORT_SIZE = 1.2  # Below this, it is drawn again.
+WANTED_SIZE = 1.5  # It then aims at this.
+LEAST_SHARE = 0.2  # A lower effective share is not made up for.
 # Times 1 / √size, the largest gap of a smoothed distribution function from Sobol points; it is
 # 0.87 for independent ones (calibrated by benchmarks/calibration.py).
 SOBOL_GAP = 0.3

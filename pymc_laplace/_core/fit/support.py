@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from ..budget import LOOK_SECONDS
-from ..problem.findings import Kind, route_failure
+from ..problem.findings import Kind, method_failure
 from .assessed import Assessed
 from .estimate import Estimate
 
@@ -31,6 +31,6 @@ def with_possible_draws(assessed: Assessed, count: int, rng: np.random.Generator
             chosen[outside] = rng.choice(spare, len(outside), replace=len(spare) < len(outside))
             log_density = values[chosen]
         else:
-            findings = [*assessed.findings, route_failure(Kind.NO_POSSIBLE_DRAW)]
+            findings = [*assessed.findings, method_failure(Kind.NO_POSSIBLE_DRAW)]
             assessed = dataclasses.replace(assessed, findings=findings)
     return dataclasses.replace(Estimate.of(assessed, chosen), log_density=log_density)

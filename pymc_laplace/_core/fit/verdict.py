@@ -10,7 +10,7 @@ import numpy as np
 from ..formulas.margins import admit_bulk_moments
 from ..marginals.table import Margins
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Kind, failures, note, route_failure
+from ..problem.findings import Finding, Kind, failures, method_failure, note
 from ..problem.progress import OutOfTime, report_stage, seconds_allowed
 from ..problem.request import Request
 from ..problem.target import Array
@@ -78,7 +78,7 @@ def verdict(
     findings, errors = [*estimate.findings, *others], estimate.cdf_error
     order = np.argsort(-errors, kind="stable")[: np.count_nonzero(errors > request.tolerance)]
     if order.size:
-        finding = route_failure(
+        finding = method_failure(
             Kind.ABOVE_TOLERANCE,
             [labels[k] for k in order],
             error=errors.max(),

@@ -46,7 +46,7 @@ def _probe_count(space: Whitened) -> int:
 
 
 def _covariance_growth(space: Whitened, drift: Array) -> Array:
-    """Sums over k use sums of axes with random signs, when a Hessian for each axis is too dear."""
+    """Sums over k use sums of axes with random signs, where a Hessian for each is too costly."""
     dim, count = space.dim, _probe_count(space)
     probes = np.zeros((count + 1, dim))
     probes[np.arange(dim) % count, range(dim)] = np.random.default_rng(0).choice([-1, 1], dim)
@@ -72,11 +72,13 @@ def expand(space: Whitened) -> Expansion:
     kurtosis = fourth[space.dim :] + 3 * np.square(along).sum(axis=1)
     growth = _covariance_growth(space, drift)
     widening = ((units @ growth) * units).sum(axis=1)
-    doubt = (
+    omitted = (
         NEXT_WIDENING * widening**2 if _probe_count(space) == space.dim else np.abs(widening) / 2
     )
     error = (
-        PER_VARIANCE * doubt + PER_KURTOSIS * np.abs(kurtosis) + PER_SQUARED_SKEWNESS * skewness**2
+        PER_VARIANCE * omitted
+        + PER_KURTOSIS * np.abs(kurtosis)
+        + PER_SQUARED_SKEWNESS * skewness**2
     )
     error = np.nan_to_num(error + PER_SHIFT * np.abs(shift * widening), nan=1.0).clip(max=1)
     # Derivatives at the mode cannot see a tail that levels off, but one far point can.

@@ -28,11 +28,12 @@ STANDARD_ERRORS = 3  # A line's share is skewed, so two would be exceeded too of
 # The rest are empirical; the tests hold the answers to closed forms.
 AIM = 0.1  # The relative error at which sampling stops.
 ACCURACY, PILOT_ACCURACY = 0.03, 0.3  # Of the quadrature's estimate of its error, which is high.
-FIRST_LINES, FEWEST_LINES = 128, 16  # For one event, and for each of many.
+FIRST_LINES = 128  # For one event.
+FEWEST_LINES = 16  # For each of many.
 CHECKED_LINES, FINER_KNOTS = 40, (90, 540)
 TELLING_PROBES = 20
-# A branch was missed if this share of the probes in an event are under this share of the way to it.
-ASIDE_SHARE, ASIDE = 0.15, 1 / 3
+ASIDE = 1 / 3  # A probe that meets the event within this share of the way to it lies aside.
+ASIDE_SHARE = 0.15  # A branch was missed if this share of the probes in the event do.
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Measured:
 
 
 @dataclass(frozen=True)
-class Cloud:
+class LineOrigins:
     """Draws in random order, their largest CDF error, and the density that they are from.
 
     ``covariance`` multiplies rows by an estimate of the covariance, which only steers the lines.
@@ -112,7 +113,7 @@ class Cloud:
 
         return self.shares(place, excess, len(which[0]), accuracy)
 
-    def refined(self, shares: Callable[[Cloud], Array]) -> tuple[Cloud, float]:
+    def refined(self, shares: Callable[[LineOrigins], Array]) -> tuple[LineOrigins, float]:
         """With knots fine enough that finer ones leave the ``shares`` of a few lines as they are,
         and the relative change that those still make."""
         coarse, before = self, shares(self)
@@ -145,7 +146,7 @@ def is_monotone(index: Array, values: Array) -> bool:
 
 
 def has_other_branch(index: Array, inside: Array, area: float) -> bool:
-    """Whether many of the ``Cloud.probes`` that are ``inside`` an event reached it another way.
+    """Whether many of the origins' probes that are ``inside`` an event reached it another way.
 
     ``index`` is how far each lies along the known branch's direction, in sds. A branch that matters
     is about as near as that one, so it shows at the least widening at which the event does.
@@ -162,7 +163,7 @@ def _of_events(excess: Callable[..., Array], events: Array, points: Array, lines
 
 
 def measure_many(
-    cloud: Cloud,
+    origins: LineOrigins,
     excess: Callable[[Array, Array], Array],
     slopes: Array,
     lines_allowed: float,
@@ -173,14 +174,14 @@ def measure_many(
     ``excess`` takes points and each one's event. Every event gets a few lines, and the rest go to
     those that need the fewest more to bring their error within ``relative``.
     """
-    steps = cloud.covariance(slopes)
+    steps = origins.covariance(slopes)
     steps = np.nan_to_num(steps / np.sqrt((steps * slopes).sum(axis=1, keepdims=True)))
     found, measured = [np.zeros((2, 0))] * len(slopes), [Measured(np.nan, np.inf)] * len(slopes)
-    more, before = np.full(len(slopes), FEWEST_LINES), cloud.line_seconds(0)
+    more, before = np.full(len(slopes), FEWEST_LINES), origins.line_seconds(0)
     checked = np.arange(CHECKED_LINES), np.arange(CHECKED_LINES) % len(slopes)
     own = functools.partial(_of_events, excess, checked[1])
-    cloud, change = cloud.refined(lambda c: c.straight(c.draws, steps, checked, own).share)
-    lines_allowed *= before / cloud.line_seconds(0)
+    origins, change = origins.refined(lambda c: c.straight(c.draws, steps, checked, own).share)
+    lines_allowed *= before / origins.line_seconds(0)
     while True:
         order = np.argsort(more, kind="stable")
         more[order[more[order].cumsum() > lines_allowed]] = 0
@@ -192,13 +193,13 @@ def measure_many(
         rows = np.concatenate(
             [FEWEST_LINES * k + found[k].shape[1] + np.arange(n) for k, n in enumerate(more)]
         )
-        which = rows % len(cloud.draws), events
+        which = rows % len(origins.draws), events
         own = functools.partial(_of_events, excess, events)
-        new = cloud.straight(cloud.draws, steps, which, own, 3 * ACCURACY)
+        new = origins.straight(origins.draws, steps, which, own, 3 * ACCURACY)
         errors = np.maximum(new.error, change * new.share)
         for k in np.flatnonzero(more):
             found[k] = np.hstack([found[k], [new.share[events == k], errors[events == k]]])
-            measured[k], count = cloud.mean_of(*found[k]), found[k].shape[1]
+            measured[k], count = origins.mean_of(*found[k]), found[k].shape[1]
             wanted = count * (measured[k].relative / relative) ** 2
-            is_open = count < wanted < len(cloud.draws) / 2
+            is_open = count < wanted < len(origins.draws) / 2
             more[k] = max(wanted * 1.2 - count, FEWEST_LINES) if is_open else 0

@@ -14,7 +14,7 @@ from ..marginals.table import Margins, Route
 from ..modes.search import Mode
 from ..problem.dependence import sole_groups
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Kind, note, posterior_failure, route_failure
+from ..problem.findings import Finding, Kind, method_failure, note, posterior_failure
 from ..problem.metered import Metered
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
@@ -90,7 +90,7 @@ class CoordinateMargins:
     """The marginals to store, those to draw from, and what their tails showed.
 
     Importance weights are blind beyond the end of a margin, so the mass that may lie there is kept
-    in ``unseen``, and any known summit in ``troughs``. A repair may then account for them.
+    in ``unseen``, and any known summit in ``troughs``. A sample may then account for them.
     """
 
     stored: Margins
@@ -150,7 +150,7 @@ def coordinate_margins(
             margins[np.array([j])], drawn = read[0], drawn.replacing([j], read[1])
         elif not request.adaptive:
             raise NoAnswerError(
-                route_failure(Kind.METHOD_UNDEFINED, [labels[j]], method=request.method)
+                method_failure(Kind.METHOD_UNDEFINED, [labels[j]], method=request.method)
             )
     return CoordinateMargins(margins, drawn, tail_findings(ends, owners), most_unseen, troughs)
 

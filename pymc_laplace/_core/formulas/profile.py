@@ -286,10 +286,10 @@ def trace(
         walkers.failures[bad] += 1
         levelled = (nodes.found & ~falling)[~good]
         # Deep in a tail there is too little mass at stake to feel for the exact end.
-        patience = np.where(
+        most_failures = np.where(
             walkers.depth[bad] > SAFE_DEPTH + DEEP_MARGIN, MOST_DEEP_FAILURES, MOST_FAILURES
         )
-        stuck = (walkers.failures[bad] >= patience) | (walkers.caution[bad] < LEAST_CAUTION)
+        stuck = (walkers.failures[bad] >= most_failures) | (walkers.caution[bad] < LEAST_CAUTION)
         stuck |= levelled & (stride[~good] < LEVEL_STRIDE)
         walkers.ends[active] = End.LEVELLED
         walkers.ends[bad[~levelled]] = End.BLOCKED

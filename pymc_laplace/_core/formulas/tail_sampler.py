@@ -20,7 +20,7 @@ from .line_sampling import (
     CHECKED_LINES,
     FIRST_LINES,
     PILOT_ACCURACY,
-    Cloud,
+    LineOrigins,
     Measured,
     excess_over,
     is_monotone,
@@ -102,26 +102,26 @@ class TailSampler:
 
     def __init__(
         self,
-        cloud: Cloud,
+        origins: LineOrigins,
         values: Callable[[Array], Array],
         gradients: Callable[[Array], Array],
         seconds: float,
         budget: float,
     ) -> None:
-        self._cloud, self._values, self._gradients = cloud, values, gradients
+        self._origins, self._values, self._gradients = origins, values, gradients
         self._seconds, self._budget = seconds, budget
-        self._most = self._affordable(cloud)
-        probes = cloud.probes(
-            min(MOST_PROBES, max(4 * TAPE_BATCH_ELEMENTS // cloud.target.dim, 64))
+        self._most = self._affordable(origins)
+        probes = origins.probes(
+            min(MOST_PROBES, max(4 * TAPE_BATCH_ELEMENTS // origins.target.dim, 64))
         )
         slopes, self._probed = _unit(gradients(probes)), values(probes)
         self._used = np.asarray(slopes.any(axis=0))
-        self._used |= _behind_jumps(values, probes, self._used, cloud.centre)
+        self._used |= _behind_jumps(values, probes, self._used, origins.centre)
         if self._used.sum() <= MOST_ACTIVE:
-            basis = 1.0 * (np.flatnonzero(self._used)[:, None] == np.arange(cloud.target.dim))
+            basis = 1.0 * (np.flatnonzero(self._used)[:, None] == np.arange(origins.target.dim))
         else:
             basis = linalg.orth(slopes[:MOST_ACTIVE].T).T
-        moved = cloud.covariance(basis) if len(basis) else basis
+        moved = origins.covariance(basis) if len(basis) else basis
         sd = np.sqrt((basis * moved).sum(axis=1))
         correlation = np.nan_to_num(basis @ moved.T / np.outer(sd, sd))
         variances, axes = np.linalg.eigh(correlation)
@@ -147,20 +147,20 @@ class TailSampler:
         self.has_one_branch = bool(cosines.size and (cosines > SAME_COSINE).all())
         self.has_one_branch &= is_monotone(self._probe_scores @ others[0], self._probed)
 
-    def _affordable(self, cloud: Cloud) -> int:
+    def _affordable(self, origins: LineOrigins) -> int:
         return int(
-            np.clip(self._budget / cloud.line_seconds(self._seconds), FIRST_LINES, MOST_LINES)
+            np.clip(self._budget / origins.line_seconds(self._seconds), FIRST_LINES, MOST_LINES)
         )
 
     def _whitened(self, points: Array) -> Array:
-        return (points - self._cloud.centre) @ self._scores.T
+        return (points - self._origins.centre) @ self._scores.T
 
     def _pilot(self, units: Array, counts: Array, excess: Callable[..., Array]) -> list[Array]:
         """For each side of a line through the centre that meets the event: the direction, the
         distance, the probability along it, and how many probes pointed that way."""
         which = np.zeros(len(units), int), np.arange(len(units))
-        starts, steps = self._cloud.centre[None], units @ self._steps
-        found = self._cloud.straight(starts, steps, which, excess, PILOT_ACCURACY)
+        starts, steps = self._origins.centre[None], units @ self._steps
+        found = self._origins.straight(starts, steps, which, excess, PILOT_ACCURACY)
         places = np.vstack([found.places, -found.places])
         mass = np.tile(found.share, 2) * (places > 0).mean(axis=1)
         distances = np.where(places > 0, places, np.inf).min(axis=1)
@@ -177,7 +177,7 @@ class TailSampler:
             return None
         # At the most probable point of a level set, the direction is that of the gradient.
         best = np.argsort(-found[2])[:NEAREST_PROBES]
-        points = self._cloud.centre + (found[0] * found[1][:, None])[best] @ self._steps
+        points = self._origins.centre + (found[0] * found[1][:, None])[best] @ self._steps
         better = _distinct(_unit(self._gradients(points) @ self._steps.T), 0 * best)
         if len(better[0]):
             pairs = zip(found, self._pilot(*better, excess), strict=True)
@@ -198,41 +198,43 @@ class TailSampler:
         return _Branches(units[kept], distances[kept], weights, float(min(unseen, 1)))
 
     def _on_lines(
-        self, branches: _Branches, excess: Callable[..., Array], cloud: Cloud, rows: Array
+        self, branches: _Branches, excess: Callable[..., Array], origins: LineOrigins, rows: Array
     ) -> Array:
         """A row of shares, and one of their errors, for lines through these draws."""
         levels = (np.arange(len(rows)) + 0.5) / len(rows)
         own = np.searchsorted(branches.weights.cumsum(), levels)
-        draws, steps = self._cloud.draws, branches.units @ self._steps
-        found = cloud.straight(draws, steps, (rows, own), excess)
+        draws, steps = self._origins.draws, branches.units @ self._steps
+        found = origins.straight(draws, steps, (rows, own), excess)
         scores, units = self._whitened(draws[rows]), branches.units[own]
         parts = [branches.partition(scores + t[:, None] * units, own) for t in found.places.T]
         return np.array([found.share, found.error]) * np.mean(parts, axis=0) / branches.weights[own]
 
-    def _on_rays(self, excess: Callable[..., Array], cloud: Cloud, rows: Array) -> Array:
+    def _on_rays(self, excess: Callable[..., Array], origins: LineOrigins, rows: Array) -> Array:
         """The same along rays from the centre, which suit an event that lies all round it.
 
         Scaling n coordinates by ``exp(s)`` has the Jacobian ``exp(n s)``, and s an sd near
         ``1 / √(2n)``.
         """
         size = int(self._used.sum())
-        offsets = (cloud.draws[rows] - cloud.centre) * self._used
+        offsets = (origins.draws[rows] - origins.centre) * self._used
 
         def place(lines: Array, positions: Array) -> tuple[Array, Array]:
             logs = positions / np.sqrt(2 * size)
-            return cloud.draws[rows[lines]] + np.expm1(logs)[:, None] * offsets[lines], size * logs
+            return origins.draws[rows[lines]] + np.expm1(logs)[:, None] * offsets[
+                lines
+            ], size * logs
 
-        found = cloud.shares(place, excess, len(rows))
+        found = origins.shares(place, excess, len(rows))
         return np.array([found.share, found.error])
 
-    def _sampled(self, through: Callable[[Cloud, Array], Array], first: int) -> Measured:
+    def _sampled(self, through: Callable[[LineOrigins, Array], Array], first: int) -> Measured:
         """With more and more lines, while the budget could still bring the error within reach."""
-        cloud, change = self._cloud.refined(lambda c: through(c, np.arange(CHECKED_LINES))[0])
-        most, found = min(self._affordable(cloud), len(cloud.draws)), np.zeros((2, 0))
+        origins, change = self._origins.refined(lambda c: through(c, np.arange(CHECKED_LINES))[0])
+        most, found = min(self._affordable(origins), len(origins.draws)), np.zeros((2, 0))
         count = min(first, most)
         while True:
-            found = np.hstack([found, through(cloud, np.arange(found.shape[1], count))])
-            measured = cloud.mean_of(found[0], np.maximum(found[1], change * found[0]))
+            found = np.hstack([found, through(origins, np.arange(found.shape[1], count))])
+            measured = origins.mean_of(found[0], np.maximum(found[1], change * found[0]))
             if count == most or not AIM < measured.relative < 2 * AIM * np.sqrt(most / count):
                 return measured
             count = min(4 * count, most)

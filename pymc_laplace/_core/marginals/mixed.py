@@ -8,10 +8,9 @@ from ..problem.target import Array
 from .from_sample import curves_across_gaps
 from .table import Margins
 
-# In units of one over the root sample size. A curve that is further from its own draws than their
-# largest standard error is tried in parts. Beyond the 95% point of an empirical CDF's largest
-# error, it has smoothed over an atom or a gap.
-CLOSE_FIT, ALLOWED_MISFIT = 0.5, 1.36
+# The gap between a curve and its own draws, in units of one over the root sample size.
+CLOSE_FIT = 0.5  # Their largest standard error. A curve that is further is tried in parts.
+ALLOWED_MISFIT = 1.36  # Kolmogorov's 95% point. Beyond it, an atom or a gap was smoothed over.
 
 
 def _misfit(curves: Array, ordered: Array) -> float:

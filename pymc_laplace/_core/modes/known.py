@@ -106,4 +106,4 @@ class Modes(Generic[AnyPeak]):
             return []
         if error <= tolerance:
             return [self.finding(labels, Kind.SEVERAL_MODES, Severity.NOTE)]
-        return [self.finding(labels, Kind.MODES_NOT_COVERED, Severity.ROUTE_FAILURE)]
+        return [self.finding(labels, Kind.MODES_NOT_COVERED, Severity.METHOD_FAILURE)]

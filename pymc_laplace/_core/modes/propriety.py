@@ -40,7 +40,7 @@ def judged(posterior: JointDensity, finding: Finding) -> Finding:
     if not _has_proper_priors(posterior, finding.labels):
         return dataclasses.replace(finding, severity=Severity.POSTERIOR_FAILURE)
     kind = Kind.LONG_TAIL if finding.kind is Kind.SHALLOW_TAIL else Kind.BARELY_IDENTIFIED
-    return dataclasses.replace(finding, kind=kind, severity=Severity.ROUTE_FAILURE)
+    return dataclasses.replace(finding, kind=kind, severity=Severity.METHOD_FAILURE)
 
 
 def refuse_if_level_from_peak(findings: Iterable[Finding]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from ..budget import GLANCE_SECONDS
 from ..linalg.factor import dense_factor
 from ..problem.errors import NoModeError
-from ..problem.findings import Kind, route_failure
+from ..problem.findings import Kind, method_failure
 from ..problem.target import LOG_2PI, Array, Target, Whitened, moved
 from .kinks import slide
 from .newton import Maxima, NewtonProblem, Status, maximise
@@ -124,14 +124,14 @@ def _refuse_if_flat(target: Target, maxima: Maxima, k: int, labels: Sequence[str
         ends = point + np.outer([-reach, -30, 30, reach], vectors[:, weakest] / scale)
         if (np.abs(target.value(ends) - maxima.value[k]) < FLAT_CHANGE).all():
             raise NoModeError(
-                route_failure(Kind.FLAT_DIRECTION, _leading_labels(vectors[:, weakest], labels))
+                method_failure(Kind.FLAT_DIRECTION, _leading_labels(vectors[:, weakest], labels))
             )
     step = maxima.steps[k]
     length = np.sqrt(np.abs(step @ curvature @ step))
     if maxima.converged[k] and length > 0:
         ahead = point + np.outer([1, 3], step / length)
         if (target.value(ahead) >= maxima.value[k] - FALL_ROUNDING).all():
-            raise NoModeError(route_failure(Kind.NEVER_FALLS, _leading_labels(step, labels)))
+            raise NoModeError(method_failure(Kind.NEVER_FALLS, _leading_labels(step, labels)))
 
 
 def rough_mode(target: Target, maxima: Maxima, k: int, labels: Sequence[str]) -> Mode | None:
@@ -212,6 +212,6 @@ def find_mode(
         return rough
     if maxima.status[best] == Status.NOT_FINITE and np.array_equal(maxima.points[best], start):
         broken = list(itertools.compress(labels, ~np.isfinite(maxima.curvature[best].sum(axis=1))))
-        raise NoModeError(route_failure(Kind.DERIVATIVES_NOT_FINITE, broken or labels))
+        raise NoModeError(method_failure(Kind.DERIVATIVES_NOT_FINITE, broken or labels))
     kind = Kind.KEEPS_RISING if _keeps_rising(target, start, maxima, best) else Kind.SEARCH_FAILED
-    raise NoModeError(route_failure(kind, _leading_labels(maxima.points[best] - start, labels)))
+    raise NoModeError(method_failure(kind, _leading_labels(maxima.points[best] - start, labels)))

@@ -8,15 +8,19 @@ from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
 from typing import Any
 
+# The relative error at which a tail area, a predictive density or the evidence is not trusted. It
+# is a convention: `tolerance` bounds absolute errors of a CDF, and says nothing of these.
+RELATIVE_TOLERANCE = 0.25
+
 
 class Severity(IntEnum):
     NOTE = 0  # Worth knowing. The verdict stays "ok".
-    ROUTE_FAILURE = 1  # This approximation should not be trusted, but another might be.
-    POSTERIOR_FAILURE = 2  # The trouble is the posterior's own, so no other route would help.
+    METHOD_FAILURE = 1  # This approximation should not be trusted, but another might be.
+    POSTERIOR_FAILURE = 2  # The trouble is the posterior's own, so no other method would help.
 
 
 class Kind(Enum):
-    """What the core can find. The layers above it have kinds of their own."""
+    """What a fit can find."""
 
     # The search for the mode.
     FLAT_DIRECTION = auto()
@@ -67,6 +71,120 @@ class Kind(Enum):
     DRAWS_NOT_FINITE = auto()
 
 
+class ModelKind(Enum):
+    """What can be found in a model before any fit."""
+
+    # Terms that leave an unknown constant in the evidence.
+    FLAT_PRIOR = auto()
+    UNNORMALISED_DENSITY = auto()
+    POTENTIAL = auto()
+    RESTRICTED_SUPPORT = auto()
+    # What the fit cannot represent.
+    POINT_MASS = auto()
+    # Slow ways of evaluating the model.
+    OP_WITHOUT_RULE = auto()
+    CHANGING_SHAPES = auto()
+    NO_GRADIENT = auto()
+    NO_CURVATURE = auto()
+    RULE_DISAGREES = auto()
+    REWRITE_DISAGREES = auto()
+    GRADIENT_DISAGREES = auto()
+    CURVATURE_DISAGREES = auto()
+    # Refusals.
+    NOT_REPRODUCED = auto()
+    WRONG_GRADIENT = auto()
+    DENSE_COVARIANCE = auto()
+    NO_FREE_VARIABLES = auto()
+    EMPTY_VARIABLES = auto()
+    RANDOM_DENSITY = auto()
+    START_OUTSIDE_SUPPORT = auto()
+    START_NOT_FINITE = auto()
+    NO_LIKELIHOOD = auto()
+    TOO_MANY_DRAWS = auto()
+
+
+class DiscreteKind(Enum):
+    """What can be found about discrete variables."""
+
+    # Refusals of a model.
+    MOVING_BOUNDS = auto()
+    COUPLED = auto()
+    TOO_MANY_STATES = auto()
+    CHANGES_SHAPE = auto()
+    UNDEFINED_STATE = auto()
+    SUM_NOT_CONFIRMED = auto()
+    # Reasons to do the work again, with other choices.
+    CANNOT_DRAW = auto()
+    MASS_LEFT_OUT = auto()
+    INTEGRATED_OUT = auto()
+    # The verdict.
+    NO_POSSIBLE_VALUE = auto()
+    FEW_DRAWS = auto()
+    # Questions.
+    PRIOR_INSIDE_SUM = auto()
+    NEEDS_CONTINUOUS = auto()
+    NO_DENSITY = auto()
+    AVERAGE_ERROR = auto()
+    PROBABILITY_ERROR = auto()
+    NEVER_SEEN = auto()
+
+
+class QuestionKind(Enum):
+    """What can be found while answering a question put to ``Laplace``."""
+
+    # Why an error is large. These are the causes of other findings.
+    FAR_FROM_NORMAL = auto()
+    METHOD_UNSUITED = auto()
+    EXPANSION_POOR = auto()
+    GRID_TOO_COARSE = auto()
+    EVIDENCE_FAR_FROM_NORMAL = auto()
+    SIMULATED = auto()
+    # The point of expansion.
+    TOO_LARGE_TO_PROFILE = auto()
+    NO_LIKELIHOOD_MAXIMUM = auto()
+    NEEDS_SMOOTH_MODE = auto()
+    # Marginals.
+    CONSTANT = auto()
+    REPEATED_VALUES = auto()
+    NO_PROFILE = auto()
+    INDEFINITE_ALONG_PROFILE = auto()
+    RSTAR_NOT_INCREASING = auto()
+    MARGINAL_ERROR = auto()
+    NO_JOINT_DENSITY = auto()
+    JOINT_ERROR = auto()
+    # Tail areas.
+    TAIL_UNDEFINED = auto()
+    TAIL_PARTLY_UNDEFINED = auto()
+    TAIL_OUT_OF_REACH = auto()
+    TAIL_ERROR = auto()
+    SMALL_TAILS_ROUGH = auto()
+    # Moments and predictive densities.
+    NEEDS_SMOOTH_FUNCTION = auto()
+    NEEDS_POSITIVE_FUNCTION = auto()
+    MOMENT_UNDEFINED = auto()
+    TAILS_TOO_HEAVY = auto()
+    NOT_FINITE = auto()
+    MOMENT_ERROR = auto()
+    PREDICTIVE_UNDEFINED = auto()
+    PREDICTIVE_ERROR = auto()
+    # The evidence.
+    NO_SHUN_MCCULLAGH_TERM = auto()
+    EVIDENCE_NOT_COMPARABLE = auto()
+    EVIDENCE_ERROR = auto()
+    NO_EVIDENCE = auto()
+
+
+class ValidationKind(Enum):
+    """What cross-validation can find."""
+
+    NOTHING_OBSERVED = auto()
+    DOUBTFUL_SCORES = auto()
+    REFIT_FAILED = auto()
+    STILL_DOUBTFUL = auto()
+    FIT_UNRELIABLE = auto()
+    OUT_OF_TIME = auto()
+
+
 @dataclass(frozen=True)
 class Finding:
     """``labels`` name the scalars concerned, worst first. ``facts`` are the numbers and settings
@@ -86,8 +204,8 @@ def note(kind: Enum, labels: Iterable[str] = (), **facts: Any) -> Finding:
     return Finding(kind, Severity.NOTE, tuple(labels), facts)
 
 
-def route_failure(kind: Enum, labels: Iterable[str] = (), **facts: Any) -> Finding:
-    return Finding(kind, Severity.ROUTE_FAILURE, tuple(labels), facts)
+def method_failure(kind: Enum, labels: Iterable[str] = (), **facts: Any) -> Finding:
+    return Finding(kind, Severity.METHOD_FAILURE, tuple(labels), facts)
 
 
 def posterior_failure(kind: Enum, labels: Iterable[str] = (), **facts: Any) -> Finding:

@@ -10,7 +10,7 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from .errors import NoAnswerError
-from .findings import Kind, route_failure
+from .findings import Kind, method_failure
 
 Value = TypeVar("Value")
 
@@ -76,4 +76,4 @@ def time_limit(seconds: float | None) -> Iterator[None]:
         with _holding(_limit, (time.monotonic() + allowed, allowed)):
             yield
     except OutOfTime:
-        raise NoAnswerError(route_failure(Kind.NO_ANSWER_IN_TIME, seconds=allowed)) from None
+        raise NoAnswerError(method_failure(Kind.NO_ANSWER_IN_TIME, seconds=allowed)) from None

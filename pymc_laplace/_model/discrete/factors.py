@@ -15,9 +15,8 @@ import pytensor.tensor as pt
 
 from ..._core.chunks import slices
 from ..._core.linalg.groups import GroupSums
-from ..._core.problem.discrete_kinds import DiscreteKind
 from ..._core.problem.errors import NoAnswerError
-from ..._core.problem.findings import posterior_failure
+from ..._core.problem.findings import DiscreteKind, posterior_failure
 from ..._core.problem.target import Array
 from ..bound import Bound
 from ..functions import Outputs

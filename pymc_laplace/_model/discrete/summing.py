@@ -1,4 +1,4 @@
-"""Chooses the way with fewer slots to sum some discrete variables, or refuses if it is too dear."""
+"""Chooses the way with fewer slots to sum some discrete variables, or refuses a costly one."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._core.problem.discrete_kinds import DiscreteKind
 from ..._core.problem.errors import NoAnswerError
-from ..._core.problem.findings import posterior_failure
+from ..._core.problem.findings import DiscreteKind, posterior_failure
 from ..._core.problem.target import Array
 from ..._core.problem.text import listing
 from .chains import Chain, Stages, find_stages

@@ -8,9 +8,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pytensor.tensor as pt
 
-from ..._core.problem.discrete_kinds import DiscreteKind
 from ..._core.problem.errors import NoAnswerError
-from ..._core.problem.findings import posterior_failure
+from ..._core.problem.findings import DiscreteKind, posterior_failure
 from ..._core.problem.target import Array
 from ..bound import Bound
 from ..graphs import Graph

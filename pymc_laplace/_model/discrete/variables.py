@@ -14,9 +14,8 @@ from pytensor.graph import clone_replace
 from scipy import special
 
 from ..._core.chunks import slices
-from ..._core.problem.discrete_kinds import DiscreteKind
 from ..._core.problem.errors import NoAnswerError
-from ..._core.problem.findings import Finding, posterior_failure
+from ..._core.problem.findings import DiscreteKind, Finding, posterior_failure
 from ..._core.problem.memory import Memory
 from ..._core.problem.progress import report_stage
 from ..._core.problem.target import LOG_2PI, Array, Target

@@ -150,7 +150,7 @@ class MixtureOfModes(_Mixture):
                 refusals += refusal.findings
                 left_out += modes.shares[rows].sum()
         if not parts:
-            not_covered = modes.finding(labels, Kind.MODES_NOT_COVERED, Severity.ROUTE_FAILURE)
+            not_covered = modes.finding(labels, Kind.MODES_NOT_COVERED, Severity.METHOD_FAILURE)
             raise NoAnswerError(*refusals, not_covered)
         assessed = _mixed(self.posterior, parts, self.request, left_out)
         # What a part says of the modes within it, the whole says of all.

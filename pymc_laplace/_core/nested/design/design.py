@@ -9,7 +9,7 @@ import numpy as np
 from ...budget import INTERPOLATION_BATCH_ELEMENTS, PASS_SECONDS
 from ...chunks import run_counted, slices
 from ...problem.errors import NoAnswerError
-from ...problem.findings import Finding, Kind, note, route_failure
+from ...problem.findings import Finding, Kind, method_failure, note
 from ...problem.request import Request
 from ...problem.target import Array
 from ...sampling.copula import Copula, log_normal
@@ -174,6 +174,6 @@ class Design:
         shares = self.failed_shares(failed)
         share = shares.sum()
         nearest = self.inner.failure(failed[shares.argmax()], self.density.known.modes[0])
-        record = route_failure if share > FAILED_MASS_SHARE * request.tolerance else note
+        record = method_failure if share > FAILED_MASS_SHARE * request.tolerance else note
         facts = {**nearest.facts, "count": len(failed), "share": share}
         return [record(Kind.INNER_SOLVES_FAILED, nearest.labels, **facts)]

@@ -10,7 +10,7 @@ from ...chunks import slices
 from ...marginals.quantiles import Quantiles
 from ...modes.search import Mode
 from ...problem.errors import NoAnswerError
-from ...problem.findings import Finding, Kind, route_failure
+from ...problem.findings import Finding, Kind, method_failure
 from ...problem.request import Request
 from ...problem.target import Array
 from ...sampling.copula import Copula
@@ -35,9 +35,9 @@ TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
 # Effective shares of the copula as a proposal for the outer density (calibrated).
 ENOUGH_SHARES = (0.6, 0.45, 0.3, 0)  # To accept the first copula, and each refitted one.
-AWKWARD_SHARE = 0.4  # Under this the density is explored.
+POOR_SHARE = 0.4  # Under this the density is explored.
 # An error of interpolation, in units of the aim.
-AWKWARD_ERROR = 1.5  # Above this the density is explored (calibrated).
+POOR_ERROR = 1.5  # Above this the density is explored (calibrated).
 FLATTENING = 0.8  # A power of the weights, so that a refitted copula errs on the wide side.
 
 
@@ -66,9 +66,9 @@ class ExploredDesign(Design):
 
     def log_outer(self, outer: Array, scores: Array) -> Array:
         values, nearest = super().log_outer(outer, scores), self.nodes.nearest(scores)
-        doubtful = np.flatnonzero(self._is_rough[nearest] | self.nodes.is_remote(scores, nearest))
-        for part in slices(len(doubtful), SOLVED_AT_ONCE) if doubtful.size else ():
-            rows = doubtful[part]
+        unsettled = np.flatnonzero(self._is_rough[nearest] | self.nodes.is_remote(scores, nearest))
+        for part in slices(len(unsettled), SOLVED_AT_ONCE) if unsettled.size else ():
+            rows = unsettled[part]
             solutions = self.density.solve(outer[rows], ROUGH, self.guesses(scores[rows]), 25)
             values[rows] = self.density.values(solutions) + self.epsilon(scores[rows])
         return values
@@ -124,7 +124,9 @@ def _explore(
     nodes = solutions[typical][: max(plenty, 2 * (density.dim + 1) * (density.dim + 2))]
     # So far out in a heavy tail that rounding rules the density, one point takes all the weight.
     if effective_size(weights) < density.dim + 2:
-        raise NoAnswerError(route_failure(Kind.OUTER_UNRESOLVED, density.labels, count=density.dim))
+        raise NoAnswerError(
+            method_failure(Kind.OUTER_UNRESOLVED, density.labels, count=density.dim)
+        )
     copula = refitted(copula, solutions.outer, weights)
     return ExploredDesign(copula, nodes, density, mixture, request)
 
@@ -194,7 +196,7 @@ def _refined(
     try:
         return refine(density, copula, first, mode.value, most, request)
     except np.linalg.LinAlgError as error:  # The nodes have collapsed onto a ridge.
-        raise NoAnswerError(route_failure(Kind.OUTER_RIDGE, density.labels)) from error
+        raise NoAnswerError(method_failure(Kind.OUTER_RIDGE, density.labels)) from error
 
 
 def rough_design(
@@ -226,7 +228,7 @@ def build_design(
         scores = Design.spread(density.dim) * normal_scores(count, density.dim, rng)
         first = density.solve(copula.push(scores)[0], ROUGH)
         design = _refined(density, copula, first, mode, request)
-        is_awkward = True
+        is_poor = True
     else:
         design, copula, scores, share = _first_design(density, copula, count, request, rng)
         while (
@@ -234,16 +236,14 @@ def build_design(
         ):
             design, count = _extended(design, copula, scores[count : 2 * count], request), 2 * count
             share = min(share, _share(design, rng)[0])
-        is_awkward = (
-            share < AWKWARD_SHARE or arm < SHALLOW_ARM or design.error > AWKWARD_ERROR * request.aim
-        )
-        if is_awkward and not is_cheap:
+        is_poor = share < POOR_SHARE or arm < SHALLOW_ARM or design.error > POOR_ERROR * request.aim
+        if is_poor and not is_cheap:
             design = _refined(density, copula, design.solutions, mode, request)
 
-    is_unsettled = is_cheap or design.error > AWKWARD_ERROR * request.aim
+    is_unsettled = is_cheap or design.error > POOR_ERROR * request.aim
     findings = []
-    if others or (can_explore and is_awkward and is_unsettled):
+    if others or (can_explore and is_poor and is_unsettled):
         design = _explore(design, copula, others, request)
     elif design.is_refined and design.error > request.tolerance:
-        findings.append(route_failure(Kind.OUTER_RIDGE, density.labels))
+        findings.append(method_failure(Kind.OUTER_RIDGE, density.labels))
     return design, findings + design.failed_solves(request)

@@ -1,4 +1,4 @@
-"""Follows an awkward outer density with few inner solves, by adding nodes where its mass is."""
+"""Follows a bent outer density with few inner solves, by adding nodes where its mass is."""
 
 from __future__ import annotations
 
@@ -39,10 +39,11 @@ FEWEST_ROUNDS = 2  # The first nodes need not reach the tails, so neither need t
 GROWTH = 0.4  # Each round adds this share of the nodes so far.
 OPEN_FROM = 10  # Nodes from the centre: the normal score 1.
 MOST_EXCESS = 0.5  # Nats by which an importance weight may pass the largest at any node.
-# Scouts start from nodes this many nats above the surrogate's floor, which gain so many nats for
-# each sd outwards in the choice. They go on by these many sds (tuned, as in ``surrogate``).
-SCOUTING_HEIGHT, SCOUTING_GAIN, SCOUTING_STEPS = 4.0, 2.0, np.array([1.0, 3.0, 6.0])
-FEW_COORDINATES = 5  # With more, one node a side is scouted from, not two.
+# Probes look for mass beyond the nodes. All three are tuned, as in ``surrogate``.
+PROBE_HEIGHT = 4.0  # Nats above the surrogate's floor, of a node from which one may start.
+PROBE_GAIN = 2.0  # Nats that each sd outwards counts for, in the choice of that node.
+PROBE_STEPS = np.array([1.0, 3.0, 6.0])  # Sds by which they go on.
+FEW_COORDINATES = 5  # With more, one node a side is probed from, not two.
 WIDE = 1.5  # The first proposal's variance, in the copula's scores.
 
 
@@ -157,17 +158,15 @@ class Refinement:
         # A weighted sample without replacement, by exponential clocks.
         return outer[np.argsort(self._rng.exponential(size=len(weights)) / weights)[:count]]
 
-    def scouts(self) -> Array:
+    def probes(self) -> Array:
         """Outer points beyond the outermost high nodes, along each coordinate and to each side."""
-        is_high = self._values >= min(
-            self._surrogate.floor + SCOUTING_HEIGHT, np.median(self._values)
-        )
+        is_high = self._values >= min(self._surrogate.floor + PROBE_HEIGHT, np.median(self._values))
         points, values = self._points[is_high], self._values[is_high]
         width = points.std(axis=0)
         axes = np.vstack([np.eye(len(width)), -np.eye(len(width))])
-        merit = values + SCOUTING_GAIN * axes @ (points / width).T
+        merit = values + PROBE_GAIN * axes @ (points / width).T
         starts = points[np.argsort(-merit, axis=1)[:, : 1 + (len(width) <= FEW_COORDINATES)]]
-        steps = SCOUTING_STEPS[:, None, None, None] * axes[:, None]
+        steps = PROBE_STEPS[:, None, None, None] * axes[:, None]
         steps = steps + 0.02 * self._rng.normal(size=(len(steps), *starts.shape))  # No two alike.
         return self._density.transform.to_model((starts + width * steps).reshape(-1, len(width)))[0]
 
@@ -239,7 +238,7 @@ def refine(
     """From the ``first`` nodes, up to about ``most``. ``peak`` is the value at the mode.
 
     Each round draws nodes from the surrogate and solves at them, which measures its error before
-    it learns from them. Scouts look for mass beyond the nodes, and any that they find shows as a
+    it learns from them. Probes look for mass beyond the nodes, and any that they find shows as a
     change in the marginals. The rounds end once both are small.
     """
     state, nodes, error = Refinement(density, copula, peak), first, np.inf
@@ -258,7 +257,7 @@ def refine(
         error = state.error_at(*state.add(new))
         # The first nodes were not drawn from the surrogate, so they could not be weighted.
         nodes = Solutions.joined([new, nodes[: storable * (done > 0)]])[:storable]
-        state.add(density.solve(state.scouts(), ROUGH, max_steps=15))
+        state.add(density.solve(state.probes(), ROUGH, max_steps=15))
         change = state.refit(keep_bends=is_close or (done > 0 and density.dim > MOST_CROSSED))
         error = max(error, REMAINING_CHANGE * change)
     density.remember(nodes[:1])

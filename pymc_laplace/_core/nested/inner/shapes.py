@@ -16,9 +16,8 @@ from ...formulas.shun_mccullagh import Corrections
 from ...problem.target import LOG_2PI, Array
 
 BEND = 2.5  # The score beyond which a skewed map is nearly straight, so its tails stay normal.
-# The map increases only while |lean| < 1. It levels off at the first; interpolation may overshoot
-# as far as the second.
-MOST_LEAN, MOST_INTERPOLATED_LEAN = 0.9, 0.92
+MOST_LEAN = 0.9  # The map increases only while |lean| < 1, so the lean levels off here.
+MOST_INTERPOLATED_LEAN = 0.92  # Interpolation may overshoot that a little.
 MOST_WIDENING = 0.8  # Under 1, which keeps the variance positive.
 KNOTS = np.linspace(-3.5, 3.5, 15)
 KNOT_SPACING = KNOTS[1] - KNOTS[0]

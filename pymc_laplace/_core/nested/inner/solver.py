@@ -14,15 +14,15 @@ from ...linalg.factor import Factor
 from ...linalg.structure import Structure
 from ...modes.newton import VALUE_ROUNDING, NewtonProblem, maximise
 from ...problem.errors import NoAnswerError
-from ...problem.findings import Finding, Kind, route_failure
+from ...problem.findings import Finding, Kind, method_failure
 from ...problem.posterior import JointDensity
 from ...problem.progress import report_stage
 from ...problem.target import LOG_2PI, Array, moved
 from .hessian import Hessian, find_hessian
 
 STAGE = "Integrating out the latent variables"
-# Steps that reuse a factor are taken where a new one costs this many of them, and up to so many.
-COSTLY_FACTOR, MOST_REUSES = 3, 5
+COSTLY_FACTOR = 3  # A factor is reused where a new one costs as much as this many steps without.
+MOST_REUSES = 5
 CALLS_OUTWEIGHED = 20  # Times the fixed cost of one evaluation, for a batch to get a thread.
 SAME_ENTRY = 1e-11  # Rounding guard: the relative change in a Hessian that counts as none.
 NORMAL_PROBES = (1.0, 30.0)  # In conditional sds: where a normal block's Hessian is confirmed.
@@ -101,7 +101,7 @@ class Inner:
         largest = self.latent[max(self.spans, key=lambda span: span.stop - span.start).start]
         labels, limit = [self.posterior.labels[largest]], MOST_HESSIAN_ENTRIES
         raise NoAnswerError(
-            route_failure(Kind.DENSE_LATENT_BLOCK, labels, dim=self.dim, limit=limit)
+            method_failure(Kind.DENSE_LATENT_BLOCK, labels, dim=self.dim, limit=limit)
         )
 
     def confirm_structure(self, solution: Solutions) -> bool:
@@ -243,4 +243,4 @@ class Inner:
         """That the solve at ``outer`` found no conditional mode."""
         names = [self.posterior.labels[self.latent[s.start]].split("[")[0] for s in self.spans]
         at = self.posterior.describe(self.assemble(guess, outer), self.outer)
-        return route_failure(Kind.INNER_SOLVE_FAILED, names, at=at)
+        return method_failure(Kind.INNER_SOLVE_FAILED, names, at=at)

@@ -15,7 +15,7 @@ from ...modes.quasi_newton import approach
 from ...modes.search import Mode, find_mode
 from ...problem.differences import Differenced, Rescaling
 from ...problem.errors import NoAnswerError, NoModeError
-from ...problem.findings import Kind, route_failure
+from ...problem.findings import Kind, method_failure
 from ...problem.target import Array, Cost, Target
 from ..inner.scaling import Scaling
 from ..inner.series import Series
@@ -155,14 +155,14 @@ class OuterDensity:
                 )
             except NoModeError as error:
                 raise NoModeError(
-                    route_failure(Kind.NO_OUTER_MODE).because(*error.findings)
+                    method_failure(Kind.NO_OUTER_MODE).because(*error.findings)
                 ) from None
             self._metric = np.linalg.inv(mode.root)
         centre = self.solve_transformed(mode.point[None], EXACT)[0]
         if not self.inner.confirm_structure(centre):
             self.known = self.solve(centre.outer, EXACT)
             if not self.inner.confirm_structure(self.known):
-                raise NoAnswerError(route_failure(Kind.CHANGING_SPARSITY))
+                raise NoAnswerError(method_failure(Kind.CHANGING_SPARSITY))
             return self.find_mode()
         self.known, self._scaling = centre, Scaling.find(self.inner, centre)
         return mode, centre

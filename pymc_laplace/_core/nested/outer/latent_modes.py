@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...modes.starts import DISTANCES, MOST_LABELS, beyond_turns
-from ...problem.findings import Finding, Kind, posterior_failure, route_failure
+from ...problem.findings import Finding, Kind, method_failure, posterior_failure
 from ...problem.target import Array, moved
 from ..inner.solver import Inner, Solutions
 from .density import ROUGH
@@ -82,5 +82,5 @@ def latent_modes(inner: Inner, centre: Solutions) -> list[Finding]:
         return []
     movers = (np.square(others) * inner.structure.diagonal(centre.entries)).argmax(axis=1)
     return [
-        route_failure(Kind.LATENT_MODES, [inner.posterior.labels[k] for k in inner.latent[movers]])
+        method_failure(Kind.LATENT_MODES, [inner.posterior.labels[k] for k in inner.latent[movers]])
     ]

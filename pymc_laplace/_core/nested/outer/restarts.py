@@ -18,7 +18,7 @@ from ...modes.survey import FEWEST_RESTARTS, survey
 from ...modes.valleys import on_known_slope, valley_depths
 from ...problem.differences import VALUE_STEP
 from ...problem.errors import NoAnswerError
-from ...problem.findings import Kind, route_failure
+from ...problem.findings import Kind, method_failure
 from ...problem.target import Array
 from ..inner.solver import Solutions
 from .density import CRUDE, EXACT, LONGEST_STEP, ROUGH, OuterDensity
@@ -269,7 +269,7 @@ def outer_modes(first: OuterMode) -> Modes[OuterMode]:
     main, apart = modes.all[0], modes.only(np.flatnonzero(~is_entangled))
     entangled = itertools.compress(modes.all, is_entangled)
     if heavy := [peak for peak in entangled if peak.log_mass > main.log_mass - NEGLIGIBLE_DROP]:
-        finding = route_failure(Kind.LATENT_MODES, latent_movers(main, heavy))
+        finding = method_failure(Kind.LATENT_MODES, latent_movers(main, heavy))
         # The finding stands for any more of them that the search has not counted.
         return dataclasses.replace(apart, findings=[finding], unseen=0.0)
     return apart

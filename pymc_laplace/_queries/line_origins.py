@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.fit.estimate import Estimate
-from .._core.formulas.line_sampling import Cloud
+from .._core.formulas.line_sampling import LineOrigins
 from .._core.nested.nesting import Nesting
 from .._core.nested.outer.density import ROUGH
 from .._core.problem.errors import LaplaceError
@@ -74,7 +74,7 @@ def _from_curvature(cache: QueryCache, draws: Array, latent: Array) -> Covarianc
     return lambda rows: (rows @ root) @ root.T
 
 
-def cloud_of(cache: QueryCache, fitted: Estimate) -> Cloud:
+def origins_of(cache: QueryCache, fitted: Estimate) -> LineOrigins:
     target, angles, draws = cache.posterior.target, cache.posterior.angles, fitted.draws
     if angles.size:
         draws, centre = draws.copy(), np.angle(np.exp(1j * draws).mean(axis=0))
@@ -83,4 +83,4 @@ def cloud_of(cache: QueryCache, fitted: Estimate) -> Cloud:
     covariance = None
     if target.dim > NOISELESS_RATIO * len(draws) and not fitted.by_chains:
         covariance = _from_curvature(cache, draws, fitted.latent)
-    return Cloud(target, draws, float(fitted.cdf_error.max()), covariance or _sampled(draws))
+    return LineOrigins(target, draws, float(fitted.cdf_error.max()), covariance or _sampled(draws))
