@@ -47,7 +47,7 @@ def test_a_rare_event_counts_in_the_moments_of_a_loss(is_informed):
     skewness = (1 - 2 * chance) / np.sqrt(chance * (1 - chance))
     exact = np.column_stack([1000 * chance, np.sqrt(variance), skewness])
     assert_allclose(moments(result, "payout")[:, :3], exact, rtol=1e-5)
-    assert_allclose(pml.Laplace(model).var(loss), 0.5 + variance, rtol=0.01)
+    assert_allclose(pml.Laplace(model).variance(loss), 0.5 + variance, rtol=0.01)
 
 
 def test_draws_that_resampling_repeats_keep_their_density():
