@@ -1,8 +1,8 @@
 """Does the schedule cost much more than the best single method would have, and keep a time limit?
 
 Each case is fitted with the defaults, and then by each method alone, with whatever it builds on.
-Work is counted in nominal seconds. A single method is stopped once it has had as much as the whole
-fit, and counts only if its verdict is "ok". With --max-seconds, each case is only fitted under that
+Work is counted in nominal seconds. A single method is stopped once it has had as much as the best so
+far, and counts only if its verdict is "ok". With --max-seconds, each case is only fitted under that
 limit.
 """
 
@@ -71,10 +71,17 @@ def _measure(case: Case, max_seconds: float | None, report: Callable[[Row], None
     report({"run": "default"})
     model = case.build()
     report(whole := _fit(case, model, max_seconds=max_seconds))
-    for name, names in ALONE.items() if max_seconds is None and "work" in whole else ():
-        report({"run": name})
-        with _alone(names, whole["work"]):
-            report(_fit(case, model))
+    if max_seconds is not None or "work" not in whole:
+        return
+    least, winners = whole["work"], {whole["answered_by"]} if whole["verdict"] == "ok" else set()
+    for name, names in ALONE.items():
+        if names[0] not in winners:  # Or else it would only repeat a fit.
+            report({"run": name})
+            with _alone(names, least):
+                report(found := _fit(case, model))
+            if found["verdict"] == "ok":
+                least = min(least, found["work"])
+                winners.add(found["answered_by"])
 
 
 def main() -> None:

@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import pymc_laplace as pml
-from tests.fit.helpers import fit, moments
+from benchmarks.accuracy import estimated_error
+from benchmarks.cases import corpus_cases
+from tests.fit.helpers import fit, moments, use_only
 
 FOLDER = Path(os.environ.get("PML_CORPUS", "missing"))
 if not (FOLDER / "models.py").exists():
@@ -104,3 +106,15 @@ def test_awkward(name):
     if not case.truth:
         assert result["moments"].data_vars
         assert all(np.isnan(moments(result, v)[..., :2]).all() for v in result["moments"].data_vars)
+
+
+@pytest.mark.filterwarnings("ignore::pymc_laplace.ApproximationWarning")
+def test_the_error_of_a_series_that_fails_is_not_understated(monkeypatch):
+    """Small counts on a map. The next term, by theory, is a quarter of the error."""
+    hard = FOLDER.resolve().parent / "hard"
+    if not hard.exists():
+        pytest.skip("there is no folder of hard models beside the corpus")
+    case = corpus_cases(hard)["burglary_map"]
+    use_only(monkeypatch, "nested")
+    result = fit(case.build())
+    assert estimated_error(result) > 0.75 * case.score(result, case.truth())[0] > 0.3

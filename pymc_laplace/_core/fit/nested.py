@@ -47,6 +47,9 @@ EVIDENCE_PER_CDF_ERROR = 2.5
 LEAST_WIDENING = 1.5  # Times the sample's points, so that a third or more are wider ones.
 # Below this effective share, the check's weights are uneven for other reasons than the tails.
 LEAST_HEAVY_SHARE = 0.01
+# Beyond this error, the terms of the series were not seen to shrink as theory predicts. It is then
+# trusted no further than its last term.
+CONVERGING_ERROR = 0.06
 FEWEST_MOVED = 128  # Draws for the drift check. They give a typical move to a tenth.
 MOST_MOVED = 512
 DRIFT_SCALAR_SECONDS = 2e-7  # Reporting one scalar twice, and regressing its move.
@@ -197,6 +200,8 @@ class NestedApproximation(Approximation):
         of_outer = Assessed.by_check(sample, outer_check).error
         predicted = np.hypot(self.nesting.inner_errors.outer, self.nesting.design.error)
         error = np.hypot(drift.error(check.multiplier), predicted)
+        if error.max(initial=0) > CONVERGING_ERROR:
+            error = np.maximum(error, self.nesting.inner_errors.last_term)
         if check.weights.size > FEWEST_EFFECTIVE:
             caution = DEGENERATE_CAUTION - (DEGENERATE_CAUTION - 1) * check.weights.share
             ceiling = np.abs(check.gap).max(axis=1) + check.resolution

@@ -31,6 +31,7 @@ class PredictedError(NamedTuple):
     margins: float  # Of any distribution function. It chooses the inner step, before any draw.
     evidence: float  # In nats.
     outer: float  # Of an outer distribution function, which the drift check cannot measure.
+    last_term: float = 0.0  # The change that ε₀ itself makes to one.
 
 
 def predicted_error(design: Design) -> PredictedError:
@@ -66,7 +67,8 @@ def _series_errors(design: Design, corrections: Corrections) -> PredictedError:
     ratio = min(float(weights @ typical_size(corrections)) * NEXT_TERM_PER_SIZE, 1)
     points, scores, log_weights = design.weighted_sample(2048, np.random.default_rng(0))
     change = normalised(log_weights) - normalised(log_weights - design.epsilon(scores))
-    outer = ratio * np.abs(cumulative(binned_ranks(points), change)).max(initial=0)
+    last_term = float(np.abs(cumulative(binned_ranks(points), change)).max(initial=0))
+    outer = ratio * last_term
     by_coordinate = (
         PER_SHIFT * ratio * np.abs(corrections.latest_shift)
         + PER_SQUARED_SKEWNESS * corrections.skewness**2
@@ -77,7 +79,7 @@ def _series_errors(design: Design, corrections: Corrections) -> PredictedError:
     missed = SKEW_GROWTH * PER_SKEWNESS * _missed_skewness(design, corrections, central)
     latent = max((weights @ by_coordinate).max(), missed)
     evidence = ratio * float(weights @ corrections.size.sum(axis=1))
-    return PredictedError(float(np.hypot(outer, latent)), evidence, float(outer))
+    return PredictedError(float(np.hypot(outer, latent)), evidence, outer, last_term)
 
 
 def _missed_skewness(design: Design, corrections: Corrections, node: int) -> float:
