@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,9 +19,7 @@ from .cross_check import overlooked_mass, unvisited_modes
 
 # Of the tolerance. An answer must come this far inside, since its error is itself an estimate.
 FIRST_GOAL = 0.8
-WORTHWHILE_GAIN = (
-    0.75  # After that, a better one is worth having if it leaves so much of the error.
-)
+WORTHWHILE_GAIN = 0.75  # After that, a better one must leave no more of the error than this.
 
 
 def _importance_sample(assessed: Assessed) -> tuple[Array, Array] | None:
@@ -82,8 +80,7 @@ class Candidates:
         surest = min(known, key=error)
         return assessed.with_evidence(surest.statistics.log_evidence, error(surest))
 
-    @property
-    def best_name(self) -> str | None:
+    def best_of(self, names: Sequence[str]) -> str | None:
         """Weights that have collapsed are worst, since they make every scalar look constant. Then
         a failure outranks any error, and an error above the tolerance any unresolved one."""
 
@@ -98,11 +95,11 @@ class Candidates:
             )
 
         # Of two alike, the later has built on the earlier.
-        return min(reversed(self.answers), key=rank, default=None)
+        return min(reversed(names), key=rank, default=None)
 
     @property
     def best(self) -> Assessed | None:
-        return None if (name := self.best_name) is None else self.answers[name]
+        return None if (name := self.best_of(list(self.answers))) is None else self.answers[name]
 
     @property
     def reliable_bound(self) -> float | None:

@@ -41,14 +41,18 @@ def concluded(
     A refusal gives way only to an answer whose error could be measured, and chains that did not mix
     are no answer. At a time limit, any answer is better than none.
     """
-    name, best = candidates.best_name, candidates.best
-    if name is None or best is None:
+    usable = [
+        name
+        for name, answer in candidates.answers.items()
+        if is_cut_short or not any(f.kind in CHAIN_FAILURES for f in failures(answer.findings))
+    ]
+    if (name := candidates.best_of(usable)) is None:
         raise OutOfTime if is_cut_short else _refusal(candidates, planned)
+    best = candidates.answers[name]
     failed = failures(best.findings)
     is_measured = best.worst <= request.tolerance or best.is_sound
     was_refused = planned in candidates.refusals
-    is_unmixed = any(f.kind in CHAIN_FAILURES for f in failed)
-    if not is_cut_short and (is_unmixed or (was_refused and (failed or not is_measured))):
+    if not is_cut_short and was_refused and (failed or not is_measured):
         raise _refusal(candidates, planned)
     report_stage("Drawing")
     rays = next(
