@@ -17,7 +17,7 @@ from pymc_laplace._core.fit.methods import table
 from pymc_laplace._core.fit.methods.laplace import DirectLaplace
 from pymc_laplace._core.problem import progress
 from pymc_laplace._core.problem.errors import NoAnswerError
-from pymc_laplace._core.problem.findings import Kind, posterior_failure
+from pymc_laplace._core.problem.findings import Kind, method_failure, posterior_failure
 from pymc_laplace._core.problem.meter import spend
 from tests.fit.helpers import attrs, diagnostic, draws, fit, gap, notes, use_only
 from tests.strict import assert_array_equal
@@ -85,6 +85,14 @@ def test_a_fit_that_stays_outside_the_tolerance_ends_at_its_budget(race):
     with pytest.warns(pml.ApproximationWarning):
         found = race(scripted("direct", [(0, 0.2)]), scripted("other", [(1000, 0.005)]))
     assert found["work"] == pytest.approx(FIT_SECONDS)
+
+
+def test_chains_that_did_not_mix_do_not_displace_an_unreliable_answer(race):
+    ridge, unmixed = (method_failure(k, ["x"]) for k in (Kind.OUTER_RIDGE, Kind.CHAINS_NOT_MIXED))
+    first = scripted("direct", [(0, 0.3)], findings=[ridge])
+    with pytest.warns(pml.ApproximationWarning):
+        found = race(first, scripted("other", [(1, 0.1)], findings=[unmixed]))
+    assert found["answered_by"] == "direct"
 
 
 @pytest.mark.parametrize("error", [0.5, None])
