@@ -65,7 +65,7 @@ class _Cells:
         left, right = _bends(knots, heights)
         self._bend = np.where(left * right > 0, np.sign(left) * np.fmin(abs(left), abs(right)), 0)
         sag = _mean_sag(self._rise)
-        slack = sag * np.abs(left - right) + np.square(sag * self._bend) / 4
+        misfit = sag * np.abs(left - right) + np.square(sag * self._bend) / 4
         most = self.width * np.exp(np.maximum(heights[:, :-1], heights[:, 1:]))
 
         inside = excess > 0
@@ -78,20 +78,20 @@ class _Cells:
         self.last = np.where(leaves, at, 1)
 
         # Deep in a steep cell, the height is far less sure than the cell's mass.
-        slack = np.maximum(slack, crosses * np.abs(left - right) * at * (1 - at) / 2)
-        slack = np.where(np.minimum(heights[:, :-1], heights[:, 1:]) > -DEEPEST, slack, 1)
+        misfit = np.maximum(misfit, crosses * np.abs(left - right) * at * (1 - at) / 2)
+        misfit = np.where(np.minimum(heights[:, :-1], heights[:, 1:]) > -DEEPEST, misfit, 1)
         curve = np.fmax(*np.abs(_bends(knots, excess))) / np.abs(step)
         # An excess of zero at a knot is a step of the scalar, which may end anywhere in the cell.
-        is_rough = (slack > ROUGH) | (crosses & ~((curve < 2) & (at * (1 - at) > 1e-9)))
+        is_rough = (misfit > ROUGH) | (crosses & ~((curve < 2) & (at * (1 - at) > 1e-9)))
         slack = curve * at * (1 - at) / 2  # How far a bend of the excess moves the crossing.
-        self.mass_error = np.where(slack > ROUGH, most, slack * self.mass)
-        self.event_error = slack * self.event
+        self.mass_error = np.where(misfit > ROUGH, most, misfit * self.mass)
+        self.event_error = misfit * self.event
         ends = (at - slack).clip(0, 1), (at + slack).clip(0, 1)
         self.event_error[crosses] += self._between(*ends, crosses)
         is_open = _beside_turns(excess, self.width) | (is_rough & (inside[:, 1:] | inside[:, :-1]))
         self.event_error = np.where(is_open, np.fmax(most, self.mass), self.event_error)
         beside = (at + 0.02).clip(0.1, 0.9)  # On the crossing itself, it would pass for a step.
-        self.split = np.where(crosses & ~is_open & (slack < 0.1), beside, 0.5)
+        self.split = np.where(crosses & ~is_open & (misfit < 0.1), beside, 0.5)
         # A density that has not come down by an end may hold as much again beyond it.
         beyond = FIRST_KNOTS[-1] * np.exp(heights[:, [0, -1]])
         self.beyond = (beyond * (excess[:, [0, -1]] > 0)).sum(axis=1)
