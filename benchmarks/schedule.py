@@ -1,7 +1,7 @@
 """Does the schedule cost much more than the best single method would have, and keep a time limit?
 
 Each case is fitted with the defaults, and then by each method alone, with whatever it builds on.
-Work is counted in nominal seconds. A single method is stopped once it has had as much as the best so
+Work is counted in nominal seconds. A method is stopped once it has had as much as the best so
 far, and counts only if its verdict is "ok". With --max-seconds, each case is only fitted under that
 limit.
 """
