@@ -15,10 +15,11 @@ from tests.strict import assert_allclose, assert_array_equal
 
 @pytest.mark.parametrize(("index", "count"), [(0.7, 0), (1, 0), (1.5, 1), (2, 1), (2.5, 2), (4, 3)])
 def test_rays_read_the_index_of_a_power_tail(index, count):
-    """exp(x) has such a tail where the density of x falls as exp(-index x), and x has none."""
+    """exp(x) has such a tail where the density of x falls as exp(-index x), and x has none. Nor has
+    what grows only by rounding."""
     rays = Rays(np.zeros(1), np.array([[20.0]]), np.array([[30.0]]), np.array([10.0 * index]))
-    found = rays.finite_moments(lambda x: np.column_stack([np.exp(x), x]))
-    assert_array_equal(found, [count, 3])
+    found = rays.finite_moments(lambda x: np.hstack([np.exp(x), x, 1e-20 * np.exp(x)]), np.ones(3))
+    assert_array_equal(found, [count, 3, 3])
 
 
 @pytest.mark.parametrize(("groups", "count"), [(2, 1), (6, 2)])

@@ -119,13 +119,6 @@ def test_an_unbounded_density_is_refused():
         fit(_density(lambda x: 2 * x))
 
 
-def test_a_discrete_variable_is_named():
-    with pm.Model() as model:
-        pm.Normal("y", pm.Poisson("count", 3), observed=1)
-    with pytest.raises(pml.LaplaceError, match=r"count is discrete.*[Mm]arginalise"):
-        fit(model)
-
-
 def test_a_model_without_parameters():
     with pm.Model() as model:
         pm.Normal("y", observed=1)

@@ -25,7 +25,8 @@ def stirling(x):
 )
 def test_example_6_1(original, mode, log_mass, mean, sd):
     approx = pml.Laplace(examples.linkage(original), random_seed=1)
-    found = approx.mode["theta"], approx.expectation("theta"), np.sqrt(approx.variance("theta"))
+    moments = (ask("theta", method="ratio") for ask in (approx.expectation, approx.variance))
+    found = approx.mode["theta"], next(moments), np.sqrt(next(moments))
     assert_allclose(found, [mode, mean, sd], atol=1e-5)
     exact = [0.31041, 0.53216, 0.64407, 0.74321, 0.88342]
     assert_allclose(approx.marginal("theta").ppf(QUANTILES), exact, atol=1e-5)

@@ -89,7 +89,7 @@ class Analysis:
         if self._group is None:
             return modes
         rows = modes.groups()[self._group]
-        return modes.only(rows).with_unseen(0.0) if latent.size else confined_to(modes, rows)
+        return modes.bounded(rows) if latent.size else confined_to(modes, rows)
 
     def _nested(
         self,

@@ -110,7 +110,7 @@ def _columns(assessed: Assessed) -> dict[str, Any]:
     error, gap, noise = columns = np.zeros((3, len(sample.sampled)))
     columns[:, sample.rows] = assessed.error, assessed.gap, assessed.noise
     if assessed.rays:
-        found = assessed.rays.finite_moments(sample.posterior.report)
+        found = assessed.rays.finite_moments(sample.posterior.report, sample.margins.moments[:, 1])
         found[sample.posterior.light_tailed] = len(ORDERS)
         np.minimum(sample.margins.finite_moments, found, out=sample.margins.finite_moments)
     described = {"margins": sample.margins, "curves": sample.curves()}

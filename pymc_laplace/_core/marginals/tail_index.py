@@ -36,10 +36,13 @@ class Rays:
     far: Array
     falls: Array
 
-    def finite_moments(self, report: Callable[[Array], Array]) -> Array:
-        """The density falls exponentially in the working coordinates, and so as its tail area."""
+    def finite_moments(self, report: Callable[[Array], Array], sd: Array) -> Array:
+        """The density falls exponentially in the working coordinates, and so as its tail area.
+
+        A scalar that stays within one ``sd`` along a ray, as a ratio may, has no tail there.
+        """
         values = report(np.vstack([self.centre, self.near, self.far]))
         near, far = np.split(np.abs(values[1:] - values[0]), 2)
         growth = np.log(far / near)
-        index = np.where(growth > 0, self.falls[:, None] / growth, np.inf)
+        index = np.where((growth > 0) & ~(far < sd), self.falls[:, None] / growth, np.inf)
         return existing_moments_by(index.min(axis=0), RAY_INDICES)

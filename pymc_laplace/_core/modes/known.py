@@ -14,6 +14,7 @@ from ..problem.findings import Finding, Kind, Severity
 from ..problem.target import Array, Target
 from ..weights import normalised
 from .conditioning import Plateau
+from .confined import Confined
 from .peak import AnyPeak
 
 # A tenth of the default aim. To omit a mode of this relative mass moves no probability by more.
@@ -94,6 +95,21 @@ class Modes(Generic[AnyPeak]):
     def only(self, rows: Array) -> Modes[AnyPeak]:
         peaks, depths = [self.all[k] for k in rows], self.depths[np.ix_(rows, rows)]
         return dataclasses.replace(self, all=peaks, depths=depths)
+
+    def bounded(self, rows: Array) -> Modes[AnyPeak]:
+        """These modes, with planes half way to the others that keep a sampler from straying.
+
+        One scale for all leaves out of account the coordinates in which they do not differ.
+        """
+        origin, sd = self.points[0], self.all[0].sd
+        centres = (self.points - origin) / sd
+
+        def is_inside(points: Array) -> Array:
+            nearness = (points - origin) / sd @ centres.T - np.square(centres).sum(axis=1) / 2
+            return np.isin(nearness.argmax(axis=1), rows)
+
+        target = Confined(self.target, is_inside)
+        return dataclasses.replace(self.only(rows), target=target, unseen=0.0)
 
     def finding(self, labels: Sequence[str], kind: Enum, severity: Severity) -> Finding:
         return several_modes(self.points, self.all[0].sd, self.shares, labels, kind, severity)
