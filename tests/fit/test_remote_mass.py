@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_laplace as pml
+from benchmarks.generated.recipes import generate
 from tests.fit.helpers import attrs, draws, fit, moments
 from tests.strict import assert_allclose
 
@@ -111,3 +112,9 @@ def test_a_curve_computed_from_the_draws_has_the_right_spread():
     found = draws(result, "top")[:, None] * dose / (draws(result, "half")[:, None] + dose)
     assert attrs(result)["verdict"] == "ok"
     assert_allclose(found.std(axis=0), exact, rtol=0.06)
+
+
+def test_a_part_of_a_mixture_counts_no_mass_beyond_its_border():
+    """The mean of the groups is the square of a, and the design of one sign reaches the other."""
+    found = draws(fit(generate(8, 31).build(), random_seed=31), "a")
+    assert_allclose((found > 0).mean(), 0.5, atol=0.04)

@@ -221,9 +221,14 @@ class NestedApproximation(Approximation):
             labels = nesting.design.density.labels
             findings.append(method_failure(Kind.OUTER_UNRESOLVED, labels, count=len(labels)))
         interpolation = EVIDENCE_PER_CDF_ERROR * nesting.design.error
-        error = math.hypot(nesting.inner_errors.evidence, interpolation, self.outer.error)
+        # The integral may reach beyond the support, or into another part of a mixture.
+        possible = np.mean(self.check.log_target > -np.inf)
+        noise = np.sqrt((1 / possible - 1) / len(self.check.points))
+        error = math.hypot(nesting.inner_errors.evidence, interpolation, self.outer.error, noise)
         if not assessed.is_sound or error < assessed.statistics.log_evidence_error:
-            assessed = assessed.with_evidence(self.outer.evidence.log_mean, error)
+            assessed = assessed.with_evidence(
+                self.outer.evidence.log_mean + np.log(possible), error
+            )
         return dataclasses.replace(
             assessed, findings=findings, inner=self.inner_integral, rays=nesting.rays
         )

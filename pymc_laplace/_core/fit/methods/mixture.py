@@ -10,6 +10,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from typing import ClassVar
 
 import numpy as np
 from scipy import special
@@ -25,6 +26,7 @@ from ..analysis import Analysis
 from ..assessed import SAMPLED_GAP, Assessed
 from ..estimate import Estimate
 from ..sample import Sample
+from .laplace import DirectLaplace, NestedLaplace
 from .method import Method
 
 MOST_COMPONENTS = 24  # The relabellings of four components. Each costs a fit.
@@ -118,24 +120,18 @@ class MixtureOfStates(_Mixture):
 
 class MixtureOfModes(_Mixture):
     name = "mixture"
-
-    @property
-    def _searcher(self) -> str | None:
-        """The first method that found modes which no one approximation could cover."""
-        searches, work = self.candidates.searches, self.candidates.work
-        counts = ((name, len(modes.groups())) for name, (_, modes) in searches.items())
-        return next((name for name, n in counts if name in work and 1 < n <= MOST_COMPONENTS), None)
+    follows: ClassVar[str] = DirectLaplace.name  # Each part is fitted as that method would.
 
     def price(self, goal: float) -> float:
-        if (searcher := self._searcher) is None or self.name in self.candidates.work:
+        searches, work = self.candidates.searches, self.candidates.work
+        if self.follows not in searches.keys() & work.keys() or self.name in work:
             return math.inf
+        count = len(searches[self.follows][1].groups())
         # About half of that method's work was the search, which is not repeated.
-        return (
-            len(self.candidates.searches[searcher][1].groups()) * self.candidates.work[searcher] / 2
-        )
+        return count * work[self.follows] / 2 if 1 < count <= MOST_COMPONENTS else math.inf
 
     def steps(self) -> Iterator[Assessed]:
-        plan, modes = self.candidates.searches[self._searcher or ""]
+        plan, modes = self.candidates.searches[self.follows]
         self.modes, labels = modes, self.posterior.labels
         parts, refusals, left_out = [], list[Finding](), modes.unseen
         for k, rows in enumerate(modes.groups()):
@@ -160,3 +156,8 @@ class MixtureOfModes(_Mixture):
         findings += [note(Kind.OTHER_METHOD_FAILED).because(*refusals)] * bool(refusals)
         findings += modes.reported(labels, assessed.worst, self.request.tolerance)
         yield dataclasses.replace(assessed, findings=findings)
+
+
+class NestedMixture(MixtureOfModes):
+    name = "nested mixture"
+    follows = NestedLaplace.name

@@ -6,7 +6,7 @@ from .chains import BlockedChains, JointChains
 from .importance import AdaptiveImportanceSampling, QuadratureReweighting, SeriesReweighting
 from .laplace import DirectLaplace, NestedLaplace, NestedQuadrature
 from .method import Method
-from .mixture import MixtureOfModes, MixtureOfStates
+from .mixture import MixtureOfModes, MixtureOfStates, NestedMixture
 
 METHODS: tuple[type[Method], ...] = (
     MixtureOfStates,
@@ -14,6 +14,7 @@ METHODS: tuple[type[Method], ...] = (
     SeriesReweighting,
     QuadratureReweighting,
     MixtureOfModes,
+    NestedMixture,
     NestedQuadrature,
     DirectLaplace,
     NestedLaplace,
