@@ -24,11 +24,17 @@ endef
 demo: $(VENV)/.with-plot
 	$(VENV)/bin/python examples/bioassay.py
 
+# These try the numerical core, which knows nothing of PyMC. When both stacks run, each leaves some
+# of them to the other.
+LEFT_BY_pymc5 = core papers laplace/test_tails.py $(patsubst %,fit/test_%.py,modes remote_mass schedule)
+LEFT_BY_pymc6 = $(patsubst %,fit/test_%.py,chains drift fields large large_samples nested)
+
 test:
-	@MAKE="$(MAKE)" scripts/side-by-side $(addprefix test-,$(STACKS))
+	@MAKE="$(MAKE)" BOTH=$(word 2,$(STACKS)) scripts/side-by-side $(addprefix test-,$(STACKS))
 
 test-pymc5 test-pymc6: test-%: .venv-%/.tests
-	.venv-$*/bin/python -m pytest -q -o cache_dir=.pytest_cache/$* $(PYTEST_ARGS)
+	.venv-$*/bin/python -m pytest -q -o cache_dir=.pytest_cache/$* \
+		$(if $(BOTH),$(addprefix --ignore=tests/,$(LEFT_BY_$*))) $(PYTEST_ARGS)
 
 # pymc-extras pins its own PyMC, and so has an environment of its own. Not in CI.
 test-extras: .venv-extras/.extras

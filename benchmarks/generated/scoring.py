@@ -26,6 +26,7 @@ LARGEST_KURTOSIS = 20  # Beyond it, the draws cannot settle a moment, or it does
 # Tail areas asked for: of a parameter, which has a grid, and of a function, by the number of draws
 # that lie beyond. The fewest give the area to 4%.
 GRID_AREAS, DRAWS_BEYOND = (1e-2, 1e-3, 1e-4), np.array([2400, 600])
+TIE = 1e-12  # Relative. A rounding guard.
 
 
 def _attempt(ask: Callable[[], Any], score: Callable[[Any], Row]) -> Row:
@@ -44,6 +45,10 @@ def _attempt(ask: Callable[[], Any], score: Callable[[Any], Row]) -> Row:
     return row | {"warning": " ".join(alarms), "seconds": time.process_time() - started}
 
 
+def _outside(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    return np.maximum(low - PROBS, PROBS - high).clip(0)
+
+
 def _score_fit(idata: Any, problem: Problem, truth: Truth, coarse: Truth) -> Row:
     """The worst CDF gap, over parameters, Deterministics and what is computed afterwards."""
     errors, doubts = {}, {}
@@ -53,9 +58,11 @@ def _score_fit(idata: Any, problem: Problem, truth: Truth, coarse: Truth) -> Row
     posterior |= problem.afterwards(posterior)
     for name in truth.curves:
         quantiles, draws = truth.quantiles(name, PROBS), posterior[name]
-        gaps = np.abs((draws[:, None] <= quantiles).mean(axis=0) - PROBS)
+        # A curve that is flat beyond a hinge has an atom, which spans many levels.
+        below, above = quantiles - (tie := TIE * np.abs(quantiles).clip(1e-100)), quantiles + tie
+        gaps = _outside(*((draws[:, None] <= x).mean(axis=0) for x in (below, above)))
         errors[name] = float(gaps.max()) if np.isfinite(draws).all() else 1.0
-        doubts[name] = float(np.abs(coarse.cdf(name, quantiles) - PROBS).max())
+        doubts[name] = float(_outside(coarse.cdf(name, below), coarse.cdf(name, above)).max())
     attrs = idata["diagnostics"].attrs
     worst = max(errors, key=errors.__getitem__)
     return {

@@ -42,7 +42,8 @@ class InnerSum:
         def powers(values: Array) -> Array:
             return np.stack([(values - centre) ** power for power in (1, 2, 3)])
 
-        first, second, third = sum(x.sum(axis=1) for x in self.means(joint, powers)) / len(joint)
+        totals = [batch.sum(axis=1) for batch in self.means(joint, powers)]
+        first, second, third = np.sum(totals, axis=0) / len(joint)
         sd = np.sqrt(np.maximum(second - first**2, 0))
         skewness = (third - 3 * first * second + 2 * first**3) / sd**3
         return np.column_stack([centre + first, sd, skewness])
