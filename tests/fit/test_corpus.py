@@ -13,7 +13,7 @@ import pytest
 import pymc_laplace as pml
 from benchmarks.accuracy import estimated_error
 from benchmarks.cases import corpus_cases
-from tests.fit.helpers import fit, moments, use_only
+from tests.fit.helpers import attrs, fit, moments, use_only
 
 FOLDER = Path(os.environ.get("PML_CORPUS", "missing"))
 if not (FOLDER / "models.py").exists():
@@ -108,13 +108,21 @@ def test_awkward(name):
         assert all(np.isnan(moments(result, v)[..., :2]).all() for v in result["moments"].data_vars)
 
 
+def _hard(name):
+    if not (folder := FOLDER.resolve().parent / "hard").exists():
+        pytest.skip("there is no folder of hard models beside the corpus")
+    return corpus_cases(folder)[name]
+
+
 @pytest.mark.filterwarnings("ignore::pymc_laplace.ApproximationWarning")
 def test_the_error_of_a_series_that_fails_is_not_understated(monkeypatch):
     """Small counts on a map. The next term, by theory, is a quarter of the error."""
-    hard = FOLDER.resolve().parent / "hard"
-    if not hard.exists():
-        pytest.skip("there is no folder of hard models beside the corpus")
-    case = corpus_cases(hard)["burglary_map"]
+    case = _hard("burglary_map")
     use_only(monkeypatch, "nested")
     result = fit(case.build())
     assert estimated_error(result) > 0.75 * case.score(result, case.truth())[0] > 0.3
+
+
+def test_a_restart_gives_up_on_a_spike_of_the_laplace_approximation():
+    """Zero inflation splits the conditional modes. To climb that took more than chains do."""
+    assert attrs(fit(_hard("pond_occupancy").build()))["answered_by"] == "nested"

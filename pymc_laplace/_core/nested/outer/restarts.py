@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ...budget import GLANCE_SECONDS
+from ...budget import GLANCE_SECONDS, STEP_SECONDS
 from ...modes.known import Modes
 from ...modes.quasi_newton import approach
 from ...modes.screening import Screen
@@ -19,6 +19,7 @@ from ...modes.valleys import on_known_slope, valley_depths
 from ...problem.differences import VALUE_STEP
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Kind, method_failure
+from ...problem.meter import Halt, Task
 from ...problem.target import Array
 from ..inner.solver import Solutions
 from .density import CRUDE, EXACT, LONGEST_STEP, ROUGH, OuterDensity
@@ -28,6 +29,7 @@ from .latent_modes import NEGLIGIBLE_DROP, switched_labels
 START_STEPS = 12  # A start that needs more Newton steps than this is far from any mode.
 MOST_CLIMBS = 3  # From dispersed starts, in one round.
 CLIMB_STEPS = 8  # The nominal number of gradients in a restart.
+MOST_HESSIANS = 20  # At the end of one. A smooth mode takes two or three.
 CLIMB_TOLERANCE = 0.02  # Twice the nats that a restart may leave ungained.
 REACH = 12  # Nats below the main mode within which a restart earns a Hessian.
 SAME_MODE = 1.0  # In sds, of the outer coordinates and of the latent ones.
@@ -133,6 +135,18 @@ def _is_explained(known: Sequence[OuterMode], solution: Solutions, height: float
     return False
 
 
+def _finished(density: OuterDensity) -> OuterMode | None:
+    """None if Newton's method does not settle from near the top. Where an effect's conditional mode
+    splits in two, Laplace's approximation has a spike, which it would climb without end."""
+    task = Task(map(OuterMode.climbed, [density]))
+    hessian = (density.dim + 2) ** 2 * density.cost
+    try:
+        found = task.advance(max(MOST_HESSIANS * hessian, STEP_SECONDS / 2))
+    finally:
+        task.close()
+    return None if isinstance(found, Halt) else found
+
+
 def _climb(known: Sequence[OuterMode], start: Solutions) -> OuterMode | None:
     """None if it leads to a known mode, or to none that is high enough to matter."""
     density, best, highest = known[0].density, start, _heights(known[0].density, start)[0]
@@ -157,8 +171,10 @@ def _climb(known: Sequence[OuterMode], start: Solutions) -> OuterMode | None:
             approach(height, point, steps, LONGEST_STEP, CLIMB_TOLERANCE)
         if highest < known[0].mode.value - REACH:
             return None
-        found = OuterMode.climbed(density.started_at(best))
+        found = _finished(density.started_at(best))
     except (_Arrived, NoAnswerError):  # A start that leads to no mode says nothing of the others.
+        return None
+    if found is None:
         return None
     is_known = any(
         other.outer_distance(found.centre.outer)[0] < SAME_MODE
