@@ -44,5 +44,5 @@ def worded_refusals() -> Iterator[None]:
     try:
         yield
     except NoAnswerError as refusal:
-        error = LaplaceError(" ".join(map(sentence, refusal.findings)))
+        error = LaplaceError(" ".join(sentences(refusal.findings)))
         raise error.with_traceback(refusal.__traceback__) from None
