@@ -225,41 +225,13 @@ class _Density(Reader):
         self.total = self.total + effects.log_likelihood(hyper, self.y, self._fineness)
 
 
-class _Functions(Reader):
-    """Turns draws of the parameters into draws of Deterministics."""
+class _AtDraws(Reader):
+    """Reads a model at draws of its parameters, and collects what is computed from them."""
 
     def __init__(
-        self,
-        seed: Sequence[int],
-        y: np.ndarray,
-        values: Draws,
-        fineness: float,
-        rng: np.random.Generator,
+        self, seed: Sequence[int], values: Mapping[str, np.ndarray], y: np.ndarray | None = None
     ) -> None:
         super().__init__(seed, y)
-        self._values, self._fineness, self._rng = values, fineness, rng
-        self.draws: Draws = {}
-
-    def prior(
-        self, name: str, family: Family, *args: Any, true: float, rugged: bool = False
-    ) -> Any:
-        return self._values[name][:, None]
-
-    def observe(self, n: int, rows: Callable[[], Spec]) -> None:
-        pass
-
-    def effects(self, effects: Effects, *hyper: Any) -> None:
-        self.draws |= effects.draw(hyper, self.y, self._fineness, self._rng)
-
-    def derive(self, name: str, value: Callable[[], Any]) -> None:
-        self.draws[name] = value()[:, 0]
-
-    afterwards = derive
-
-
-class _Afterwards(Reader):
-    def __init__(self, seed: Sequence[int], values: Mapping[str, np.ndarray]) -> None:
-        super().__init__(seed)
         self._values = values
         self.draws: Draws = {}
 
@@ -271,9 +243,31 @@ class _Afterwards(Reader):
     def observe(self, n: int, rows: Callable[[], Spec]) -> None:
         pass
 
+    def afterwards(self, name: str, value: Callable[[], Any]) -> None:
+        self.draws[name] = value()[:, 0]
+
+
+class _Functions(_AtDraws):
+    """Turns draws of the parameters into draws of Deterministics."""
+
+    def __init__(
+        self,
+        seed: Sequence[int],
+        y: np.ndarray,
+        values: Draws,
+        fineness: float,
+        rng: np.random.Generator,
+    ) -> None:
+        super().__init__(seed, values, y)
+        self._fineness, self._rng = fineness, rng
+
+    def effects(self, effects: Effects, *hyper: Any) -> None:
+        self.draws |= effects.draw(hyper, self.y, self._fineness, self._rng)
+
+    derive = _AtDraws.afterwards
+
+
+class _Afterwards(_AtDraws):
     def effects(self, effects: Any, *hyper: Any) -> None:
         if hasattr(effects, "afterwards"):
             self.draws |= effects.afterwards(hyper, self._values)
-
-    def afterwards(self, name: str, value: Callable[[], Any]) -> None:
-        self.draws[name] = value()[:, 0]

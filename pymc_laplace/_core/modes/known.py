@@ -89,9 +89,6 @@ class Modes(Generic[AnyPeak]):
         count, group = connected_components(are_joined, directed=False)
         return sorted((np.flatnonzero(group == k) for k in range(count)), key=lambda rows: rows[0])
 
-    def with_unseen(self, share: float) -> Modes[AnyPeak]:
-        return dataclasses.replace(self, unseen=share)
-
     def only(self, rows: Array) -> Modes[AnyPeak]:
         peaks, depths = [self.all[k] for k in rows], self.depths[np.ix_(rows, rows)]
         return dataclasses.replace(self, all=peaks, depths=depths)

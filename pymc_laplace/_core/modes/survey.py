@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Protocol
@@ -82,4 +83,4 @@ def survey(space: SearchSpace[AnyPeak], first: AnyPeak) -> Modes[AnyPeak]:
         if not any(is_new) or len(searched) == MOST_ROUNDS or len(heavy) > space.most_modes:
             break
     modes = Modes(heavy, space.valleys(heavy), space.target)
-    return modes.with_unseen(float(modes.shares[is_new].sum()))
+    return dataclasses.replace(modes, unseen=float(modes.shares[is_new].sum()))

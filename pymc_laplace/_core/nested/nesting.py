@@ -58,10 +58,6 @@ class Nesting:
         return self.design.inner
 
     @property
-    def centre_point(self) -> Array:
-        return self.inner.assemble(self.centre.modes, self.centre.outer)[0]
-
-    @property
     def by_quadrature(self) -> bool:
         return self.inner_step == Quadrature.name
 
