@@ -1,8 +1,9 @@
-"""Nears the outer mode by quasi-Newton steps, so that Newton's method needs only one Hessian."""
+"""Nears a mode by quasi-Newton steps, so that Newton's method needs only one Hessian."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,14 @@ from ..problem.target import Array
 MOST_STEPS = 40  # A cap. Newton's method goes on from wherever these end.
 LENGTHS = (1.0, 0.4, 0.1, 0.01)  # Of a step, tried in turn.
 LEAST_BEND = 0.2  # Powell's damping: the curvature along a step keeps this share of the predicted.
+
+
+class Slope(NamedTuple):
+    """A log-density at one point. ``scale``, if known, is the root of the Hessian's diagonal."""
+
+    value: float
+    gradient: Array
+    scale: Array | None = None
 
 
 def _updated(curvature: Array, step: Array, change: Array) -> Array:
@@ -26,36 +35,70 @@ def _updated(curvature: Array, step: Array, change: Array) -> Array:
 
 
 def approach(
+    slope_at: Callable[[Array], Slope],
+    point: Array,
+    longest: float,
+    tolerance: float,
+    *,
+    curvature: Array | None = None,
+    value_at: Callable[[Array], float] | None = None,
+) -> Array:
+    """A point no lower than ``point``, after BFGS steps until the decrement is below ``tolerance``.
+
+    No coordinate moves further than ``longest`` in a step. ``curvature`` is a positive definite
+    guess of the negative Hessian. Where the slopes give its diagonal, only its correlations are
+    learnt. Steps are tried with ``value_at``, if a value alone is much cheaper than a slope.
+    """
+    here, last = slope_at(point), None
+    if curvature is None:
+        curvature = np.eye(len(point)) * max(np.abs(here.gradient).max() / longest, 1.0)
+    scale = np.sqrt(np.diag(curvature))
+    correlation = curvature / np.outer(scale, scale)
+    for taken in range(1, MOST_STEPS + 1):
+        scale = scale if here.scale is None else here.scale
+        if not (np.isfinite(here.value + here.gradient.sum()) and (scale > 0).all()):
+            break
+        if last is not None:
+            moved, change = point - last[0], last[1] - here.gradient
+            scaled = _updated(correlation, moved * scale, change / scale)
+            correlation = scaled / np.sqrt(np.outer(np.diag(scaled), np.diag(scaled)))
+            if here.scale is None:
+                scale = scale * np.sqrt(np.diag(scaled))
+        step = np.linalg.lstsq(correlation, here.gradient / scale)[0] / scale
+        if not here.gradient @ step > tolerance:
+            break
+        step *= min(1, longest / np.abs(step).max())
+        for length in LENGTHS:
+            trial = point + length * step
+            if (value_at(trial) if value_at else (there := slope_at(trial)).value) > here.value:
+                break
+        else:
+            break
+        last, point = (point, here.gradient), trial
+        if taken < MOST_STEPS:
+            here = slope_at(point) if value_at else there
+    return point
+
+
+def approach_by_differences(
     function: Callable[[Array], Array], point: Array, steps: Array, longest: float, tolerance: float
 ) -> Array:
-    """A point no lower than ``point``, after BFGS steps on central differences of first ``steps``.
+    """``approach``, with slopes from central differences whose first lengths are ``steps``.
 
-    In d dimensions a step costs 2d + 2 values, where Newton's costs d² + 3d. The differences also
-    give the diagonal of the Hessian, so only its correlations are learnt.
+    In d dimensions a step costs 2d + 2 values, where Newton's costs d² + 3d.
     """
-    dim = len(point)
-    correlation, last = np.eye(dim), None
-    for _ in range(MOST_STEPS):
-        values = function(point + np.vstack([np.zeros(dim), np.diag(steps), -np.diag(steps)]))
-        if not np.isfinite(values).all():
-            break
-        ahead, behind = (values[1:] - values[0]).reshape(2, dim)
+
+    def slope_at(point: Array) -> Slope:
+        nonlocal steps
+        values = function(point + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)]))
+        ahead, behind = (values[1:] - values[0]).reshape(2, -1)
         gradient = (ahead - behind) / (2 * steps)
         # Where the density is straight or convex, the longest step stands in for the curvature.
         scale = np.sqrt(np.maximum(np.abs(ahead + behind) / steps**2, np.abs(gradient) / longest))
-        if not (scale > 0).all():
-            break
-        if last is not None:
-            scaled = _updated(correlation, (point - last[0]) * scale, (last[1] - gradient) / scale)
-            correlation = scaled / np.sqrt(np.outer(np.diag(scaled), np.diag(scaled)))
-        step = np.linalg.lstsq(correlation, gradient / scale)[0] / scale
-        if not gradient @ step > tolerance:
-            break
-        step *= min(1, longest / np.abs(step).max())
-        trials = (point + length * step for length in LENGTHS)
-        higher = next((x for x in trials if function(x[None])[0] > values[0]), None)
-        if higher is None:
-            break
-        last, point = (point, gradient), higher
         steps = np.clip(VALUE_STEP / scale, steps / 100, steps * 5)
-    return point
+        return Slope(values[0], gradient, scale)
+
+    unit = np.eye(len(point))
+    return approach(
+        slope_at, point, longest, tolerance, curvature=unit, value_at=lambda x: function(x[None])[0]
+    )

@@ -11,7 +11,7 @@ import numpy as np
 from ...budget import GLANCE_SECONDS
 from ...chunks import slices
 from ...modes.newton import NewtonProblem
-from ...modes.quasi_newton import approach
+from ...modes.quasi_newton import approach_by_differences
 from ...modes.search import Mode, find_mode
 from ...problem.differences import Differenced, Rescaling
 from ...problem.errors import NoAnswerError, NoModeError
@@ -146,7 +146,9 @@ class OuterDensity:
         mode = Mode(point, float(searched(point[None])[0]), np.zeros((0, 0)), 0.0)
         if self.dim >= FEWEST_APPROACHED and self.dim**2 * self.cost > GLANCE_SECONDS:
             steps = np.full(self.dim, FIRST_STEP)
-            point = approach(searched, point, steps, LONGEST_STEP, MODE_TOLERANCE / 4)
+            point = approach_by_differences(
+                searched, point, steps, LONGEST_STEP, MODE_TOLERANCE / 4
+            )
         if self.dim:
             target = self.as_target(searched, point, Purpose.SEARCH)
             try:

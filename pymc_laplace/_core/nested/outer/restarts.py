@@ -11,7 +11,7 @@ import numpy as np
 
 from ...budget import GLANCE_SECONDS, STEP_SECONDS
 from ...modes.known import Modes
-from ...modes.quasi_newton import approach
+from ...modes.quasi_newton import approach_by_differences
 from ...modes.screening import Screen
 from ...modes.search import Mode
 from ...modes.survey import FEWEST_RESTARTS, survey
@@ -168,7 +168,7 @@ def _climb(known: Sequence[OuterMode], start: Solutions) -> OuterMode | None:
         if density.dim:
             point = density.transform.from_model(start.outer)[0][0]
             steps = VALUE_STEP / np.linalg.norm(np.linalg.inv(known[0].mode.root), axis=0)
-            approach(height, point, steps, LONGEST_STEP, CLIMB_TOLERANCE)
+            approach_by_differences(height, point, steps, LONGEST_STEP, CLIMB_TOLERANCE)
         if highest < known[0].mode.value - REACH:
             return None
         found = _finished(density.started_at(best))
