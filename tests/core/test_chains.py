@@ -107,6 +107,7 @@ def test_drift_measures_a_shift_in_a_scalar_and_in_its_indicators(threshold):
 
     z, shift = np.random.default_rng(4).normal(size=4096), 0.15
     edges = report(special.ndtri(CUTS))
-    gap, _ = scalar_drift(report(z), report(z + STEP * shift), edges, len(edges))
+    gap, _, growth = scalar_drift(report(z), report(z + STEP * shift), edges, len(edges))
+    gap *= growth
     at = threshold or 0.0
     assert gap.min() == pytest.approx(special.ndtr(at - shift) - special.ndtr(at), rel=0.35)

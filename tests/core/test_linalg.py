@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from pymc_laplace._core.linalg import sparse as sparse_factors
+from pymc_laplace._core.linalg import elimination
 from pymc_laplace._core.linalg.constants import constant_blocks, without_constant_blocks
 from pymc_laplace._core.linalg.dense import cholesky, invert_lower
 from pymc_laplace._core.linalg.groups import GroupSums
@@ -65,8 +65,14 @@ KINDS = ["one factor", "nested", "crossed", "slopes", "walk", "lattice with a su
 KINDS += ["islands", "widely crossed, with slopes"]
 
 
+@pytest.fixture(params=["as chosen", "compiled"])
+def either_way(request, monkeypatch):
+    if request.param == "compiled":
+        monkeypatch.setattr(elimination, "LARGEST_DENSE_TRIANGLE", -1)
+
+
 @pytest.mark.parametrize("kind", KINDS)
-def test_factor_matches_dense_algebra(kind):
+def test_factor_matches_dense_algebra(kind, either_way):
     rng = np.random.default_rng(1)
     matrix = _matrix(kind, rng)
     structure, dim = _structure(matrix), len(matrix)
@@ -85,7 +91,7 @@ def test_factor_matches_dense_algebra(kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_an_indefinite_matrix_fails_alone(kind):
+def test_an_indefinite_matrix_fails_alone(kind, either_way):
     matrix = _matrix(kind, np.random.default_rng(1))
     structure, broken = _structure(matrix), matrix.copy()
     broken[5, 5] = -1
@@ -123,13 +129,33 @@ def test_the_smaller_of_crossed_factors_forms_the_border():
 
 
 @pytest.mark.parametrize("count", [1, 3, 9])
-@pytest.mark.parametrize("largest_dense", [0, 300], ids=["kernel", "dense triangle"])
-def test_sparse_solves(largest_dense, count, monkeypatch):
-    monkeypatch.setattr(sparse_factors, "LARGEST_DENSE_TRIANGLE", largest_dense)
+def test_sparse_solves(count, either_way):
     matrix = _matrix("walk", None)
     structure, vectors = _structure(matrix), np.random.default_rng(0).normal(size=(1, count, 300))
     factor = structure.factor(structure.entries(-(structure.directions @ matrix)[None]))
     assert_allclose(factor.solve(vectors) @ matrix, vectors, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", sorted({*KINDS} - {"lattice with a sum", "islands"}))
+def test_the_selected_inverse_gives_the_slope_of_the_log_determinant(kind):
+    rng = np.random.default_rng(1)
+    matrix = _matrix(kind, rng)
+    structure, change = _structure(matrix), rng.normal(size=matrix.shape) * (matrix != 0)
+    batch, change = matrix * np.arange(1.0, 11)[:, None, None], change + change.T
+    entries, moves = (structure.entries(-structure.directions @ x) for x in (batch, change[None]))
+    expected = (np.linalg.inv(batch) * change).sum(axis=(1, 2))
+    assert_allclose(structure.log_determinant_slopes(entries) @ moves[0], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("side", [8, 24])
+def test_coupled_coordinates_of_a_field_are_probed_apart(side):
+    """Each area has two effects, whose numbers differ by a multiple of the number of classes."""
+    same = np.eye(side**2)
+    matrix = np.block([[2 * same, same], [same, _lattice(side) + same]])
+    structure = _structure(matrix)
+    classes = structure.probe_classes(16)[0][np.argsort(structure._elimination.ordering.order)]
+    rows, columns = np.nonzero(np.triu(matrix, 1))
+    assert (classes[rows] != classes[columns]).all()
 
 
 def test_finding_a_pattern_does_not_cost_a_product_a_column():

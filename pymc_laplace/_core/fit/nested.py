@@ -153,39 +153,48 @@ class NestedApproximation(Approximation):
         assessed = dataclasses.replace(assessed, unresolved=unresolved)
         return assessed.lacking(self.outer.unseen).at_least(self.outer.error)
 
-    @functools.cached_property
-    def _moved_draws(self) -> tuple[Array, Array, float]:
-        """The possible ones before and after their moves, and the share that were impossible."""
+    def _move(self, outer: Array) -> tuple[Array, Array, float]:
+        """Possible draws before and after their moves, and the share that were impossible."""
         report_stage("Checking")
-        cost = self.nesting.inner.target.cost.gradient + 3 * self.conditional.cost
-        cost += DRIFT_SCALAR_SECONDS * self.posterior.target.dim
-        count = int(np.clip(LOOK_SECONDS * self.request.effort / cost, FEWEST_MOVED, MOST_MOVED))
-        outer = self._outer_points[:count]
         share = len(outer) / len(self._outer_points)
         before, after, moves = moved_draws(self.conditional, outer, share, self._rng)
         possible = ~np.isnan(moves[:, 0])
         return before[possible], after[possible], 1 - float(possible.mean())
+
+    @functools.cached_property
+    def _moved_draws(self) -> tuple[Array, Array, float]:
+        cost = self.nesting.inner.target.cost.gradient + 3 * self.conditional.cost
+        cost += DRIFT_SCALAR_SECONDS * self.posterior.target.dim
+        count = int(np.clip(LOOK_SECONDS * self.request.effort / cost, FEWEST_MOVED, MOST_MOVED))
+        return self._move(self._outer_points[:count])
 
     def _drift(self, sample: Sample) -> Drift:
         before, after, impossible = self._moved_draws
         start, end = (ScalarValues(sample.posterior, x) for x in (before, after))
         rows, edges = sample.rows, sample.edges
 
-        def of_part(part: slice) -> tuple[Array, Array]:
+        def of_part(part: slice) -> tuple[Array, ...]:
             return scalar_drift(start[rows[part]], end[rows[part]], edges[part], len(rows))
 
         parts = slices(len(rows), CACHED_ELEMENTS // max(len(before), 1))
         found = run_counted(of_part, parts, DRIFT_SCALAR_SECONDS * len(rows) * len(before))
-        gap, noise = map(np.concatenate, zip(*found, strict=True))
-        return Drift(gap, noise, impossible)
+        gap, noise, growth = map(np.concatenate, zip(*found, strict=True))
+        return Drift(gap, noise, growth, impossible)
 
     def joint_error(self) -> float:
-        """By drift, where the weights are too uneven to show it."""
+        """By drift, where the weights are too uneven to show it. A term folds its parameter about a
+        peak, where a few draws move very far, so an error that matters is measured again on more."""
         if self.check.weights.size > FEWEST_EFFECTIVE:
             return super().joint_error()
-        before, after = (term_values(self.posterior, x) for x in self._moved_draws[:2])
-        drift = Drift(*scalar_drift(before, after, edges_of(before), len(before)), 0.0)
-        return float(drift.excess(chance_multiplier(len(before))).max())
+
+        def error_of(*points: Array) -> float:
+            before, after = (term_values(self.posterior, x) for x in points)
+            drift = Drift(*scalar_drift(before, after, edges_of(before), len(before)))
+            return float(drift.excess(chance_multiplier(len(before))).max())
+
+        if (error := error_of(*self._moved_draws[:2])) < self.request.aim:
+            return error
+        return error_of(*self._move(self._outer_points[-2 * MOST_MOVED :])[:2])
 
     def _error_by_drift(self, sample: Sample, check: Check, drift: Drift) -> Array:
         """Weights over many effects degenerate even when every margin is good. Then drift measures

@@ -1,144 +1,184 @@
-"""The order in which a sparse matrix is factored: blocks, a sparse field, then a dense border."""
+"""Two ways to the same factor of an ordered matrix: by NumPy's batches, or by compiled kernels."""
 
 from __future__ import annotations
 
+import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from ..budget import FACTOR_ENTRY_SECONDS, STRUCTURED_FLOP_SECONDS
+from ..budget import FACTOR_ENTRY_SECONDS, PASS_SECONDS, STRUCTURED_FLOP_SECONDS
 from .composite import Bordered, PlusRankOne, SideBySide
-from .crossed import CholeskyFactor, SparseCoupling, SparselyBordered
 from .dense import Array
-from .factor import BlockFactor, Factor, dense_factor
-from .sparse import SparseFactor, SparseLayout
+from .factor import BlockFactor, CholeskyFactor, Factor, dense_factor
+from .ordering import LARGEST_SPARSE_BLOCK, Ordering
+from .sparse import LARGEST_DENSE_TRIANGLE, SparseFactor
 
-# Empirical: a component up to this size is factored densely, however sparse.
-LARGEST_SPARSE_BLOCK = 48
-DENSE_SHARE = 0.25  # Empirical: so is a larger one with this share of its entries filled.
-SPARSE_FLOP = 10  # Nominal costs of the sparse factor, in dense operations: for each operation,
-SPARSE_COLUMN = 1000  # for each column,
+if TYPE_CHECKING:
+    from .compiled import CompiledLayout
+
+SPARSE_FLOP = 10  # Nominal costs of QDLDL, in dense operations: for each operation,
 SPARSE_CALL = 1e6  # and for each matrix.
-SPARSE_PRODUCT = 40  # The same for one term of a product of two sparse matrices.
 LAPACK_SHARE = 0.1  # Of order³: the Cholesky factor of a large border.
-SMALLEST_LAPACK_BORDER = 64  # Below this, one call for a batch beats one for each matrix.
+SMALLEST_LAPACK_BORDER = 128  # Below this, one call for a batch beats one for each matrix.
+# Saved on each of a fit's few thousand factors, this repays loading the kernels.
+WORTH_COMPILING_SECONDS = 1e-4
 
 Slots = Callable[[Array, Array], Array]  # Where the entries at some rows and columns are stored.
 
 
-def sparse_border_flops(couplings: Array, n_border: int) -> float:
-    """With a sparse coupling, of which each interior row has this many entries."""
-    products = np.square(couplings.astype(float)).sum()
-    return SPARSE_PRODUCT * (products + n_border**2) + LAPACK_SHARE * n_border**3 + 4 * SPARSE_CALL
+class Elimination(ABC):
+    """Factors the stored ``entries``, plus constant blocks with these ``weights``."""
+
+    n_parameters: int
+    cost: float  # Nominal seconds to factor one matrix.
+    lanes = 1  # So many matrices take hardly longer than one.
+
+    def __init__(self, ordering: Ordering, slots: Slots) -> None:
+        self.ordering, self._slots = ordering, slots
+
+    @abstractmethod
+    def factor(self, entries: Array, weights: Array) -> Factor: ...
+
+    @abstractmethod
+    def from_parameters(self, parameters: Array) -> Factor: ...
 
 
-class Elimination:
-    """The interior is factored by dense blocks where it splits into small or full ones, and by
-    sparse LDLᵀ otherwise. Each of ``constants`` holds the members of a constant block."""
+class Compiled(Elimination):
+    """Of the whole matrix, which must have no constant block. Without ``border``, of the interior,
+    whose vectors then follow ``ordering.interior``."""
 
-    def __init__(
-        self, pattern: sparse.csr_array, on_border: Array, constants: Sequence[Array], slots: Slots
-    ) -> None:
-        self.border, interior = np.flatnonzero(on_border), np.flatnonzero(~on_border)
-        inside = pattern[interior][:, interior]
-        _, component = connected_components(inside, directed=False)
-        sizes = np.bincount(component)[component]
-        filled = np.bincount(component, np.diff(inside.indptr))[component] / sizes**2
-        in_block = (sizes <= LARGEST_SPARSE_BLOCK) | (filled > DENSE_SHARE)
-        key = np.where(in_block, sizes, len(on_border) + 1)
-        self.interior = interior[np.lexsort((interior, component, key))]
-        self._order = np.concatenate([self.interior, self.border])
-        self._members = [np.isin(self.interior, members).astype(float) for members in constants]
-        # For each size of block, the coordinates of its blocks, of shape (blocks, size).
-        self.blocks: list[Array] = []
-        start = 0
-        for size in np.unique(sizes[in_block]):
-            stop = start + int(np.count_nonzero(key == size))
-            self.blocks.append(self.interior[start:stop].reshape(-1, size))
-            start = stop
-        flops = self._plan_interior(pattern, self.interior[start:], slots)
-        flops += self._plan_border(pattern, slots)
-        n_border = len(self.border)
-        self._counts += [len(constants), self._coupling_slots.size]
-        self.n_parameters = sum(self._counts) + n_border * (n_border + 1) // 2
-        # Nominal seconds to factor one matrix.
+    lanes = 8
+
+    def __init__(self, ordering: Ordering, slots: Slots, *, border: bool = True) -> None:
+        super().__init__(ordering, slots)
+        counts, n_border = ordering.column_counts(), len(ordering.border) * border
+        self._kept = np.arange(len(ordering.order)) if border else ordering.interior
+        self._n_corner = n_border * (n_border >= SMALLEST_LAPACK_BORDER)
+        flops = counts @ counts + LAPACK_SHARE * n_border**3
+        entries = counts.sum() + n_border**2 / 2
+        self.cost = STRUCTURED_FLOP_SECONDS * flops + 2 * PASS_SECONDS * entries
+
+    @functools.cached_property
+    def layout(self) -> CompiledLayout:
+        from .compiled import CompiledLayout
+
+        kept, place = self._kept, np.empty(len(self.ordering.order), int)
+        place[kept] = np.arange(len(kept))
+        return CompiledLayout(
+            self.ordering.pattern[kept][:, kept],
+            place[self.ordering.order[: len(kept)]],
+            self._n_corner,
+            lambda rows, columns: self._slots(kept[rows], kept[columns]),
+        )
+
+    @functools.cached_property
+    def n_parameters(self) -> int:  # type: ignore[override]
+        return self.layout.n_sparse + self._n_corner * (self._n_corner + 1) // 2
+
+    def factor(self, entries: Array, weights: Array) -> Factor:
+        return self.layout.factor(entries)
+
+    def from_parameters(self, parameters: Array) -> Factor:
+        return self.layout.from_parameters(parameters)
+
+
+class InBatches(Elimination):
+    """Of the interior: each size of block in one call, and the field by QDLDL."""
+
+    def __init__(self, ordering: Ordering, slots: Slots) -> None:
+        super().__init__(ordering, slots)
+        blocks, field, layout = ordering.blocks, ordering.field, ordering.layout
+        self._block_slots = [slots(b[:, :, None], b[:, None, :]) for b in blocks]
+        self._counts = [block.size * (block.shape[1] + 1) // 2 for block in blocks]
+        flops: float = sum(block.size * block.shape[1] ** 2 for block in blocks)
+        if layout:
+            self._field_slots = slots(*(field[indices] for indices in layout.filled))
+            self._counts.append(field.size + layout.fill)
+            flops += SPARSE_FLOP * np.square(layout.counts, dtype=float).sum() + SPARSE_CALL
+        ends = np.cumsum([*(block.size for block in blocks), field.size]).tolist()
+        self._spans = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False) if b > a]
+        self.n_parameters = sum(self._counts)
         self.cost = STRUCTURED_FLOP_SECONDS * flops + FACTOR_ENTRY_SECONDS * self.n_parameters
 
-    def _plan_interior(self, pattern: sparse.csr_array, field: Array, slots: Slots) -> float:
-        self._block_slots = [slots(b[:, :, None], b[:, None, :]) for b in self.blocks]
-        widths = [block.size for block in self.blocks]
-        self._counts = [block.size * (block.shape[1] + 1) // 2 for block in self.blocks]
-        flops: float = sum(block.size * block.shape[1] ** 2 for block in self.blocks)
-        self.field: SparseLayout | None = None
-        if field.size:
-            upper = sparse.triu(pattern[field][:, field], format="csc")
-            upper.sort_indices()
-            self.field = SparseLayout(upper)
-            columns = np.repeat(field, np.diff(upper.indptr))
-            self._field_slots = slots(field[upper.indices], columns)
-            widths.append(field.size)
-            self._counts.append(field.size + self.field.fill)
-            flops += SPARSE_FLOP * self.field.flops + SPARSE_COLUMN * field.size + SPARSE_CALL
-        ends = np.cumsum(widths).tolist()
-        self._spans = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
-        return flops
+    def _joined(self, parts: Sequence[Factor]) -> Factor:
+        return parts[0] if len(parts) == 1 else SideBySide(parts, self._spans)
 
-    def _plan_border(self, pattern: sparse.csr_array, slots: Slots) -> float:
-        n_border = len(self.border)
-        self._border_slots = slots(self.border[:, None], self.border)
-        self._coupling: SparseCoupling | None = None
-        share = LAPACK_SHARE if n_border >= SMALLEST_LAPACK_BORDER else 1.0
-        flops = (len(self.interior) + share * n_border) * n_border**2
-        if n_border >= SMALLEST_LAPACK_BORDER and not (self.field or self._members):
-            coupling = pattern[self.interior][:, self.border]
-            counts = np.diff(coupling.indptr)
-            if (fewer := sparse_border_flops(counts, n_border)) < flops:
-                self._coupling = SparseCoupling(coupling, [block.shape for block in self.blocks])
-                rows = np.repeat(self.interior, counts)
-                self._coupling_slots = slots(rows, self.border[self._coupling.pattern.indices])
-                return fewer
-        self._coupling_slots = slots(self.border[:, None], self.interior)
-        return flops
+    def factor(self, entries: Array, weights: Array) -> Factor:
+        parts: list[Factor] = [BlockFactor.of(entries.take(s, axis=1)) for s in self._block_slots]
+        if layout := self.ordering.layout:
+            parts.append(layout.factor(entries.take(self._field_slots, axis=1)))
+        return self._joined(parts)
 
-    def _interior_factor(self, parts: Sequence[Factor], weights: Array) -> Factor:
-        factor = parts[0] if len(parts) == 1 else SideBySide(parts, self._spans)
+    def from_parameters(self, parameters: Array) -> Factor:
+        packed = np.split(parameters, np.cumsum(self._counts)[:-1], axis=1)
+        parts: list[Factor] = [
+            BlockFactor.from_parameters(numbers, block.shape[1])
+            for numbers, block in zip(packed, self.ordering.blocks, strict=False)
+        ]
+        if layout := self.ordering.layout:
+            parts.append(SparseFactor(layout, packed[-1]))
+        return self._joined(parts)
+
+
+class WithBorder(Elimination):
+    """Adds blocks of ``constants``, by their members, to an ``interior``, then a dense border."""
+
+    def __init__(self, interior: Elimination, constants: Sequence[Array], slots: Slots) -> None:
+        super().__init__(ordering := interior.ordering, slots)
+        self._interior, self.lanes, n_border = interior, interior.lanes, len(ordering.border)
+        self._order = np.concatenate([ordering.interior, ordering.border])
+        self._members = [np.isin(ordering.interior, members).astype(float) for members in constants]
+        self._is_large = n_border >= SMALLEST_LAPACK_BORDER
+        flops = (len(ordering.interior) + n_border) * n_border**2
+        entries = n_border * (len(ordering.interior) + (n_border + 1) / 2)
+        self._n_own = len(constants) + int(entries)
+        self.cost = interior.cost + STRUCTURED_FLOP_SECONDS * flops + FACTOR_ENTRY_SECONDS * entries
+
+    @property
+    def n_parameters(self) -> int:  # type: ignore[override]
+        return self._interior.n_parameters + self._n_own
+
+    @functools.cached_property
+    def _border_slots(self) -> list[Array]:
+        """Against the interior, and against itself."""
+        border = self.ordering.border
+        return [
+            self._slots(border[:, None], columns) for columns in (self.ordering.interior, border)
+        ]
+
+    def _with_constants(self, factor: Factor, weights: Array) -> Factor:
         for k, member in enumerate(self._members):
             factor = PlusRankOne(factor, member, weights[:, k])
         return factor
 
     def factor(self, entries: Array, weights: Array) -> Factor:
-        """``weights`` are those of the constant blocks."""
-        blocks = [BlockFactor.of(entries.take(slots, axis=1)) for slots in self._block_slots]
-        field = [self.field.factor(entries.take(self._field_slots, axis=1))] if self.field else []
-        interior = self._interior_factor([*blocks, *field], weights)
-        coupling = entries.take(self._coupling_slots, axis=1)
-        if not self.border.size:
+        interior = self._with_constants(self._interior.factor(entries, weights), weights)
+        coupling, schur = (entries.take(slots, axis=1) for slots in self._border_slots)
+        if not schur.size:
             return Bordered(interior, None, coupling, self._order)
-        schur = entries.take(self._border_slots, axis=1)
-        if self._coupling:
-            self._coupling.subtract_explained(schur, blocks, coupling)
-            border = CholeskyFactor(schur)
-            return SparselyBordered(interior, border, self._coupling, coupling, self._order)
         whitened = interior.root_transposed(coupling)
         schur -= whitened @ whitened.swapaxes(1, 2)
-        is_large = len(self.border) >= SMALLEST_LAPACK_BORDER
-        corner = CholeskyFactor(schur) if is_large else dense_factor(schur)
+        corner = CholeskyFactor(schur) if self._is_large else dense_factor(schur)
         return Bordered(interior, corner, -interior.root(whitened), self._order)
 
     def from_parameters(self, parameters: Array) -> Factor:
-        n_border = len(self.border)
-        *packed, log_weights, coupling, corner = np.split(parameters, np.cumsum(self._counts), 1)
-        parts: list[Factor] = [
-            BlockFactor.from_parameters(numbers, block.shape[1])
-            for numbers, block in zip(packed, self.blocks, strict=False)
-        ]
-        if self.field:
-            parts.append(SparseFactor(self.field, packed[-1]))
-        interior = self._interior_factor(parts, np.exp(log_weights))
-        border = BlockFactor.from_parameters(corner, n_border) if n_border else None
-        if self._coupling and border:
-            return SparselyBordered(interior, border, self._coupling, coupling, self._order)
-        regression = coupling.reshape(len(parameters), n_border, len(self.interior))
-        return Bordered(interior, border, regression, self._order)
+        shape = len(self.ordering.border), len(self.ordering.interior)
+        ends = np.cumsum([self._interior.n_parameters, len(self._members), shape[0] * shape[1]])
+        inside, log_weights, regression, corner = np.split(parameters, ends, axis=1)
+        interior = self._with_constants(self._interior.from_parameters(inside), np.exp(log_weights))
+        border = BlockFactor.from_parameters(corner, shape[0]) if shape[0] else None
+        return Bordered(interior, border, regression.reshape(len(parameters), *shape), self._order)
+
+
+def elimination(ordering: Ordering, constants: Sequence[Array], slots: Slots) -> Elimination:
+    """Compiled where that pays. LAPACK is as quick on large blocks."""
+    plain = WithBorder(InBatches(ordering, slots), constants, slots)
+    compiled: Elimination = Compiled(ordering, slots, border=not constants)
+    if constants:
+        compiled = WithBorder(compiled, constants, slots)
+    has_large_blocks = any(block.shape[1] > LARGEST_SPARSE_BLOCK for block in ordering.blocks)
+    pays = plain.cost - compiled.cost > WORTH_COMPILING_SECONDS and not has_large_blocks
+    return compiled if pays or ordering.field.size > LARGEST_DENSE_TRIANGLE else plain

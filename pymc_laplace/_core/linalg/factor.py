@@ -6,6 +6,7 @@ import functools
 from abc import ABC, abstractmethod
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from .dense import Array, cholesky, invert_lower
 
@@ -90,6 +91,36 @@ class BlockFactor(Factor):
         else:
             product = (split.swapaxes(1, 2) @ blocks).swapaxes(1, 2)
         return product.reshape(len(product), vectors.shape[1], -1)
+
+
+class CholeskyFactor(Factor):
+    """Large dense matrices, held as ``H = C Cᵀ``. Inverting C would double the cost."""
+
+    def __init__(self, matrices: Array) -> None:
+        """Reads the upper triangles, and overwrites them."""
+        self._lower = matrices.swapaxes(1, 2)
+        for matrix in self._lower:
+            matrix[:], info = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
+            if info:
+                matrix[:] = np.nan
+        self.logdet = 2 * np.log(np.diagonal(matrices, axis1=1, axis2=2)).sum(axis=1)
+
+    def _solved(self, vectors: Array, *, transposed: bool) -> Array:
+        pairs = zip(self._lower, vectors, strict=True)
+        return np.stack([blas.dtrsm(1.0, c, v.T, lower=1, trans_a=transposed).T for c, v in pairs])
+
+    def root(self, whitened: Array) -> Array:
+        return self._solved(whitened, transposed=True)
+
+    def root_transposed(self, vectors: Array) -> Array:
+        return self._solved(vectors, transposed=False)
+
+    def parameters(self) -> Array:
+        return BlockFactor(invert_lower(self._lower)[:, None]).parameters()
+
+    def inverse(self) -> Array:
+        """The upper triangles of ``H⁻¹``."""
+        return np.stack([lapack.dpotri(c, lower=1)[0].T for c in self._lower])
 
 
 def dense_factor(matrices: Array) -> BlockFactor:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
 
 from .dense import Array
+from .sparse import LARGEST_DENSE_TRIANGLE
 
 PATTERN_PROBE_ELEMENTS = 4_000_000  # The probes of one round of the search for a sparsity pattern.
 
@@ -15,6 +17,7 @@ Multiply = Callable[[Array], Array]  # (k, dim) directions to their (k, dim) pro
 
 # Rounding guard: the relative error within which a third product confirms a column.
 CONFIRMING_ROUNDING = 1e-10
+SEARCHED_PER_COLOUR = 4  # Coordinates. A colour that none of them has is far enough away.
 FULL_SHARE = 0.5  # With more of its entries filled, hardly two columns of a pattern can share.
 
 
@@ -100,3 +103,37 @@ def colour(pattern: sparse.csr_array) -> Array:
             choice += 1
         colours[column] = choice
     return colours
+
+
+def _furthest_colours(pointers: Array, neighbours: Array, count: int) -> Array:
+    dim = len(pointers) - 1
+    colours, reached_from, queue = np.full(dim, -1), np.full(dim, -1), np.empty(dim, np.int64)
+    seen_from = np.full(count, -1)
+    for start in range(dim):
+        queue[0] = reached_from[start] = start
+        done, found, seen = 0, 1, 0
+        while done < min(found, SEARCHED_PER_COLOUR * count) and seen < count - 1:
+            at, done = queue[done], done + 1
+            if colours[at] >= 0 and seen_from[colours[at]] < start:
+                seen_from[colours[at]], seen = start, seen + 1
+            for other in neighbours[pointers[at] : pointers[at + 1]]:
+                if reached_from[other] < start:
+                    reached_from[other], queue[found], found = start, other, found + 1
+        colours[start] = seen_from.argmin()
+        seen_from[colours[start]] = start
+    return colours
+
+
+@functools.cache
+def _compiled_colours() -> Callable[..., Array]:
+    from .compiling import kernel
+
+    return kernel(_furthest_colours)  # type: ignore[no-any-return]
+
+
+def spread_colours(pattern: sparse.csr_array, count: int) -> Array:
+    """Each coordinate in turn takes the colour that a breadth-first search from it meets last."""
+    colours = (
+        _compiled_colours() if pattern.shape[0] > LARGEST_DENSE_TRIANGLE else _furthest_colours
+    )
+    return colours(pattern.indptr.astype(int), pattern.indices.astype(int), count)

@@ -1,4 +1,4 @@
-"""Sparse LDLᵀ factors of one fixed pattern, by QDLDL."""
+"""Small sparse LDLᵀ factors of one fixed pattern, by QDLDL, which also orders large ones."""
 
 from __future__ import annotations
 
@@ -17,33 +17,25 @@ LARGEST_DENSE_TRIANGLE = 400
 
 
 class SparseLayout:
-    """The ordering and fill for a pattern, given by its upper triangle with sorted indices."""
+    """The ordering and fill of a symmetric pattern. Matrices come as their ``filled`` entries."""
 
-    def __init__(self, upper: sparse.csc_array) -> None:
+    def __init__(self, pattern: sparse.csr_array) -> None:
+        upper = sparse.triu(pattern, format="csc")
+        upper.sort_indices()
+        self.filled = upper.indices, np.repeat(np.arange(upper.shape[0]), np.diff(upper.indptr))
         self.dim = upper.shape[0]
         self._upper = sparse.csc_matrix((np.ones(upper.nnz), upper.indices, upper.indptr))
         self._upper.setdiag(2.0 * self.dim)
         self._solver, self._lock = qdldl.Solver(self._upper, upper=True), threading.Lock()
         strict, _, self.order = self._solver.factors()
-        self.fill = strict.nnz
-        self.flops = float(np.square(np.diff(strict.indptr).astype(float)).sum())
+        self.fill, self.counts = strict.nnz, np.diff(strict.indptr)
         self.unsort = np.argsort(self.order)
-        # Unsigned, which spares the kernels a test for negative indices.
-        self._pointers, self._rows = (x.astype(np.uint32) for x in (strict.indptr, strict.indices))
-        self._places = (
-            self.dim * np.repeat(np.arange(self.dim), np.diff(strict.indptr)) + self._rows
-        )
+        self._places = self.dim * np.repeat(np.arange(self.dim), self.counts) + strict.indices
 
     def substitute(self, below: Array, vectors: Array, *, transposed: bool) -> Array:
         """``L⁻¹`` or ``L⁻ᵀ`` times each vector, where ``below`` holds the entries of ``I - L``."""
         if len(below) != len(vectors):
             raise ValueError(f"{len(below)} factors cannot serve {len(vectors)} sets of vectors")
-        if self.dim > LARGEST_DENSE_TRIANGLE:
-            from .substitution import backwards, forwards
-
-            columns = np.array(vectors.swapaxes(1, 2), float, order="C")
-            (backwards if transposed else forwards)(self._pointers, self._rows, below, columns)
-            return columns.swapaxes(1, 2)
         solved, flat = np.array(vectors, float, order="C"), np.zeros(self.dim**2)
         triangle, form = flat.reshape(self.dim, self.dim).T, {"lower": 1, "diag": 1}
         for entries, own in zip(-below, solved, strict=True):

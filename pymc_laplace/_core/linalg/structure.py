@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
-from ..budget import FACTOR_ENTRY_SECONDS, STRUCTURED_FLOP_SECONDS
 from .constants import ConstantBlock
-from .crossed import independent_blocks
 from .dense import Array
-from .elimination import Elimination, sparse_border_flops
+from .elimination import Compiled, Elimination, elimination
 from .factor import Factor
 from .groups import GroupSums
-from .pattern import colour, crowded_columns
+from .ordering import Ordering, independent_blocks
+from .pattern import colour, crowded_columns, spread_colours
 
-CHEAP_FACTOR_SECONDS = 1e-3  # Below this, no other order of elimination is looked for.
+if TYPE_CHECKING:
+    from .compiled import CompiledLayout
+
+CHEAP_FACTOR_SECONDS = 3e-4  # Below this, no other order of elimination is looked for.
 DAMPINGS = 10.0 ** np.arange(-3, 7)  # Tried in turn, relative to the diagonal.
 PRODUCT_ERROR = 1e-5  # Rounding guard, loose enough for products that come from differences.
 
@@ -47,8 +50,9 @@ class Structure:
             is_crowded[block.members] = False
         self._plan_products(is_crowded)
         self._elimination = plan = self._cheapest_elimination(is_crowded, sizes)
-        self.border, self.blocks = plan.border, plan.blocks
-        self.n_parameters, self.cost = plan.n_parameters, plan.cost
+        self.border, self.blocks = plan.ordering.border, plan.ordering.blocks
+        self.n_parameters, self.cost, self.lanes = plan.n_parameters, plan.cost, plan.lanes
+        self._classes: dict[int, tuple[Array, int]] = {}
 
     def _plan_products(self, is_crowded: Array) -> None:
         probe, rest = np.empty(self.dim, int), np.flatnonzero(~is_crowded)
@@ -68,18 +72,14 @@ class Structure:
     def _cheapest_elimination(self, is_crowded: Array, sizes: Array | None) -> Elimination:
         """The border is the crowded columns, or all that the largest of crossed factors leaves."""
         members = [block.members for block in self._constants]
-        plan = Elimination(self.pattern, is_crowded, members, self.slots)
+        plan = elimination(Ordering(self.pattern, is_crowded), members, self.slots)
         if plan.cost < CHEAP_FACTOR_SECONDS or members:
             return plan
         priorities = [np.zeros(self.dim), *([] if sizes is None else [sizes])]
         on_border = ~max((independent_blocks(self.pattern, x) for x in priorities), key=np.sum)
-        n_border = int(on_border.sum())
-        couplings = (self.pattern @ on_border.astype(float))[~on_border]
-        flops = min(sparse_border_flops(couplings, n_border), self.dim * n_border**2)
-        if STRUCTURED_FLOP_SECONDS * flops + FACTOR_ENTRY_SECONDS * n_border**2 / 2 > plan.cost:
-            return plan
-        crossed = Elimination(self.pattern, on_border, members, self.slots)
-        return crossed if crossed.cost < plan.cost else plan
+        crossed = elimination(Ordering(self.pattern, on_border), members, self.slots)
+        # Blocks are worth twice the cost of a field, since the series is exact over them.
+        return crossed if crossed.cost < plan.cost * (1 + bool(plan.ordering.field.size)) else plan
 
     def slots(self, rows: Array, columns: Array) -> Array:
         """Where entries are stored. The last slot, a zero, serves those off the pattern."""
@@ -89,7 +89,7 @@ class Structure:
 
     @property
     def has_field(self) -> bool:
-        return self._elimination.field is not None or bool(self._constants)
+        return bool(self._elimination.ordering.field.size or self._constants)
 
     def entries(self, products: Array) -> Array:
         """The stored form of -h'', from its products with ``directions``."""
@@ -187,13 +187,42 @@ class Structure:
         """A class for each whitened coordinate, and how many of the classes are interior.
 
         Coordinates of different blocks never interact, so they can share a class at no loss.
-        Beyond ``most`` classes in the interior or on the border, others must share as well.
+        Beyond ``most`` classes in the interior or on the border, others must share as well, and in
+        a field those that do are far apart.
         """
-        places = [np.tile(np.arange(block.shape[1]), len(block)) for block in self.blocks]
-        if self._elimination.field:
-            places.append(self._elimination.field.order)
-        if self._constants:
-            places = [np.arange(len(self._elimination.interior))]
-        interior = np.concatenate(places) % most
-        count = int(interior.max()) + 1
-        return np.concatenate([interior, count + np.arange(len(self.border)) % most]), count
+        if most not in self._classes:
+            interior = self._elimination.ordering.order[: self.dim - len(self.border)]
+            if not self.has_field:
+                places = [np.tile(np.arange(block.shape[1]), len(block)) for block in self.blocks]
+                classes = np.concatenate(places) % most
+            elif most < len(interior):  # In the model's own order, neighbours come together.
+                by_model, turns = np.unique(interior, return_inverse=True)
+                classes = spread_colours(self.pattern[by_model][:, by_model], most)[turns]
+            else:
+                classes = np.arange(len(interior))
+            count = int(classes.max()) + 1
+            on_border = count + np.arange(len(self.border)) % most
+            self._classes[most] = np.concatenate([classes, on_border]), count
+        return self._classes[most]
+
+    def count_classes(self, most: int) -> int:
+        interior = self.dim - len(self.border) if self.has_field else self.blocks[-1].shape[1]
+        return min(interior, most) + min(len(self.border), most)
+
+    @property
+    def has_covariances(self) -> bool:
+        return not self._constants
+
+    @functools.cached_property
+    def _inversion(self) -> tuple[CompiledLayout, Array]:
+        layout = Compiled(self._elimination.ordering, self.slots).layout
+        return layout, layout.places(self._rows, self._columns)
+
+    def log_determinant_slopes(self, entries: Array) -> Array:
+        """The derivative of ``log |H|`` in each stored entry, which is that entry of ``H⁻¹``, twice
+        over off the diagonal. H must have no constant block."""
+        layout, places = self._inversion
+        slopes = np.zeros(entries.shape)
+        slopes[:, : len(places)] = 2 * layout.factor(entries).selected_inverse()[:, places]
+        slopes[:, self._diagonal] /= 2
+        return slopes

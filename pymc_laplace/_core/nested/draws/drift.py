@@ -47,22 +47,24 @@ def _hermite(scores: Array) -> Array:
 @dataclass(frozen=True)
 class Drift:
     """``gap`` is the true less the approximate distribution function, and ``noise`` its standard
-    error, both (scalars, levels)."""
+    error, both (scalars, levels). ``growth`` is the factor that higher orders may add to each gap."""
 
     gap: Array
     noise: Array
-    impossible: float  # The share of the points that lay outside the support.
+    growth: Array
+    impossible: float = 0.0  # The share of the points that lay outside the support.
 
-    def _unexplained(self, multiplier: float) -> Array:
-        return np.sqrt((np.square(self.gap) - np.square(multiplier * self.noise)).clip(0))
+    def _unexplained(self, gap: Array, multiplier: float) -> Array:
+        return np.sqrt((np.square(gap) - np.square(multiplier * self.noise)).clip(0))
 
     def excess(self, multiplier: float) -> Array:
         """The part of the gap that ``multiplier`` standard errors cannot explain."""
-        return self._unexplained(multiplier).max(axis=1)
+        return self._unexplained(self.gap, multiplier).max(axis=1)
 
     def error(self, multiplier: float) -> Array:
-        """That, and the noise."""
-        return np.hypot(self._unexplained(multiplier), self.noise).max(axis=1) + self.impossible
+        """The same of the grown gap, with the noise."""
+        unexplained = self._unexplained(self.growth * self.gap, multiplier)
+        return np.hypot(unexplained, self.noise).max(axis=1) + self.impossible
 
 
 def moved_draws(
@@ -103,24 +105,25 @@ def _crossing_drift(before: Array, after: Array, edges: Array, among: int) -> Ar
     return np.sign(net) * clear / (STEP * before.shape[1])
 
 
-def scalar_drift(before: Array, after: Array, edges: Array, among: int) -> tuple[Array, Array]:
-    """The gap and its noise, from values (scalars, points) on either side of the step.
+def scalar_drift(before: Array, after: Array, edges: Array, among: int) -> tuple[Array, ...]:
+    """The arrays of a ``Drift``, from values (scalars, points) on either side of the step.
 
     The scalars are some ``among`` so many, any of which could stand out by chance.
     """
     gap, noise = np.zeros((2, len(edges), len(_LEVELS)))
+    growth = np.ones((len(edges), 1))
     if not before.shape[1]:
-        return gap + np.nan, noise
+        return gap + np.nan, noise, growth
     is_smooth = (np.diff(edges, axis=1) > 0).all(axis=1)
-    gap[is_smooth], noise[is_smooth] = _smooth_drift(
+    gap[is_smooth], noise[is_smooth], growth[is_smooth] = _smooth_drift(
         before[is_smooth], after[is_smooth], edges[is_smooth]
     )
     jumps = ~is_smooth
     gap[jumps] = _crossing_drift(before[jumps], after[jumps], edges[jumps], among)
-    return gap, noise
+    return gap, noise, growth
 
 
-def _smooth_drift(before: Array, after: Array, edges: Array) -> tuple[Array, Array]:
+def _smooth_drift(before: Array, after: Array, edges: Array) -> tuple[Array, ...]:
     """The same for scalars with a density.
 
     The moves, in normal scores s, are regressed on Hermite polynomials of s, with a sandwich
@@ -138,4 +141,4 @@ def _smooth_drift(before: Array, after: Array, edges: Array) -> tuple[Array, Arr
     variance = ((at_levels @ covariance) * at_levels).sum(axis=2)
     # The terms left out are of the order of the moves themselves, relative to the first.
     left_out = np.sqrt(np.square(moves).mean(axis=1, keepdims=True)).clip(max=MOST_LEFT_OUT)
-    return -(1 + left_out) * (coefficients[..., 0] @ at_levels.T), np.sqrt(np.abs(variance))
+    return -coefficients[..., 0] @ at_levels.T, np.sqrt(np.abs(variance)), 1 + left_out

@@ -94,7 +94,7 @@ class Series:
 
 def correction_cost(inner: Inner, most_classes: int) -> float:
     """Nominal seconds for ``corrections_at`` one outer point."""
-    count = inner.structure.probe_classes(most_classes)[0].max() + 1
+    count = inner.structure.count_classes(most_classes)
     per_vector = (
         inner.target.cost.product
         + PASS_SECONDS * inner.structure.n_parameters
@@ -130,10 +130,11 @@ def _recentred(inner: Inner, solutions: Solutions, corrections: Corrections) -> 
     The border's shift adds up over the blocks, so with thousands of them its second-order part
     matters. Blocks do not interact, so a few points with exact low moments give that mean.
     """
-    classes, n_interior = inner.structure.probe_classes(ALL_CLASSES)
-    on_border, count = classes >= n_interior, classes.max() + 1
-    if inner.is_normal or not on_border.any() or count > MOST_RECENTRED_CLASSES:
+    count = inner.structure.count_classes(ALL_CLASSES)
+    if inner.is_normal or not inner.structure.border.size or count > MOST_RECENTRED_CLASSES:
         return corrections
+    classes, n_interior = inner.structure.probe_classes(ALL_CLASSES)
+    on_border = classes >= n_interior
     half = normal_scores(16 if count < 8 else 32, count, np.random.default_rng(0))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     scores, step = np.vstack([half, -half])[:, classes], np.zeros(corrections.shift.shape)

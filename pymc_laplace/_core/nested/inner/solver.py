@@ -179,7 +179,8 @@ class Inner:
 
         Batches run side by side if their arithmetic outweighs the calls, which hold Python's lock.
         """
-        size = max(size, 1)
+        lanes = self.structure.lanes
+        size = max(size // lanes, 1) * lanes
         long_enough = int(CALLS_OUTWEIGHED * self.target.cost.call / seconds) + 1
         if not self.target.is_thread_safe or min(size, count // 2) < long_enough:
             return [work(rows) for rows in slices(count, size)]
