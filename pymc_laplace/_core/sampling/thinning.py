@@ -60,29 +60,37 @@ def balanced_choice(
     cells = np.ascontiguousarray(bins.T) + BINS * np.arange(len(bins), dtype=np.int32)
 
     def distribution(points: Array) -> Array:
-        counts = np.bincount(cells[points].ravel(), minlength=len(bins) * BINS)
+        counts = np.bincount(cells.take(points, 0).ravel(), minlength=len(bins) * BINS)
         return counts.reshape(-1, BINS).cumsum(axis=1)[:, :-1] / count
+
+    def misfit(excess: Array) -> float:
+        return float((emphasis * np.abs(excess) * excess * excess).sum())
 
     excess = distribution(np.concatenate([np.flatnonzero(chosen), forced])) - targets
     swaps, potential = max(count // 40, 1), np.zeros((len(bins), BINS), np.float32)
+    # A swap exchanges two places in these lists, which so stay nearly in order of weight.
+    ranks = np.flatnonzero(chosen[order]), np.flatnonzero(~chosen[order])
+    (inside, outside), neighbours = map(order.take, ranks), np.searchsorted(ranks[1], ranks[0])
+    stride, suitor, loss = max(len(inside) // 1000, 1), np.empty(len(outside), int), misfit(excess)
     for _ in range(ROUNDS):
-        inside, outside = np.flatnonzero(chosen[order]), np.flatnonzero(~chosen[order])
         if np.abs(excess).max(initial=0) < max(CLOSE_ENOUGH, 2 / count) or not outside.size:
             break
-        stride = max(len(inside) // 1000, 1)
-        inside = inside[rng.integers(stride) :: stride]
-        near = np.searchsorted(outside, inside) + rng.integers(-4, 4, len(inside))
-        near, first = np.unique(near.clip(0, len(outside) - 1), return_index=True)
-        leaving, entering = order[inside[first]], order[outside[near]]
+        own = np.arange(rng.integers(stride), len(inside), stride)
+        near = (neighbours[own] + rng.integers(-4, 4, len(own))).clip(0, len(outside) - 1)
+        suitor[near] = own
+        is_sole = suitor[near] == own
+        own, near = own[is_sole], near[is_sole]
+        leaving, entering = inside[own], outside[near]
         potential[:, :-1] = (emphasis * excess * np.abs(excess))[:, ::-1].cumsum(axis=1)[:, ::-1]
-        removed, added = potential.take(cells[leaving]), potential.take(cells[entering])
-        gain = removed.sum(axis=1) - added.sum(axis=1)
+        change = potential.take(cells.take(leaving, 0)) - potential.take(cells.take(entering, 0))
+        gain = np.einsum("ij->i", change)
         if weights is not None:
             gain[weights[leaving] > WEIGHT_RATIO * weights[entering]] = 0
         best = np.argsort(-gain)[: min(swaps, np.count_nonzero(gain > 0))]
         trial = excess + distribution(entering[best]) - distribution(leaving[best])
-        if (emphasis * (np.abs(trial) ** 3 - np.abs(excess) ** 3)).sum() < 0:
-            chosen[leaving[best]], chosen[entering[best]], excess = False, True, trial
+        if (trial_loss := misfit(trial)) < loss:
+            inside[own[best]], outside[near[best]] = entering[best], leaving[best]
+            excess, loss = trial, trial_loss
         else:
             swaps = max(swaps // 3, 1)
-    return rng.permutation(np.concatenate([np.flatnonzero(chosen), forced]))
+    return rng.permutation(np.concatenate([inside, forced]))
