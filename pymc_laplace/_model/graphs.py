@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
+import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
+from scipy import sparse
 
 from .._core.forking import process_settings
 from .._core.problem.progress import check_time
@@ -28,6 +31,14 @@ from .stacking import stacked
 
 LARGEST_CHECKED_ORDER = 2000  # A larger matrix, as it was written, takes seconds and gigabytes.
 MATRIX_OPS = frozenset(("Dot", "StructuredDot", "Blockwise", "Cholesky", "Det", "MatrixInverse"))
+
+Kept = TypeVar("Kept")
+
+
+def is_same(old: Any, new: Any) -> bool:
+    if sparse.issparse(old):
+        return old.shape == new.shape and not (old != new).nnz
+    return np.array_equal(old, new)
 
 
 @contextlib.contextmanager
@@ -98,7 +109,8 @@ class Graph:
         stabilise: bool = True,
         own_rewrites: bool = True,
     ) -> None:
-        self._arguments = (outputs, inputs, stabilise)
+        self.sources, self._arguments = list(inputs), (outputs, inputs, stabilise)
+        self._rows = slice(None)
         with symbolic_work():
             outputs = [as_plain(output) for output in outputs]
             everything = list(ancestors(outputs))
@@ -131,18 +143,34 @@ class Graph:
             self.outputs = list(outputs)
         self._written = (sources, written) if changes else None
         self._interpreters: dict[tuple[Any, ...], Interpreter] = {}
+        self._bound: dict[Any, tuple[list[Any], Any]] = {}
+
+    def part(self, rows: slice) -> Graph:
+        """Some outputs of a new graph. It takes the same arrays and data."""
+        part = copy.copy(self)
+        part.outputs, part._rows, part._interpreters, part._bound = self.outputs[rows], rows, {}, {}
+        return part
+
+    def bound(
+        self, kind: Callable[..., Kept], data: Sequence[Any], examples: Sequence[Any]
+    ) -> Kept:
+        """``kind(self, data, examples)``, which is kept until it is asked for with other arrays."""
+        arrays = [*data, *examples]
+        if kind not in self._bound or not all(map(is_same, self._bound[kind][0], arrays)):
+            self._bound[kind] = arrays, kind(self, data, examples)
+        return self._bound[kind][1]
 
     @functools.cached_property
     def as_written(self) -> Interpreter | None:
         """Of the outputs before any rewrite. None if no rewrite of our own has changed them."""
         with symbolic_work():
-            return self._written and Interpreter(*self._written)
+            return self._written and Interpreter(self._written[0], self._written[1][self._rows])
 
     @functools.cached_property
     def without_own_rewrites(self) -> Graph:
         """It takes the same arrays and data."""
         outputs, inputs, stabilise = self._arguments
-        return Graph(outputs, inputs, stabilise=stabilise, own_rewrites=False)
+        return Graph(outputs, inputs, stabilise=stabilise, own_rewrites=False).part(self._rows)
 
     def interpreter(self, outputs: tuple[Any, ...]) -> Interpreter:
         """For variables that are computed from ``inputs`` and ``data``."""

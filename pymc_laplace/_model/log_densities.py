@@ -20,6 +20,7 @@ from pytensor.tensor.type import DenseTensorType
 
 from .._core.problem.progress import check_time
 from .rewriting import rewritten
+from .substitution import substituted
 from .vectorising import are_equal
 
 MOST_AT_ONCE = 32  # Variables in one call of PyMC, which then takes about a fifth of a second.
@@ -47,7 +48,7 @@ class _Reader:
         self._model, self._values = model, model.rvs_to_values
         self._transforms = model.rvs_to_transforms
         rvs = list(self._values)
-        self._constrained = dict(zip(rvs, model.replace_rvs_by_values(rvs), strict=True))
+        self._constrained = dict(zip(rvs, substituted(model, rvs), strict=True))
 
     def _inputs_of(self, variable: Any) -> list[Any]:
         return variable.owner.inputs if variable.owner and variable not in self._values else []

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
 
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import Finding, ModelKind, posterior_failure
@@ -148,10 +147,7 @@ class Binding(Bound):
 
     @functools.cached_property
     def _prior_quantiles(self) -> PriorQuantiles:
-        """A prior that went into a sum over discrete states is taken for flat."""
-        graphs = self.graphs
-        priors = [graphs.log_densities.get(name, pt.constant(0.0)) for name in graphs.names]
-        return PriorQuantiles(priors, graphs.value_variables, self.examples, self.data.of)
+        return PriorQuantiles(self)
 
     def _other_starts(self) -> Iterator[Array]:
         """Jittered ones, as ``pm.sample`` tries, and then draws from the priors."""

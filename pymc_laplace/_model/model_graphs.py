@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph import FunctionGraph, clone_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Sum
 
 from .._compat import observed_variables
@@ -25,9 +26,12 @@ from .log_densities import log_densities
 from .ordered import are_cutpoints, from_first
 from .snapshot import Snapshot, hidden_data
 from .start import start_graph, written_initvals
+from .substitution import substituted
 from .view import view_of
 
 MOST_REMEMBERED_GRAPHS = 32  # Of expressions, which outlive the data.
+# With more terms, as from a loop, picking each from its stack costs more than sharing saves.
+MOST_SHARED_TERMS = 32
 # Rewrites expressions in PyMC's value variables as expressions in other inputs.
 Translation = Callable[[list[Any]], list[Any]]
 
@@ -40,11 +44,11 @@ def _without_checks(outputs: list[Any]) -> list[Any]:
     return graph.outputs
 
 
-def _unsummed(term: Any) -> list[Any]:
+def _unsummed(term: Any) -> Any:
     """The parts of a term that its author had already added up."""
-    if term.owner and isinstance(term.owner.op, Sum):
-        return _unsummed(term.owner.inputs[0])
-    return [term]
+    while term.owner and isinstance(term.owner.op, Sum):
+        term = term.owner.inputs[0]
+    return term
 
 
 def _term_variables(model: Any) -> list[Any]:
@@ -74,6 +78,7 @@ class Graphs:
         self.names, self.value_variables = list(inputs), list(inputs.values())
         self.term_names = list(log_densities)
         self._expressions = Memory(MOST_REMEMBERED_GRAPHS)
+        self._priors: dict[str, Graph] = {}
 
     @functools.cached_property
     def ranges(self) -> dict[str, Range]:
@@ -91,6 +96,8 @@ class Graphs:
 
     def total(self, names: Sequence[str]) -> Graph:
         """The sum of these terms."""
+        if list(names) == self.term_names:
+            return self._total_and_terms[0]
         return self._expressions.recall(
             ("total", *names),
             lambda: Graph([total_of(map(self.log_densities.get, names))], self.value_variables),
@@ -105,11 +112,33 @@ class Graphs:
     def hierarchy(self) -> Hierarchy:
         return Hierarchy(self.model, self.names, self.density.graph)
 
+    @property
+    def _parts(self) -> list[Any]:
+        return [_unsummed(term) for term in self.log_densities.values()]
+
+    @functools.cached_property
+    def _total_and_terms(self) -> tuple[Graph, Graph | None]:
+        """Most fits need both, and rewriting is the largest cost of a small one."""
+        total = total_of(self.log_densities.values())
+        if len(self.term_names) > MOST_SHARED_TERMS:
+            return Graph([total], self.value_variables), None
+        both = Graph([total, *self._parts], self.value_variables)
+        return both.part(slice(1)), both.part(slice(1, None))
+
     @functools.cached_property
     def terms(self) -> Graph:
         """One output for each of ``term_names``."""
-        parts = [part for term in self.log_densities.values() for part in _unsummed(term)]
-        return Graph(parts, self.value_variables)
+        return self._total_and_terms[1] or Graph(self._parts, self.value_variables)
+
+    def prior(self, name: str) -> Graph:
+        """One variable's own term, in its value and then its parents'. A term that went into a sum
+        over discrete states is taken for flat."""
+        if name not in self._priors:
+            own, term = self.inputs[name], self.log_densities.get(name, pt.constant(0.0))
+            used = set(ancestors([term])) - {own}
+            inputs = [own, *(x for x in self.value_variables if x in used)]
+            self._priors[name] = Graph([total_of([term])], inputs, stabilise=False)
+        return self._priors[name]
 
     @functools.cached_property
     def log_likelihood(self) -> Graph:
@@ -125,14 +154,14 @@ class Graphs:
             terms = transformed_conditional_logp(
                 free, rvs_to_values=self.model.rvs_to_values | values, rvs_to_transforms={}
             )
-            constrained = self.model.replace_rvs_by_values(free)
+            constrained = substituted(self.model, free)
             terms = clone_replace(terms, dict(zip(values.values(), constrained, strict=True)))
             return Graph(self.translate(list(map(as_plain, terms))), self.value_variables)
 
     def in_values(self, expressions: Sequence[Any]) -> list[Any]:
         """Expressions in the model's variables, rewritten in their unconstrained values."""
         with symbolic_work():
-            values = self.model.replace_rvs_by_values(list(expressions))
+            values = substituted(self.model, expressions)
             return self.translate(list(map(as_plain, values)))
 
     def _remembered(self, kind: str, expressions: Sequence[Any], build: Callable[[], Any]) -> Any:

@@ -14,7 +14,7 @@ import pymc as pm
 from pymc.distributions.multivariate import _LKJCholeskyCov
 from pymc.distributions.transforms import log
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import walk
 from scipy import special
 
 from .._core.problem.findings import Finding, ModelKind, posterior_failure
@@ -156,10 +156,14 @@ def evidence_caveats(binding: Binding) -> tuple[float, list[Finding]]:
     model, constant = binding.model, 0.0
     found: dict[ModelKind, list[str]] = {kind: [] for kind in CAVEATS}
     found[ModelKind.POTENTIAL] = [potential.name for potential in model.potentials]
+
+    def own_inputs(part: Any) -> list[Any]:
+        return part.owner.inputs if part.owner and part not in model.rvs_to_values else []
+
     for variable in model.basic_RVs:
         rv, name = unwrapped(variable), variable.name
         # A random walk or a mixture holds other distributions among its inputs.
-        parts = ancestors([variable], blockers=[v for v in model.basic_RVs if v is not variable])
+        parts = [variable, *walk(variable.owner.inputs, own_inputs)]
         kinds = {
             _kind(part) for part in parts if part is variable or part not in model.rvs_to_values
         } | {type(getattr(rv.owner.op, "core_op", None)).__name__}

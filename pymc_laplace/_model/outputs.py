@@ -130,24 +130,23 @@ class Outputs:
                 self.verify(points[-1:])
         return self._flat(points, which)
 
-    def _columns(self, k: int) -> slice | None:
-        """Those of a point that this output is, if it is an input."""
-        inputs, output = self._graph.inputs, self._graph.outputs[k]
-        if output not in inputs:
-            return None
-        sizes = [np.size(example) for example in self._examples[: inputs.index(output) + 1]]
-        return slice(sum(sizes[:-1]), sum(sizes))
+    @functools.cached_property
+    def _columns(self) -> list[slice | None]:
+        """For each output that is an input, those of a point that it is."""
+        ends = np.cumsum([0, *map(np.size, self._examples)]).tolist()
+        spans = dict(zip(self._graph.inputs, map(slice, ends, ends[1:]), strict=True))
+        return list(map(spans.get, self._graph.outputs))
 
     def shared(self, points: Array, k: int) -> Array:
         """As ``flat`` for one output, but a view of the points if it is much of their columns."""
-        columns = self._columns(k)
+        columns = self._columns[k]
         if columns and columns.stop - columns.start > LEAST_VIEWED_SHARE * points.shape[1]:
             return points[:, columns]
         return self.flat(points, [k])
 
     def copies(self, which: Sequence[int]) -> Copies | None:
         """Of the outputs ``which``. None if they are too few to be worth a program for the rest."""
-        spans = [self._columns(k) for k in which]
+        spans = [self._columns[k] for k in which]
         if sum(span.stop - span.start for span in spans if span) < FEWEST_COPIES:
             return None
         sources = [

@@ -6,15 +6,15 @@ hold for any transform, truncation or custom density.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 
 from .._core.problem.target import Array
+from .bound import Bound
 from .functions import Outputs
-from .graphs import Graph, symbolic_work
+from .graphs import Graph
 
 # To each side of the start: wide enough for any units, and 6% apart in the usual ones, where the
 # prior may be a mixture of narrow parts.
@@ -24,56 +24,26 @@ OFFSETS = np.concatenate([-_DISTANCES[::-1], [0], _DISTANCES])
 END_SHARE = 1e-4
 
 
-class PriorQuantiles:
-    """Of each coordinate's own prior term, with all other coordinates at the start.
+class _Prior:
+    """One variable's term at fixed data and parents, with the curves found so far."""
 
-    ``terms``, ``variables`` and ``examples`` hold the log-density, the value variable and the
-    starting value of each free variable. A variable's graph is lowered when first asked for.
-    """
-
-    def __init__(
-        self,
-        terms: Sequence[Any],
-        variables: Sequence[Any],
-        examples: Sequence[Array],
-        data_for: Callable[[Graph], list[Any]],
-    ) -> None:
-        self._terms, self._variables, self._examples = terms, variables, examples
-        self._data_for = data_for
-        self._firsts = np.cumsum([0, *(example.size for example in examples)])
-        self._outputs: dict[int, tuple[Outputs, Array]] = {}
+    def __init__(self, graph: Graph, data: Sequence[Any], examples: Sequence[Array]) -> None:
+        self._outputs = Outputs(graph, data, examples)
+        self._start = np.concatenate([example.ravel() for example in examples])
         self._curves: dict[int, tuple[Array, Array] | None] = {}
 
-    def __call__(self, coordinates: Array, levels: Array) -> Array:
-        """``levels`` has a column for each coordinate. An improper prior gives NaN."""
-        quantiles = np.full(levels.shape, np.nan)
-        for column, coordinate in enumerate(coordinates.tolist()):
-            if coordinate not in self._curves:
-                self._curves[coordinate] = self._curve(coordinate)
-            if (curve := self._curves[coordinate]) is not None:
-                quantiles[:, column] = np.interp(levels[:, column], *curve)
-        return quantiles
+    def quantiles(self, element: int, levels: Array) -> Array:
+        if element not in self._curves:
+            self._curves[element] = self._curve(element)
+        curve = self._curves[element]
+        return np.full(len(levels), np.nan) if curve is None else np.interp(levels, *curve)
 
-    def _prior(self, k: int) -> tuple[Outputs, Array]:
-        """As a function of variable k and then its parents, and their start."""
-        if k not in self._outputs:
-            used = set(ancestors([self._terms[k]]))
-            order = [k, *(i for i, v in enumerate(self._variables) if i != k and v in used)]
-            with symbolic_work():
-                total = self._terms[k].sum()
-            graph = Graph([total], [self._variables[i] for i in order], stabilise=False)
-            examples = [self._examples[i] for i in order]
-            start = np.concatenate([example.ravel() for example in examples])
-            self._outputs[k] = Outputs(graph, self._data_for(graph), examples), start
-        return self._outputs[k]
-
-    def _curve(self, coordinate: int) -> tuple[Array, Array] | None:
+    def _curve(self, element: int) -> tuple[Array, Array] | None:
         """The distribution function by the trapezoid rule, and the grid."""
-        k = int(np.searchsorted(self._firsts, coordinate, "right")) - 1
-        (prior, start), element = self._prior(k), coordinate - self._firsts[k]
+        start = self._start
         points = np.tile(start, (len(OFFSETS), 1))
         points[:, element] = grid = start[element] + OFFSETS
-        values = prior.flat(points)[:, 0]
+        values = self._outputs.flat(points)[:, 0]
         if not (finite := np.flatnonzero(np.isfinite(values))).size:
             return None
         density = np.zeros(len(grid))
@@ -82,3 +52,32 @@ class PriorQuantiles:
         if not masses[[0, -1]].max() < END_SHARE * masses.sum():
             return None
         return np.append(0, np.cumsum(masses)) / masses.sum(), grid
+
+
+class PriorQuantiles:
+    """Of each coordinate's own prior term, with all other coordinates at the start.
+
+    New observations leave most priors as they were, and then their curves are kept.
+    """
+
+    def __init__(self, bound: Bound) -> None:
+        self._graphs, self._data = bound.graphs, bound.data
+        self._examples = dict(zip(bound.graphs.value_variables, bound.examples, strict=True))
+        self._firsts = np.cumsum([0, *(example.size for example in bound.examples)])
+        self._priors: dict[int, _Prior] = {}
+
+    def __call__(self, coordinates: Array, levels: Array) -> Array:
+        """``levels`` has a column for each coordinate. An improper prior gives NaN."""
+        quantiles = np.empty(levels.shape)
+        variables = np.searchsorted(self._firsts, coordinates, "right") - 1
+        for column, (coordinate, k) in enumerate(zip(coordinates, variables, strict=True)):
+            element = coordinate - self._firsts[k]
+            quantiles[:, column] = self._prior(k).quantiles(element, levels[:, column])
+        return quantiles
+
+    def _prior(self, k: int) -> _Prior:
+        if k not in self._priors:
+            graph = self._graphs.prior(self._graphs.names[k])
+            data, examples = self._data.of(graph), [self._examples[x] for x in graph.sources]
+            self._priors[k] = graph.bound(_Prior, data, examples)
+        return self._priors[k]

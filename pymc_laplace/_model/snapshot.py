@@ -5,20 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.traversal import ancestors, toposort
-from scipy import sparse
 
 from .._tape.meaning import op_name
 from .._tape.ode import right_hand_side
-from .graphs import Graph
-
-
-def _same(old: Any, new: Any) -> bool:
-    if sparse.issparse(old):
-        return old.shape == new.shape and not (old != new).nnz
-    return np.array_equal(old, new)
+from .graphs import Graph, is_same
 
 
 class Snapshot:
@@ -38,7 +30,7 @@ class Snapshot:
         return [self[variable] for variable in graph.shared]
 
     def has_same_data(self) -> bool:
-        return all(_same(old, v.get_value(borrow=True)) for v, old in self._values.items())
+        return all(is_same(old, v.get_value(borrow=True)) for v, old in self._values.items())
 
     def is_current(self) -> bool:
         return self.has_same_data() and self._coords == self._model.coords

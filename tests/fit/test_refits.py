@@ -15,6 +15,7 @@ import pytest
 from scipy import stats
 
 import pymc_laplace as pml
+from pymc_laplace._model.model import Binding, ModelGraphs
 from tests.fit.helpers import draws, fit, gap
 from tests.strict import assert_array_equal
 
@@ -219,3 +220,22 @@ def test_process_forked_during_a_fit_can_fit(model, monkeypatch):
     child.join(60)
     child.kill()
     assert child.exitcode == 0
+
+
+@np.errstate(all="ignore")
+def test_priors_are_kept_only_while_their_data_stay_the_same(model):
+    graphs, levels = ModelGraphs(model, {}), np.array([[0.1], [0.5], [0.9]])
+    for data in ({}, {"counts": [9, 1]}, {"shape": 30.0}, {"shape": 2.0}):
+        pm.set_data(data, model=model)
+        found = Binding(graphs, "auto").density().prior_quantiles(np.array([0]), levels)
+        truth = stats.gamma(model["shape"].get_value()).ppf(levels)
+        assert np.abs(found - np.log(truth)).max() < 0.02
+
+
+def test_a_result_of_map_does_not_depend_on_the_data_sets_before_it(model):
+    last = {"counts": [4, 4]}
+    one, other = (
+        pml.Laplace(model, random_seed=0).map([first, last], progressbar=False)[1]
+        for first in ({"counts": [0, 1]}, DATASETS[0])
+    )
+    assert_array_equal(draws(one, "rate"), draws(other, "rate"))
