@@ -16,6 +16,7 @@ from .._messages.wording import worded_refusals
 from .._model.discrete.choices import FIRST_CHOICES, Choices, revising
 from .._model.guarded_fit import WronglyEvaluated, guarded_fit
 from .._model.model import Binding, ModelGraphs
+from .._tape.repeats import remembering_calls
 from . import bambi
 from .assemble import Assembler
 from .options import FitOptions, ModelOptions
@@ -74,6 +75,7 @@ class Session:
             time_limit(max_seconds),
             numerical_work(),
             thread_limit(cores),
+            remembering_calls(),
             progress_bar(progressbar, "Reading the model") as progress,
             reporting_to(progress),
         ):

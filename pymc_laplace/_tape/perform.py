@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,9 @@ from pytensor.tensor.type import DenseTensorType
 
 from .._core.problem.progress import check_time
 from .meaning import op_name
-from .pricing import price
+from .pricing import is_black_box, price
 from .program import probed
+from .repeats import digest, once
 from .tangents import NoTangentError
 from .values import DTYPES, STATIC, Builder, DynamicShapeError, Lower, Value, batch_shape, kind_of
 
@@ -66,6 +69,19 @@ class _Tangents:
         return self._lower(self._builder, [pushed], self._known)[0]
 
 
+def _without_repeats(
+    node: Any, inputs: list[Value], call: Callable[[list[Any]], list[Any]]
+) -> Callable[[list[Any]], list[Any]]:
+    if not (is_black_box(node.op) and all(map(_is_array, node.inputs + node.outputs))):
+        return call
+    moving = [k for k, value in enumerate(inputs) if value.level != STATIC]
+    fixed = digest([value.static for value in inputs if value.level == STATIC])
+    name = (node.op, *(x.type for x in node.outputs), fixed, *moving)
+    return lambda cores: once(
+        (*name, digest([cores[k] for k in moving])), functools.partial(call, cores)
+    )
+
+
 def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lower) -> list[Value]:
     """Works for any Op. An error at the example point is raised; at another point it gives NaN."""
     if isinstance(node.op, HasInnerGraph):
@@ -102,6 +118,8 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lo
         for result, variable in zip(examples, node.outputs, strict=True)
     ]
 
+    call_once = _without_repeats(node, inputs, call)
+
     def run(*arrays: Any) -> list[np.ndarray]:
         batch = batch_shape([x for x, v in zip(arrays, inputs, strict=True) if v.level != STATIC])
         results = [
@@ -111,7 +129,7 @@ def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lo
         for member in np.ndindex(batch):
             check_time()
             try:
-                outputs = call(cores_of(arrays, member))
+                outputs = call_once(cores_of(arrays, member))
             except Exception:  # The NaN stays, and the checks count the points that have one.
                 continue
             for result, output, (shape, kind) in zip(results, outputs, layout, strict=True):

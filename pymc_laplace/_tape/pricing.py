@@ -19,10 +19,13 @@ LINEAR_ALGEBRA = ("linalg", "_linalg", "nlinalg", "slinalg")
 ARRAY_MODULES = ("pytensor.tensor.", "pytensor.scalar.", "pytensor.sparse.", "pymc.distributions.")
 
 
+def is_black_box(op: Any) -> bool:
+    return not type(op).__module__.startswith(ARRAY_MODULES) or isinstance(op, HasInnerGraph)
+
+
 def price(op: Any, shapes: Sequence[Shape]) -> float:
     """In nanoseconds, from the kind of Op and the ``shapes`` of the arrays that go in and out."""
-    is_plain = type(op).__module__.startswith(ARRAY_MODULES) and not isinstance(op, HasInnerGraph)
-    work: float = PERFORM_NANOSECONDS if is_plain else BLACK_BOX_NANOSECONDS
+    work: float = BLACK_BOX_NANOSECONDS if is_black_box(op) else PERFORM_NANOSECONDS
     work += PERFORM_ELEMENT_NANOSECONDS * sum(map(math.prod, shapes))
     if set(type(op).__module__.split(".")).intersection(LINEAR_ALGEBRA):
         cubes = [shape[0] * shape[1] * min(shape) for shape in shapes if len(shape) == 2]

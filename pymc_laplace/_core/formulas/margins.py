@@ -29,6 +29,8 @@ from .troughs import Trough, look_beyond, support_ends
 
 MOST_TILTED_SCALARS = 400  # Scalars that get Tierney and Kadane's moments in a fit.
 HESSIANS_PER_PROFILE = 35  # A nominal count, by which a profile is priced.
+# Importance sampling mends a poor margin in so many dimensions, and takes about so many values.
+MOST_SAMPLED_COORDINATES, SAMPLED_VALUES = 12, 4096
 LOOSE_TOLERANCE = 0.01  # Above it, profiles take the longer step.
 COARSE_STEP = 0.75  # In the signed root.
 FINE_STEP = 0.4  # For a tight tolerance, or a method that the user named.
@@ -50,6 +52,12 @@ def _effort(request: Request) -> Effort:
 def _affordable(target: Target, request: Request, seconds: float) -> int:
     cost = HESSIANS_PER_PROFILE * (target.cost.hessian(target.dim) + FLOP_SECONDS * target.dim**3)
     return int(seconds * request.effort / cost)
+
+
+def _is_sampled_sooner(target: Target, profiles: int | np.integer) -> bool:
+    """Whether importance sampling would cost less, as where Hessians come from differences."""
+    cost = profiles * HESSIANS_PER_PROFILE * target.cost.hessian(target.dim)
+    return target.dim <= MOST_SAMPLED_COORDINATES and cost > SAMPLED_VALUES * target.cost.value
 
 
 def _read(profile: Profile, request: Request, route: Route) -> tuple[Margins, Quantiles] | None:
@@ -117,6 +125,8 @@ def coordinate_margins(
         expansion = expand(space)
         margins = Margins.of(expansion.margins, Route.EXPANSION)
         needed = np.count_nonzero(expansion.error > request.tolerance)
+        if _is_sampled_sooner(target, needed):  # A tail that may level off is still followed.
+            needed = np.count_nonzero(expansion.error == 1)
         usual, most = (_affordable(target, request, s) for s in (STEP_SECONDS, LONG_STEP_SECONDS))
         wanted = np.argsort(-expansion.error)[: np.clip(needed, usual, most)]
         wanted = np.sort(wanted[expansion.error[wanted] > request.aim / EXPANSION_MARGIN])

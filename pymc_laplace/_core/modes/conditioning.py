@@ -26,6 +26,7 @@ from ..sampling.student_mixture import StudentMixture
 from ..weights import normalised
 from .kinks import Pinned
 from .newton import maximise
+from .quasi_newton import approached
 from .screening import Screen, prior_draws
 from .search import Mode
 
@@ -63,8 +64,9 @@ def conditional_modes(
     if not (chosen := np.argsort(-heights)[: int(min(affordable, hopeful))]).size:
         return []
     which, sd = which[chosen], CELL_SD * widths[chosen]
-    problem = Pinned(target, which[:, None] == np.arange(target.dim))
-    maxima = maximise(problem, points[chosen], NEWTON_TOLERANCE, NEWTON_STEPS)
+    pinned = which[:, None] == np.arange(target.dim)
+    starts = approached(target, points[chosen], mode.root, NEWTON_TOLERANCE / 4, pinned)
+    maxima = maximise(Pinned(target, pinned), starts, NEWTON_TOLERANCE, NEWTON_STEPS)
     maxima.curvature[range(len(which)), which, which] = sd**-2
     factor = dense_factor(maxima.curvature)
     logdet = factor.logdet + LOG_2PI + 2 * np.log(CELL_SD)

@@ -7,11 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..problem.differences import VALUE_STEP
-from ..problem.target import Array
+from ..problem.differences import VALUE_STEP, steering_cost, steering_gradient
+from ..problem.target import Array, Target
 
 MOST_STEPS = 40  # A cap. Newton's method goes on from wherever these end.
 LENGTHS = (1.0, 0.4, 0.1, 0.01)  # Of a step, tried in turn.
+# Where a Hessian costs more than this many slopes, the further steps of BFGS are worth taking.
+SLOPES_PER_HESSIAN = 4
+LONGEST_STEP = 2.0  # On a log scale, a factor of seven.
 LEAST_BEND = 0.2  # Powell's damping: the curvature along a step keeps this share of the predicted.
 
 
@@ -102,3 +105,39 @@ def approach_by_differences(
     return approach(
         slope_at, point, longest, tolerance, curvature=unit, value_at=lambda x: function(x[None])[0]
     )
+
+
+def approached(
+    target: Target, points: Array, root: Array, tolerance: float, pinned: Array | None = None
+) -> Array:
+    """Better starts for Newton's method if Hessians are costly, and otherwise the same points.
+
+    ``root`` is that of the covariance at a mode. Each point keeps its ``pinned`` coordinates.
+    """
+    cost, dim = target.cost, target.dim
+    # These points go one at a time, where Newton's share each call.
+    slope = steering_cost(target, dim) + cost.call
+    if cost.value < cost.call or cost.hessian(dim) < SLOPES_PER_HESSIAN * slope:
+        return points
+    inverse = np.linalg.inv(root)
+    curvature = inverse.T @ inverse
+    sd = np.diag(curvature) ** -0.5
+
+    def climbed(point: Array, free: Array) -> Array:
+        def placed(values: Array) -> Array:
+            whole = point.copy()
+            whole[free] = values
+            return whole[None]
+
+        def slope_at(values: Array) -> Slope:
+            value, gradient = steering_gradient(target, placed(values), free, sd)
+            return Slope(value[0], gradient[0, free])
+
+        found = approach(
+            slope_at, point[free], LONGEST_STEP, tolerance, curvature=curvature[np.ix_(free, free)],
+            value_at=lambda values: target.value(placed(values))[0],
+        )  # fmt: skip
+        return placed(found)[0]
+
+    free = np.ones(points.shape, bool) if pinned is None else ~pinned
+    return np.array(list(map(climbed, points, map(np.flatnonzero, free)))).reshape(points.shape)

@@ -16,6 +16,7 @@ from scipy import special
 
 from ..budget import BATCH_ELEMENTS, GLANCE_SECONDS, LOOK_SECONDS, STEP_SECONDS
 from ..chunks import slices
+from ..problem.differences import steering_gradient
 from ..problem.posterior import JointDensity
 from ..problem.progress import report_stage
 from ..problem.target import Array, Target
@@ -85,10 +86,13 @@ class Screen:
         """The coordinates along which the log-density is not concave."""
         return self._kinds.other
 
+    @property
+    def _coefficients(self) -> Array:
+        return self._kinds.quadratic if self._kinds.quadratic.size else self._kinds.concave
+
     @functools.cached_property
     def _steps_for(self) -> Callable[[Array], Array]:
-        kinds = self._kinds
-        return self._peak.stepper(kinds.quadratic if kinds.quadratic.size else kinds.concave)
+        return self._peak.stepper(self._coefficients)
 
     def refitted(self, coordinates: Array, values: Array) -> tuple[Array, Array]:
         """The points that have these values at these coordinates, and their log-densities."""
@@ -145,7 +149,7 @@ class Screen:
         For an amplitude under normal errors that is exact, and the values form a periodogram.
         """
         report_stage("Looking for other modes")
-        value, gradient = self._target.gradient(points)
+        value, gradient = steering_gradient(self._target, points, self._coefficients, self._sd)
         gradient = np.nan_to_num(gradient, posinf=0, neginf=0)
         steps = self._steps_for(gradient)
         slope = (steps * gradient).sum(axis=1)

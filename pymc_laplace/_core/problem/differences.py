@@ -15,6 +15,7 @@ SHORTEST_GRADIENT_STEP = 1e-6  # Rounding of order 1e-10.
 VALUE_STEP = 0.02  # In sds. Truncation is of order step⁴ on the axes, and step² off them.
 # Times √|value|: the second difference is then 1e-8 of the value, above its rounding.
 ROUNDING_STEP = 1e-4
+FORWARD_STEP = 0.005  # In sds. It moves a peak by half as much, and rises above a solver's noise.
 MOST_OVERSHOOT = 3  # A step is kept if it is under this many times too long,
 MOST_UNDERSHOOT = 20  # and under this many times too short.
 
@@ -54,6 +55,29 @@ def products_from_gradient(
         )
         todo = todo[rescale]
     return value, slope, products.reshape(len(points), count, dim)
+
+
+def steering_cost(target: Target, count: int) -> float:
+    """Of one point of ``steering_gradient`` in so many coordinates."""
+    by_values = (count + 1) * target.cost.value
+    # Exact slopes are worth twice the work.
+    return by_values if 2 * by_values < target.cost.gradient else target.cost.gradient
+
+
+def steering_gradient(target: Target, points: Array, free: Array, sd: Array) -> tuple[Array, Array]:
+    """The value, and slopes in the ``free`` coordinates that are good enough to climb by.
+
+    They are forward differences where the whole gradient would cost much more.
+    """
+    if steering_cost(target, len(free)) == target.cost.gradient:
+        return target.gradient(points)
+    steps, gradient = FORWARD_STEP * sd[free], np.zeros((len(points), target.dim))
+    offsets = np.zeros((len(free) + 1, target.dim))
+    offsets[np.arange(len(free)) + 1, free] = steps
+    stencil = moved(points[:, None], offsets).reshape(-1, points.shape[1])
+    values = target.value(stencil).reshape(len(points), -1)
+    gradient[:, free] = (values[:, 1:] - values[:, :1]) / steps
+    return values[:, 0], gradient
 
 
 def _step_changes(value: float, second_differences: Array) -> Array:
