@@ -18,6 +18,7 @@ from .._core.budget import MOST_TRACKED_SCALARS
 from .._core.fit.analysis import Analysis
 from .._core.fit.estimate import Estimate
 from .._core.fit.methods.laplace import expansion_plan
+from .._core.modes.symmetry import SAME_HEIGHT
 from .._core.nested.latent_marginal import OuterSample
 from .._core.nested.nesting import Nesting
 from .._core.problem.errors import NoAnswerError
@@ -43,7 +44,6 @@ DRAWS = 4096  # A CDF from this many independent draws has a standard error of a
 # free variables, or than the aim.
 REFIT_ERROR = 1.5
 MOST_PROMOTED_OUTER = 6  # Outer coordinates, once the latent ones that a question names are too.
-SAME_HEIGHT = 0.01  # Nats. A rounding guard, for modes that were climbed roughly.
 # The next two are empirical; the tests hold the answers to closed forms.
 CONTRADICTION_ERRORS = 1.5  # The sample overrules a formula beyond this many of its own errors.
 GRAIN = 0.003  # Of a sampled distribution function. Two estimates this close always agree.
@@ -238,7 +238,7 @@ class QueryCache:
     def _are_modes_relabellings(self) -> bool:
         """All of them are then as high, and any one is the mode."""
         modes = self.analysis.modes(self.plan.latent)
-        return len(modes.all) > 1 and bool(np.ptp([peak.value for peak in modes.all]) < SAME_HEIGHT)
+        return modes.count > 1 and bool(np.ptp([peak.value for peak in modes.all]) < SAME_HEIGHT)
 
     def mode(self) -> Answer[dict[str, Array]]:
         """In a nested model: the outer mode, and the conditional mode of the effects there."""

@@ -117,7 +117,7 @@ class ExpansionPoint:
         if mode.smooth:
             mode = _polished(modes.target, mode)
         expansion = cls(modes.target, mode, np.arange(len(mode.point)), mode.point, None, others)
-        if len(modes.all) > 1:
+        if modes.count > 1:
             expansion.findings.append(
                 modes.finding(posterior.labels, Kind.SEVERAL_MODES, Severity.POSTERIOR_FAILURE)
             )

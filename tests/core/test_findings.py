@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from pymc_laplace import LaplaceError
-from pymc_laplace._core.modes.known import several_modes
+from pymc_laplace._core.modes.known import Modes
+from pymc_laplace._core.modes.search import Mode
 from pymc_laplace._core.problem.errors import NoAnswerError
 from pymc_laplace._core.problem.findings import (
     DiscreteKind,
@@ -58,7 +59,6 @@ def test_a_refusal_quotes_the_label_of_its_cause(label):
 
 def test_a_search_cut_short_is_reported_even_with_one_mode_left():
     severity = Severity.POSTERIOR_FAILURE
-    found = several_modes(
-        np.zeros((1, 2)), np.ones(2), np.ones(1), "ab", Kind.SEVERAL_MODES, severity
-    )
+    modes = Modes([Mode(np.zeros(2), 0.0, np.eye(2), 0.0)], np.zeros((1, 1)), target=None)
+    found = modes.finding("ab", Kind.SEVERAL_MODES, severity)
     assert found.severity is severity and "still finding more" in sentence(found)

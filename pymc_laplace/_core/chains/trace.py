@@ -56,6 +56,7 @@ class Trace:
         self._most = 2 * int(max(most, 3 * request.draws) // (2 * chains))
         # So that there is a point for every draw.
         self._shortest = int(request.draws / chains / (1 - DROPPED_SHARE)) + 2
+        self._shortenings = 0
         self._clear()
 
     def _clear(self) -> None:
@@ -74,9 +75,8 @@ class Trace:
     def begin(self, rng: np.random.Generator) -> None:
         """It begins again with a shorter step while divergences would count in the error."""
         self.extend(FEWEST_TRANSITIONS, rng)
-        for _ in range(MOST_SHORTENINGS):
-            if self.unseen < self._request.aim:
-                break
+        while self._shortenings < MOST_SHORTENINGS and self.unseen >= self._request.aim:
+            self._shortenings += 1
             self._kernel.shorten_step()
             self._clear()
             self.extend(FEWEST_TRANSITIONS, rng)

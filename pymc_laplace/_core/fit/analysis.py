@@ -106,7 +106,11 @@ class Analysis:
             if not (nesting := nest([modes.all[k] for k in groups[group]])):
                 return None
             # A latent mode that has a group of its own is no longer left out.
-            mixed = set(latent_movers(modes.all[0], modes.all)) if len(groups) > 1 else set()
+            mixed = (
+                set(latent_movers(modes.all[0], modes.points_with_images))
+                if modes.parts > 1
+                else set()
+            )
             nesting.findings = [
                 judged(self.density, f)
                 for f in nesting.findings

@@ -46,10 +46,12 @@ def overlooked_mass(assessed: Assessed, points: Array, log_masses: Array) -> flo
 
 def unvisited_modes(assessed: Assessed, modes: Modes[Any]) -> float:
     """The share of the modes that lie beyond the sample, where each differs most from the first."""
-    offsets = np.abs(modes.points - modes.points[0]) / modes.all[0].sd
+    points = modes.points_with_images
+    offsets = np.abs(points - points[0]) / modes.all[0].sd
     telling = np.unique(offsets[1:].argmax(axis=1))
     if not telling.size:
         return 0.0
-    levels, centres = [NEGLIGIBLE_MODE, 1 - NEGLIGIBLE_MODE], modes.points[:, telling]
+    levels, centres = [NEGLIGIBLE_MODE, 1 - NEGLIGIBLE_MODE], points[:, telling]
     low, high = np.quantile(assessed.sample.points[:, telling], levels, axis=0)
-    return float(modes.shares @ ((centres < low) | (centres > high)).any(axis=1))
+    is_beyond = ((centres < low) | (centres > high)).any(axis=1).reshape(len(modes.all), -1)
+    return float(modes.copies * modes.shares @ is_beyond.mean(axis=1))

@@ -16,6 +16,7 @@ from ..weights import normalised
 from .conditioning import Plateau
 from .confined import Confined
 from .peak import AnyPeak
+from .symmetry import Cell
 
 # A tenth of the default aim. To omit a mode of this relative mass moves no probability by more.
 NEGLIGIBLE_MODE = 1e-3
@@ -39,25 +40,6 @@ def _is_relabelling(first: Array, other: Array, sd: Array) -> bool:
     return bool((gave & moved).any() and (took & moved).any())
 
 
-def several_modes(
-    points: Array, sd: Array, shares: Array, labels: Sequence[str], kind: Enum, severity: Severity
-) -> Finding:
-    """That there are modes at ``points``, with the coordinates in which the first two differ most.
-
-    It is label switching if most are relabellings of the first.
-    """
-    first, *others = points
-    if not others:  # The search was cut short, and what else it had found was negligible.
-        return Finding(Kind.MODES_UNCOUNTED, severity, tuple(labels), {"count": 2})
-    relabellings = [other for other in others if _is_relabelling(first, other, sd)]
-    if 2 * len(relabellings) >= len(others):
-        kind, others = Kind.LABEL_SWITCHING, relabellings
-    apart = np.abs(others[0] - first) / sd
-    least = 2 * SWAPPED_SDS if kind is Kind.LABEL_SWITCHING else NAMED_SHARE * apart.max()
-    names = tuple(labels[k] for k in np.argsort(-apart) if apart[k] > least)
-    return Finding(kind, severity, names, {"count": len(points), "share": shares[0]})
-
-
 @dataclasses.dataclass(frozen=True)
 class Modes(Generic[AnyPeak]):
     """``all`` that carry mass, heaviest first, and the ``depths`` of the valley between each two.
@@ -73,15 +55,40 @@ class Modes(Generic[AnyPeak]):
     plateau: Plateau | None = None
     findings: Sequence[Finding] = ()
     parting_depth: float = SAFE_DEPTH  # Of a valley at which a mixture may split the posterior.
+    cell: Cell | None = None  # If there is one, these lie in it, and have images in the others.
+
+    @property
+    def copies(self) -> float:
+        return self.cell.copies if self.cell else 1.0
+
+    @property
+    def count(self) -> int:
+        """With their images."""
+        return round(len(self.all) * self.copies)
+
+    def covers(self, points: Array) -> Array:
+        return self.cell.contains(points) if self.cell else np.ones(len(points), bool)
 
     @property
     def shares(self) -> Array:
         """Each mode's share of the mass, by Laplace's approximation."""
-        return normalised(np.array([peak.log_mass for peak in self.all]))
+        return normalised(np.array([peak.log_mass for peak in self.all])) / self.copies
 
     @property
     def points(self) -> Array:
         return np.array([peak.point for peak in self.all])
+
+    @property
+    def points_with_images(self) -> Array:
+        """Each mode's in turn."""
+        if not self.cell:
+            return self.points
+        return np.vstack([self.cell.symmetry.images(point) for point in self.points])
+
+    @property
+    def parts(self) -> float:
+        """Into which a mixture would split the posterior."""
+        return len(self.groups()) * self.copies
 
     def groups(self, depth: float | None = None) -> list[Array]:
         """The sets of modes that valleys shallower than ``depth`` join, from the heaviest mode."""
@@ -103,19 +110,32 @@ class Modes(Generic[AnyPeak]):
 
         def is_inside(points: Array) -> Array:
             nearness = (points - origin) / sd @ centres.T - np.square(centres).sum(axis=1) / 2
-            return np.isin(nearness.argmax(axis=1), rows)
+            return np.isin(nearness.argmax(axis=1), rows) & self.covers(points)
 
         target = Confined(self.target, is_inside)
-        return dataclasses.replace(self.only(rows), target=target, unseen=0.0)
+        return dataclasses.replace(self.only(rows), target=target, unseen=0.0, cell=None)
 
     def finding(self, labels: Sequence[str], kind: Enum, severity: Severity) -> Finding:
-        return several_modes(self.points, self.all[0].sd, self.shares, labels, kind, severity)
+        """That there are several, with the coordinates in which two of them differ most.
+
+        It is label switching if most are relabellings of the first.
+        """
+        (first, *others), sd = self.cell.neighbours if self.cell else self.points, self.all[0].sd
+        if not others:  # The search was cut short, and what else it had found was negligible.
+            return Finding(Kind.MODES_UNCOUNTED, severity, tuple(labels), {"count": 2})
+        relabellings = [other for other in others if _is_relabelling(first, other, sd)]
+        if 2 * len(relabellings) >= len(others):
+            kind, others = Kind.LABEL_SWITCHING, relabellings
+        apart = np.abs(others[0] - first) / sd
+        least = 2 * SWAPPED_SDS if kind is Kind.LABEL_SWITCHING else NAMED_SHARE * apart.max()
+        names = tuple(labels[k] for k in np.argsort(-apart) if apart[k] > least)
+        return Finding(kind, severity, names, {"count": self.count, "share": self.shares[0]})
 
     def reported(self, labels: Sequence[str], error: float, tolerance: float) -> list[Finding]:
         """What an answer with this ``error`` must say. That counts any modes which it left out."""
         if self.unseen > tolerance:
             return [self.finding(labels, Kind.MODES_UNCOUNTED, Severity.POSTERIOR_FAILURE)]
-        if len(self.all) == 1:
+        if self.count == 1:
             return []
         if error <= tolerance:
             return [self.finding(labels, Kind.SEVERAL_MODES, Severity.NOTE)]

@@ -66,9 +66,14 @@ def _relabellings(posterior: JointDensity, point: Array) -> Iterator[Array]:
             yield image
 
 
+def mirror_images(posterior: JointDensity, point: Array) -> Array:
+    """Under each map that the shapes of the variables suggest, always in one order."""
+    return np.array([*_sign_changes(posterior, point), *_relabellings(posterior, point)])
+
+
 def symmetric_images(posterior: JointDensity, target: Target, point: Array) -> Array:
     """Those that are nearly as high as ``point``, with a dip halfway to them. Highest first."""
-    images = np.array([*_sign_changes(posterior, point), *_relabellings(posterior, point)])
+    images = mirror_images(posterior, point)
     values = target.value(np.vstack([point, images, (images + point) / 2]))
     there, halfway = (values[1:] - values[0]).reshape(2, -1)
     is_apart = (there > -REACH) & ~(halfway >= np.minimum(there, 0))

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
+from scipy import sparse
 
 from ..budget import LOOK_SECONDS
 from ..problem.posterior import JointDensity
@@ -17,7 +18,8 @@ from .known import NEGLIGIBLE_MODE, Modes
 from .peak import AnyPeak
 from .screening import Screen
 from .starts import dispersed, symmetric_images
-from .valleys import unexplained
+from .symmetry import SAME_HEIGHT, Cell, Symmetry, possible_maps
+from .valleys import SAME_MODE, unexplained
 
 # Empirical: tests/fit/test_modes.py and benchmarks/calibration.py measure what these find.
 MOST_ROUNDS = 10
@@ -47,13 +49,54 @@ class SearchSpace(Protocol[AnyPeak]):
     def valleys(self, peaks: Sequence[AnyPeak]) -> Array:
         """For each pair, how far the density falls below the lower of the two between them."""
 
+    def can_part(self, peak: AnyPeak, image: Array) -> bool:
+        """Whether a fit of the peak could be kept apart from its mirror image."""
+
+    def image(self, peak: AnyPeak, matrix: sparse.csr_array) -> AnyPeak:
+        """Under a map that leaves the density unchanged."""
+
 
 def _with_mass(known: Sequence[AnyPeak]) -> list[AnyPeak]:
     return [peak for peak in known if peak.log_mass > known[0].log_mass + np.log(NEGLIGIBLE_MODE)]
 
 
+def _enlarged(
+    space: SearchSpace[AnyPeak], symmetry: Symmetry, known: Sequence[AnyPeak]
+) -> Symmetry:
+    """By any further maps that move the first mode, and leave the density unchanged."""
+    base, *others = known
+    for matrix in possible_maps(space.posterior, space.target, base, others):
+        larger = symmetry.joined(matrix)
+        if (
+            larger
+            and space.can_part(base, matrix @ base.point)
+            and larger.holds(space.posterior, known)
+        ):
+            symmetry = larger
+    return symmetry
+
+
+def _gathered(
+    space: SearchSpace[AnyPeak], symmetry: Symmetry, known: Sequence[AnyPeak]
+) -> tuple[Cell, list[AnyPeak]]:
+    """The cell of the heaviest mode, and one image of each mode there, heaviest first."""
+    # An image of the first may be heavier by rounding.
+    base = max(known, key=lambda peak: peak.log_mass + SAME_HEIGHT * (peak is known[0]))
+    others = [peak for peak in known if peak is not base]
+    cell, kept = Cell(_enlarged(space, symmetry, [base, *others]), base), [base]
+    for peak in others:
+        (k,) = cell.maps_inward(peak.point[None])
+        images = np.array([peak.point, cell.symmetry[k] @ peak.point])
+        if cell.copies > 1 and any(other.distance(images[1:]) < SAME_MODE for other in kept):
+            continue
+        # One that lies on a wall is its own image.
+        is_outside = peak.distance(images[1:]) > SAME_MODE
+        kept.append(space.image(peak, cell.symmetry[k]) if is_outside else peak)
+    return cell, [base, *sorted(kept[1:], key=lambda peak: -peak.log_mass)]
+
+
 def _starts(
-    space: SearchSpace[AnyPeak], known: Sequence[AnyPeak], base: AnyPeak, seed: int
+    space: SearchSpace[AnyPeak], known: Sequence[AnyPeak], base: AnyPeak, cell: Cell, seed: int
 ) -> tuple[Array, Array]:
     """The likely starts of one round, and those dispersed about ``base``."""
     posterior, target, heavy = space.posterior, space.target, _with_mass(known)
@@ -62,8 +105,8 @@ def _starts(
     screen = Screen(posterior, target, base, space.largest_screened)
     images = np.vstack([symmetric_images(posterior, target, peak.point) for peak in heavy])
     sorts = (images, screen.starts(2 * count + len(known), seed), space.own_starts(base, screen))
-    likely = [unexplained(target.value, known, points)[:count] for points in sorts]
-    return np.vstack(likely), dispersed(posterior, base, count, seed)
+    likely = [unexplained(target.value, known, cell.folded(points))[:count] for points in sorts]
+    return np.vstack(likely), cell.folded(dispersed(posterior, base, count, seed))
 
 
 def survey(space: SearchSpace[AnyPeak], first: AnyPeak) -> Modes[AnyPeak]:
@@ -71,16 +114,19 @@ def survey(space: SearchSpace[AnyPeak], first: AnyPeak) -> Modes[AnyPeak]:
 
     This is a multistart search, so it cannot prove that there is no other mode.
     """
-    known, searched = [first], list[AnyPeak]()
+    cell, known = _gathered(space, Symmetry.trivial(space.target.dim), [first])
+    searched: list[AnyPeak] = []
     for seed in itertools.count():
         report_stage("Looking for other modes")
         fresh = (peak for peak in _with_mass(known) if not any(peak is p for p in searched))
         searched.append(next(fresh, known[0]))
-        found = space.climb(known, *_starts(space, known, searched[-1], seed))
-        known = sorted([*known, *found], key=lambda peak: -peak.log_mass)
+        before, copies = known, cell.copies
+        if found := space.climb(known, *_starts(space, known, searched[-1], cell, seed)):
+            cell, known = _gathered(space, cell.symmetry, [*known, *found])
         heavy = _with_mass(known)
-        is_new = [any(peak is p for p in found) for peak in heavy]
-        if not any(is_new) or len(searched) == MOST_ROUNDS or len(heavy) > space.most_modes:
+        is_new = [not any(peak is p for p in before) for peak in heavy]
+        is_over = not any(is_new) and cell.copies == copies
+        if is_over or len(searched) == MOST_ROUNDS or len(heavy) > space.most_modes:
             break
-    modes = Modes(heavy, space.valleys(heavy), space.target)
-    return dataclasses.replace(modes, unseen=float(modes.shares[is_new].sum()))
+    modes = Modes(heavy, space.valleys(heavy), space.target, cell=cell if cell.copies > 1 else None)
+    return dataclasses.replace(modes, unseen=float(modes.shares[is_new].sum() * modes.copies))

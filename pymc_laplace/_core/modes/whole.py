@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ..budget import GLANCE_SECONDS
 from ..problem.posterior import JointDensity
@@ -157,13 +158,22 @@ class WholeSpace:
         points, values = zip(*((peak.point, peak.value) for peak in peaks), strict=True)
         return valley_depths(self.target.value, np.array(points), np.array(values))
 
-    def plateau(self, modes: Sequence[Mode]) -> Plateau | None:
+    def can_part(self, peak: Mode, image: Array) -> bool:
+        return True
+
+    def image(self, peak: Mode, matrix: sparse.csr_array) -> Mode:
+        return dataclasses.replace(peak, point=matrix @ peak.point, root=matrix @ peak.root)
+
+    def plateau(self, known: Modes[Mode]) -> Plateau | None:
         """The cells that hold mass, and lie in the bulk of no mode."""
+        modes = known.all
         least, bulk = modes[0].log_mass + np.log(NEGLIGIBLE_MODE), np.sqrt(self.target.dim) + 1
         cells = [
             cell
             for cell in self._cells
-            if cell.log_mass > least and all(m.distance(cell.point[None]) > bulk for m in modes)
+            if cell.log_mass > least
+            and known.covers(cell.point[None])
+            and all(m.distance(cell.point[None]) > bulk for m in modes)
         ]
         return Plateau.sampled(self.target, modes[0], cells[: 2 * CELLS]) if cells else None
 
@@ -185,16 +195,17 @@ def whole_modes(posterior: JointDensity, first: Mode) -> Modes[Mode]:
     # These parts are confined, so they count no mass twice, however shallow the valley.
     if len(modes.groups()) == 1:
         modes = dataclasses.replace(modes, parting_depth=CROSSABLE_VALLEY)
-    return dataclasses.replace(modes, plateau=space.plateau(modes.all))
+    return dataclasses.replace(modes, plateau=space.plateau(modes))
 
 
 def confined_to(modes: Modes[Mode], group: Array) -> Modes[Mode]:
     """Each point belongs to the mode that is fewest sds away, so no mass is counted twice."""
 
     def is_inside(points: Array) -> Array:
-        return np.isin(np.argmin([mode.distance(points) for mode in modes.all], axis=0), group)
+        nearest = np.argmin([mode.distance(points) for mode in modes.all], axis=0)
+        return np.isin(nearest, group) & modes.covers(points)
 
     target, own = Confined(modes.target, is_inside), modes.only(group)
     cells = [c for c in modes.plateau.cells if is_inside(c.point[None])] if modes.plateau else []
     plateau = Plateau.sampled(target, own.all[0], cells) if cells else None
-    return dataclasses.replace(own, target=target, plateau=plateau, unseen=0.0)
+    return dataclasses.replace(own, target=target, plateau=plateau, unseen=0.0, cell=None)

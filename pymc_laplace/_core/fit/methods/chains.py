@@ -18,6 +18,7 @@ from ...chains.trace import Trace, chain_count
 from ...modes.known import CROSSABLE_VALLEY
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Kind, Severity, failures
+from ...problem.posterior import Posterior
 from ...problem.target import Array
 from ..assessed import Assessed
 from ..chain_sample import assess_run
@@ -61,9 +62,18 @@ class _Chains(Method):
             return float((latest.worst / goal) ** 2 * self._answered_at / self._length)
         return max(self._mixing.shortfall(goal), self._unfilled)
 
-    def price(self, goal: float) -> float:
+    @property
+    def _applies(self) -> bool:
         searches = (modes for _, modes in self.candidates.searches.values())
-        if self._is_stuck or any(len(m.groups(CROSSABLE_VALLEY)) > 1 for m in searches):
+        return not any(m.cell or len(m.groups(CROSSABLE_VALLEY)) > 1 for m in searches)
+
+    @property
+    def _watched(self) -> Posterior:
+        """Whose scalars show how well they mix."""
+        return self.posterior
+
+    def price(self, goal: float) -> float:
+        if self._is_stuck or not self._applies:
             return math.inf
         if not self.has_trend:
             return self._usual_seconds() * (USUAL_ERROR / goal) ** 2
@@ -77,10 +87,13 @@ class _Chains(Method):
     def steps(self) -> Iterator[Assessed | None]:
         if (kernel := self._warm_kernel()) is None:
             return
-        self._trace = trace = Trace(kernel, self.posterior, self.request)
+        self._trace = trace = Trace(kernel, self._watched, self.request)
         earlier = math.inf
         trace.begin(self.rng)
         while True:
+            if trace.unseen > self.request.tolerance:  # They have come upon a narrower region.
+                trace.begin(self.rng)
+                earlier = math.inf
             if trace.unseen > self.request.tolerance:  # Longer chains would diverge as often.
                 raise NoAnswerError(*failures(self._answer().findings))
             self._mixing = mixing = trace.mixing()

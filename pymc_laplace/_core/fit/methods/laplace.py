@@ -21,6 +21,8 @@ from ..sample import Sample
 from .method import Method
 
 MOST_UNNESTED_COORDINATES = 40  # Importance sampling can hope to mend a hierarchy this large.
+# Where a search finds mirror modes, this method makes its approximation, within one cell.
+MIXTURES = {"direct": "mixture", "nested": "nested mixture"}
 
 
 def _direct_plan(analysis: Analysis) -> Plan | None:
@@ -79,6 +81,8 @@ class _Laplace(Method):
             return math.inf
         if self.name == planned:
             return STEP_SECONDS
+        if planned in (searches := self.candidates.searches) and searches[planned][1].cell:
+            planned = MIXTURES[planned]
         return max(work.get(planned, math.inf), STEP_SECONDS)
 
     def steps(self) -> Iterator[Assessed]:
@@ -87,7 +91,13 @@ class _Laplace(Method):
         self._mode = self.analysis.first_mode(plan.latent)
         self.modes = self.analysis.modes(plan.latent)
         self._mode, self.candidates.searches[self.name] = self.modes.all[0], (plan, self.modes)
-        if approximation := self._approximate(plan):
+        if self.modes.cell and self.request.adaptive:
+            findings = self.modes.reported(self.posterior.labels, 1.0, self.request.tolerance)
+            rough = dataclasses.replace(self._normal(self._mode), findings=findings)
+            yield rough.with_evidence(
+                self._mode.log_mass - math.log(self.modes.shares[0]), math.inf
+            )
+        elif approximation := self._approximate(plan):
             self._approximation = approximation
             answer = approximation.answer()
             self.candidates.approximations[self.name] = approximation
@@ -99,7 +109,10 @@ class _Laplace(Method):
             return None
         if self._approximation:
             return Assessed.unchecked(self._approximation.own_sample)
-        points = self._mode.draw(self.request.draws, self.rng)
+        return self._normal(self._mode)
+
+    def _normal(self, mode: Peak) -> Assessed:
+        points = mode.draw(self.request.draws, self.rng)
         unknown = Margins.empty(len(self.posterior.scalar_labels))
         return Assessed.unchecked(
             Sample(self.posterior, points, None, unknown, Route.NORMAL, shuffled=True)

@@ -2,7 +2,8 @@
 
 ``p(x | y) = Σ Zₖ pₖ(x | y) / Σ Zₖ``, where pₖ is the posterior in part k and Zₖ its evidence.
 The parts are modes that deep valleys divide, or the states of a few indicators. Each fit has a
-schedule of its own, so this reaches as many dimensions as one part does.
+schedule of its own, so this reaches as many dimensions as one part does. Parts that are
+mirror images of one another share one fit.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from scipy import special
 
 from ...budget import STEP_SECONDS
 from ...marginals.table import Margins, Route
+from ...modes.symmetry import Cell
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Finding, Kind, Severity, failures, note
 from ...problem.posterior import JointDensity, Posterior
@@ -26,19 +28,23 @@ from ..analysis import Analysis
 from ..assessed import SAMPLED_GAP, Assessed
 from ..estimate import Estimate
 from ..sample import Sample
-from .laplace import DirectLaplace, NestedLaplace
+from .laplace import MIXTURES, DirectLaplace, NestedLaplace
 from .method import Method
 
-MOST_COMPONENTS = 24  # The relabellings of four components. Each costs a fit.
+MOST_COMPONENTS = 24  # Each costs a fit.
 SPARE_DRAWS = 2  # Each fit makes this many times the draws, so that there are some to choose from.
 FEWEST_DRAWS = 4000  # The marginals come from these, however few draws are returned.
 OF_A_PART = ("target", "start", "condition", "terms", "states")
 OF_MODES = (Kind.SEVERAL_MODES, Kind.LABEL_SWITCHING)
 
 
-def _pooled(posterior: Posterior, parts: Sequence[Estimate], weights: Array) -> Assessed:
+def _pooled(
+    posterior: Posterior, parts: Sequence[Estimate], weights: Array, cell: Cell | None
+) -> Assessed:
     """An error δₖ in a log evidence moves a distribution function by at most wₖ (1 - wₖ) δₖ."""
     points = np.vstack([part.draws for part in parts])
+    if cell:
+        points = cell.symmetry.scattered(points, np.random.default_rng(0))
     mass = np.repeat(weights / len(parts[0].draws), len(parts[0].draws))
     route = Route.NESTED if parts[0].latent.size else Route.DRAWS
     sample = Sample(posterior, points, mass, Margins.empty(len(posterior.scalar_labels)), route)
@@ -52,11 +58,16 @@ def _pooled(posterior: Posterior, parts: Sequence[Estimate], weights: Array) -> 
     error = np.hypot(error, SAMPLED_GAP * sample.noise)
     assessed = Assessed(sample, error, gap, noise, heaviest.statistics, True, inner=heaviest.inner)
     log_evidence = special.logsumexp([part.statistics.log_evidence for part in parts])
+    log_evidence += np.log(cell.copies) if cell else 0
     return assessed.with_evidence(float(log_evidence), float(weights @ of_evidence))
 
 
 def _mixed(
-    posterior: Posterior, parts: Sequence[Estimate], request: Request, left_out: float
+    posterior: Posterior,
+    parts: Sequence[Estimate],
+    request: Request,
+    left_out: float,
+    cell: Cell | None = None,
 ) -> Assessed:
     """A failure in a light part counts through its weight, as if all of that part were wrong."""
     weights = special.softmax([part.statistics.log_evidence for part in parts])
@@ -70,10 +81,14 @@ def _mixed(
         if not light or finding.kind is Kind.SHALLOW_TAIL
     ]
 
-    def reassess(other: Posterior) -> Assessed:
-        return _pooled(other, [part.describing(other) for part in parts], weights)
+    # Under a mirror map, a scalar may take the place of any other.
+    least = float(weights @ [part.worst for part in parts]) if cell else 0.0
 
-    assessed = _pooled(posterior, parts, weights).lacking(left_out)
+    def reassess(other: Posterior) -> Assessed:
+        described = [part.describing(other) for part in parts]
+        return _pooled(other, described, weights, cell).at_least(least)
+
+    assessed = _pooled(posterior, parts, weights, cell).at_least(least).lacking(left_out)
     statistics = assessed.statistics
     assessed = assessed.with_evidence(
         statistics.log_evidence, statistics.log_evidence_error + left_out
@@ -119,16 +134,20 @@ class MixtureOfStates(_Mixture):
 
 
 class MixtureOfModes(_Mixture):
-    name = "mixture"
+    name = MIXTURES[DirectLaplace.name]
     follows: ClassVar[str] = DirectLaplace.name  # Each part is fitted as that method would.
 
     def price(self, goal: float) -> float:
         searches, work = self.candidates.searches, self.candidates.work
         if self.follows not in searches.keys() & work.keys() or self.name in work:
             return math.inf
-        count = len(searches[self.follows][1].groups())
+        modes = searches[self.follows][1]
+        if (count := len(modes.groups())) > MOST_COMPONENTS or modes.parts == 1:
+            return math.inf
+        if modes.cell:  # That method has only searched.
+            return count * STEP_SECONDS
         # About half of that method's work was the search, which is not repeated.
-        return count * work[self.follows] / 2 if 1 < count <= MOST_COMPONENTS else math.inf
+        return count * work[self.follows] / 2
 
     def steps(self) -> Iterator[Assessed]:
         plan, modes = self.candidates.searches[self.follows]
@@ -144,11 +163,11 @@ class MixtureOfModes(_Mixture):
                 parts.append(self._fit(analysis, density))
             except NoAnswerError as refusal:
                 refusals += refusal.findings
-                left_out += modes.shares[rows].sum()
+                left_out += modes.shares[rows].sum() * modes.copies
         if not parts:
             not_covered = modes.finding(labels, Kind.MODES_NOT_COVERED, Severity.METHOD_FAILURE)
             raise NoAnswerError(*refusals, not_covered)
-        assessed = _mixed(self.posterior, parts, self.request, left_out)
+        assessed = _mixed(self.posterior, parts, self.request, left_out, modes.cell)
         # What a part says of the modes within it, the whole says of all.
         findings = [
             f for f in assessed.findings if f.severity > Severity.NOTE or f.kind not in OF_MODES
@@ -159,5 +178,5 @@ class MixtureOfModes(_Mixture):
 
 
 class NestedMixture(MixtureOfModes):
-    name = "nested mixture"
+    name = MIXTURES[NestedLaplace.name]
     follows = NestedLaplace.name

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from .chains import BlockedChains, JointChains
+from .folded_chains import FoldedChains
 from .importance import AdaptiveImportanceSampling, QuadratureReweighting, SeriesReweighting
 from .laplace import DirectLaplace, NestedLaplace, NestedQuadrature
 from .method import Method
@@ -20,4 +21,5 @@ METHODS: tuple[type[Method], ...] = (
     NestedLaplace,
     BlockedChains,
     JointChains,
+    FoldedChains,
 )

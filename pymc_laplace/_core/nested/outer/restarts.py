@@ -8,9 +8,10 @@ import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from scipy import sparse
 
 from ...budget import GLANCE_SECONDS, STEP_SECONDS
-from ...modes.known import Modes
+from ...modes.known import SAFE_DEPTH, Modes
 from ...modes.quasi_newton import approach_by_differences
 from ...modes.screening import Screen
 from ...modes.search import Mode
@@ -251,25 +252,39 @@ class OuterSpace:
                 found.append(mode)
         return found
 
-    def valleys(self, peaks: Sequence[OuterMode]) -> Array:
+    def _valley(self, first: OuterMode, second: Solutions, value: float) -> float:
         """Between two branches of the latent block, where no design passes, it is infinite. It is
         NaN if the whole density hardly dips between them."""
+        points = np.vstack([first.point, self._inner.assemble(second.modes, second.outer)])
+        if first.shares_branch(second):
+            return float(valley_depths(self._heights, points, np.array([first.value, value]))[0, 1])
+        depth = valley_depths(self.target.value, points, self.target.value(points))[0, 1]
+        return np.inf if depth >= PARTING_LATENT_VALLEY else np.nan
+
+    def _solved_exactly(self, point: Array) -> Solutions:
+        inner = self._inner
+        return self._density.solve(point[None, inner.outer], EXACT, point[None, inner.latent])
+
+    def can_part(self, peak: OuterMode, image: Array) -> bool:
+        """A design would spread over any shallower valley."""
+        return self._valley(peak, self._solved_exactly(image), peak.value) >= SAFE_DEPTH
+
+    def image(self, peak: OuterMode, matrix: sparse.csr_array) -> OuterMode:
+        return OuterMode.climbed(
+            self._density.started_at(self._solved_exactly(matrix @ peak.point))
+        )
+
+    def valleys(self, peaks: Sequence[OuterMode]) -> Array:
         depths = np.zeros((len(peaks), len(peaks)))
         for (i, first), (j, second) in itertools.combinations(enumerate(peaks), 2):
-            points = np.array([first.point, second.point])
-            if first.shares_branch(second.centre):
-                depth = valley_depths(self._heights, points, np.array([first.value, second.value]))
-            else:
-                depth = valley_depths(self.target.value, points, self.target.value(points))
-                depth = np.where(depth >= PARTING_LATENT_VALLEY, np.inf, np.nan)
-            depths[i, j] = depths[j, i] = depth[0, 1]
+            depths[i, j] = depths[j, i] = self._valley(first, second.centre, second.value)
         return depths
 
 
-def latent_movers(main: OuterMode, others: Sequence[OuterMode]) -> list[str]:
-    """The latent coordinates in which the ``others`` differ from the ``main`` mode."""
+def latent_movers(main: OuterMode, others: Array) -> list[str]:
+    """The latent coordinates in which the points ``others`` differ from the ``main`` mode."""
     inner = main.density.inner
-    apart = np.abs([other.point - main.point for other in others]).max(axis=0) / main.sd
+    apart = np.abs(others - main.point).max(axis=0) / main.sd
     latent = inner.latent[np.argsort(-apart[inner.latent])]
     count = max(np.count_nonzero(apart[latent] > MOVED_SDS), 1)
     return [inner.posterior.labels[k] for k in latent[:count]]
@@ -284,8 +299,10 @@ def outer_modes(first: OuterMode) -> Modes[OuterMode]:
     is_entangled = np.isnan(np.triu(modes.depths)).any(axis=0)
     main, apart = modes.all[0], modes.only(np.flatnonzero(~is_entangled))
     entangled = itertools.compress(modes.all, is_entangled)
-    if heavy := [peak for peak in entangled if peak.log_mass > main.log_mass - NEGLIGIBLE_DROP]:
-        finding = method_failure(Kind.LATENT_MODES, latent_movers(main, heavy))
+    if heavy := [
+        peak.point for peak in entangled if peak.log_mass > main.log_mass - NEGLIGIBLE_DROP
+    ]:
+        finding = method_failure(Kind.LATENT_MODES, latent_movers(main, np.array(heavy)))
         # The finding stands for any more of them that the search has not counted.
         return dataclasses.replace(apart, findings=[finding], unseen=0.0)
     return apart
