@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..modes.confined import Confined
 from ..problem.target import Whitened
 from .profile import SAFE_DEPTH, Effort, LevelSets, Profile, Scalars, solve_nodes
 
@@ -54,6 +55,10 @@ def look_beyond(
     for _ in range(STEPS):
         level += sign * (LEAST_STEP * sd + STEP_GROWTH * abs(level - origin))
         nodes = solve_nodes(LevelSets(space, scalars, which, np.array([level]), path), point, 1e-4)
+        if isinstance(part := space.target, Confined) and not part.is_inside(
+            space.original(nodes.points)
+        ):
+            return Trough(coordinate, level, np.inf)  # What lies beyond is another part's.
         if nodes.found[0]:
             narrowing = nodes.logdet[0] / 2 - np.log(sd)
         if np.isfinite(height := space.value(nodes.points)[0] - peak):

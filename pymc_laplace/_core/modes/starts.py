@@ -33,6 +33,27 @@ def _sign_changes(posterior: JointDensity, point: Array) -> Iterator[Array]:
         yield image
 
 
+def factor_signs(posterior: JointDensity, target: Target, point: Array) -> Array:
+    """Rows of ±1. One label changes sign in every matrix that has it, as a factor's scores may.
+    Small variables, such as loadings packed in a vector, follow where that is higher."""
+    matrices = [x for x in zip(posterior.spans, posterior.shapes, strict=True) if len(x[1]) > 1]
+    lengths = {length for _, shape in matrices for length in shape} & {*range(2, MOST_LABELS + 1)}
+    labels = [(length, label) for length in sorted(lengths) for label in range(length)]
+    rows, small = (
+        np.ones((len(labels), len(point))),
+        posterior.smallest_coordinates(MOST_FROM_PRIORS),
+    )
+    for signs, (length, label) in zip(rows, labels, strict=True):
+        for span, shape in matrices:
+            if length in shape:
+                signs[span].reshape(shape).swapaxes(0, shape.index(length))[label] = -1
+        trials = np.tile(signs * point, (1 + len(small), 1))
+        trials[1 + np.arange(len(small)), small] *= -1
+        values = target.value(trials)
+        signs[small[values[1:] > values[0]]] *= -1
+    return rows
+
+
 def _swapped(values: Array, order: Array, *, with_simplex: bool) -> Array:
     """A last axis that is shorter by one may be a simplex's, which leaves out the element that
     brings its sum to zero."""
@@ -73,7 +94,8 @@ def mirror_images(posterior: JointDensity, point: Array) -> Array:
 
 def symmetric_images(posterior: JointDensity, target: Target, point: Array) -> Array:
     """Those that are nearly as high as ``point``, with a dip halfway to them. Highest first."""
-    images = mirror_images(posterior, point)
+    flipped = factor_signs(posterior, target, point) * point
+    images = np.vstack([mirror_images(posterior, point), flipped])
     values = target.value(np.vstack([point, images, (images + point) / 2]))
     there, halfway = (values[1:] - values[0]).reshape(2, -1)
     is_apart = (there > -REACH) & ~(halfway >= np.minimum(there, 0))

@@ -18,7 +18,7 @@ from ..chunks import slices
 from ..problem.posterior import JointDensity
 from ..problem.target import Array, Target
 from .peak import Peak
-from .starts import from_priors, mirror_images
+from .starts import factor_signs, from_priors, mirror_images
 from .valleys import SAME_MODE
 
 MOST_MAPS = 5040  # The relabellings of seven components. Each point is held against all of them.
@@ -157,11 +157,14 @@ def possible_maps(
     """Those that take ``peak`` to another point as high: the mirrors that the shapes of the
     variables suggest, and the changes of sign that lead to ``others``."""
     point = peak.point
-    signs = [np.where(other.point * point < 0, -1.0, 1.0) for other in others]
-    images, counts, sums = (
-        np.vstack([mirror_images(posterior, x), *(own * x for own in signs)])
-        for x in (point, np.ones(len(point)), np.arange(len(point), dtype=float))
-    )
-    is_level = np.abs(target.value(images) - target.value(point[None])) < SAME_HEIGHT
-    for k in np.flatnonzero(is_level & (peak.distance(images) > SAME_MODE)):
-        yield _matrix(counts[k], sums[k])
+    to_others = [np.where(other.point * point < 0, -1.0, 1.0) for other in others]
+    signs = np.vstack([factor_signs(posterior, target, point), *to_others])
+
+    def images_of(x: Array) -> Array:
+        return np.vstack([mirror_images(posterior, x), signs * x])
+
+    values = target.value(np.vstack([point, images := images_of(point)]))
+    if (level := np.flatnonzero(np.abs(values[1:] - values[0]) < SAME_HEIGHT)).size:
+        level = level[peak.distance(images[level]) > SAME_MODE]
+        counts, sums = images_of(np.ones(len(point))), images_of(np.arange(float(len(point))))
+        yield from map(_matrix, counts[level], sums[level])

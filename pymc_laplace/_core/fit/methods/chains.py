@@ -13,6 +13,7 @@ from ...budget import FIT_SECONDS
 from ...chains.blocked import BlockedKernel
 from ...chains.joint import JointKernel, leapfrog_seconds
 from ...chains.kernel import Kernel
+from ...chains.mixing import UNMIXED_PER_CHAIN
 from ...chains.starts import cold_kernel, usable_starts
 from ...chains.trace import Trace, chain_count
 from ...modes.known import CROSSABLE_VALLEY
@@ -91,7 +92,9 @@ class _Chains(Method):
         earlier = math.inf
         trace.begin(self.rng)
         while True:
-            if trace.unseen > self.request.tolerance:  # They have come upon a narrower region.
+            is_diverging = trace.unseen > self.request.tolerance
+            if is_diverging and trace.mixing().per_chain.min() > UNMIXED_PER_CHAIN:
+                # That is their only fault, so a shorter step may serve the region that they met.
                 trace.begin(self.rng)
                 earlier = math.inf
             if trace.unseen > self.request.tolerance:  # Longer chains would diverge as often.
