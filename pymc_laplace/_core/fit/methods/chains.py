@@ -13,7 +13,6 @@ from ...budget import FIT_SECONDS
 from ...chains.blocked import BlockedKernel
 from ...chains.joint import JointKernel, leapfrog_seconds
 from ...chains.kernel import Kernel
-from ...chains.mixing import UNMIXED_PER_CHAIN
 from ...chains.starts import cold_kernel, usable_starts
 from ...chains.trace import Trace, chain_count
 from ...modes.known import CROSSABLE_VALLEY
@@ -41,6 +40,7 @@ SIZE_LIMITS = (Kind.DENSE_POSTERIOR, Kind.DENSE_LATENT_BLOCK)
 
 
 class _Chains(Method):
+    may_begin_again = False  # With a shorter step, if they come to diverge.
     _trace: Trace | None = None
     _is_stuck = False
     _answered_at = 0  # In transitions.
@@ -92,9 +92,7 @@ class _Chains(Method):
         earlier = math.inf
         trace.begin(self.rng)
         while True:
-            is_diverging = trace.unseen > self.request.tolerance
-            if is_diverging and trace.mixing().per_chain.min() > UNMIXED_PER_CHAIN:
-                # That is their only fault, so a shorter step may serve the region that they met.
+            if self.may_begin_again and trace.unseen > self.request.tolerance:
                 trace.begin(self.rng)
                 earlier = math.inf
             if trace.unseen > self.request.tolerance:  # Longer chains would diverge as often.

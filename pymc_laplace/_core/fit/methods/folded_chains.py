@@ -25,6 +25,7 @@ class FoldedChains(JointChains):
     """
 
     name = "folded chains"
+    may_begin_again = True  # They warm up about the modes, and meet other regions only later.
 
     @property
     def _known(self) -> Modes[Any] | None:
