@@ -19,6 +19,9 @@ from .._core.forking import exclusive, process_settings
 QUIET_SECONDS = 2.0
 TICK_SECONDS = 0.5
 HALFWAY_SECONDS = 15.0  # With no known total, the bar is half full by then.
+# NumPy copies the operands of a broadcast into buffers unless its rows are about as long. Its own
+# 8192 makes that twice as slow for rows of 500 to 4000, and below 512 other work slows down.
+BUFFER_ELEMENTS = 1024
 
 
 @functools.cache
@@ -36,6 +39,7 @@ def numerical_work() -> Iterator[None]:
     """
     with exclusive(), process_settings() as settings, np.errstate(all="ignore"):
         settings.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        np.setbufsize(BUFFER_ELEMENTS)  # `errstate` puts it back.
         if gc.isenabled():
             settings.callback(gc.enable)
             gc.disable()
