@@ -27,6 +27,7 @@ from .._tape.indexing import join, view
 from .._tape.lower import lower
 from .._tape.matrices import FACTORISATIONS
 from .._tape.program import Program, ancestry
+from .._tape.sharing import with_shared_work
 from .._tape.tall import in_blocks
 from .._tape.tangents import NoTangentError, push_forward
 from .._tape.values import INNER, OUTER, BadMemberError, Builder, Shape, Value
@@ -83,6 +84,8 @@ class Lowering:
         return join(self.builder, parts, 0)
 
     def program(self, outputs: Sequence[Value], *directions: Value) -> Program:
+        with np.errstate(all="ignore"):
+            outputs = with_shared_work(self.builder, outputs)
         return Program([self.point, *directions], in_blocks(self.builder, outputs))
 
     def directional(self, value: Value) -> tuple[Value, Value]:

@@ -164,7 +164,7 @@ class Outputs:
         if self._lowering is not None:
             if key not in self._programs:
                 joined = self._lowering.flattened([self._graph.outputs[k] for k in key])
-                self._programs[key] = Program([self._lowering.point], [joined])
+                self._programs[key] = self._lowering.program([joined])
             with contextlib.suppress(DynamicShapeError):
                 return evaluate(self._programs[key], [(size,)], points)[0]
         return self._one_by_one(points, key, size)

@@ -7,13 +7,14 @@ alone, so a linear predictor's Hessian costs ``Xᵀ (w * (X V))`` however long t
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .functions import ABSORBING, COSTS, FUNCTIONS
-from .values import DTYPES, INNER, STATIC, BadMemberError, Builder, Shape, Value
+from .values import DTYPES, INNER, OUTER, STATIC, BadMemberError, Builder, Shape, Value
 
 LOOP_RESTART_NANOSECONDS = 6  # Each time that NumPy begins its innermost loop again.
 
@@ -133,6 +134,8 @@ def _shortcut(builder: Builder, op: str, args: Sequence[Value], kind: str) -> Va
             return x
         if x.equals(0):
             return y if op == "Add" else apply(builder, "Neg", y)
+        if x.level == y.level == OUTER:
+            return _one_sigmoid(builder, _scaled(x), _scaled(y, 1.0 if op == "Add" else -1.0))
     elif op == "TrueDiv" and (y.equals(1) or (x.equals(0) and y.level != STATIC and y.defined)):
         return x
     elif (op, x.op) in (("Neg", "Neg"), ("Log", "Exp")):
@@ -170,6 +173,31 @@ def _simpler_switch(builder: Builder, condition: Value, yes: Value, no: Value) -
             signs = builder.constant(np.where(condition.static, sign, -sign))
             return apply(builder, "Mul", signs, plain)
     return None
+
+
+def _scaled(value: Value, sign: float = 1.0) -> tuple[float, list[Value], Value]:
+    """The value as a sign, factors that the data fix, and what they multiply."""
+    factors: list[Value] = []
+    while value.op == "Neg" or (value.op == "Mul" and STATIC in (x.level for x in value.args)):
+        *fixed, rest = sorted(value.args, key=lambda x: x.level)
+        sign, factors, value = sign if fixed else -sign, factors + fixed, rest
+    return sign, factors, value
+
+
+def _one_sigmoid(builder: Builder, *parts: tuple[float, list[Value], Value]) -> Value | None:
+    """A binary likelihood's slope is ``a sigmoid(x) + b sigmoid(-x)``, where each row has a zero
+    in a or in b: evaluate it once."""
+    if any(root.op != "Sigmoid" for _, _, root in parts):
+        return None
+    x, y = (root.args[0] for _, _, root in parts)
+    if not any(one.op == "Neg" and one.args[0] is other for one, other in ((x, y), (y, x))):
+        return None
+    ones = np.ones((1,) * len(x.shape))
+    a, b = (math.prod((f.static for f in fixed), start=sign * ones) for sign, fixed, _ in parts)
+    if np.logical_and(a, b).any():
+        return None
+    signed = apply(builder, "Switch", builder.constant(a != 0), x, y)
+    return apply(builder, "Mul", builder.constant(a + b), apply(builder, "Sigmoid", signed))
 
 
 def _terms(builder: Builder, value: Value) -> Terms:

@@ -13,6 +13,7 @@ from scipy import special
 Array = np.ndarray
 # Ops are known by name, and a user's Op of the same name may mean something else.
 LIBRARIES = ("pytensor.", "pymc.")
+LONG_CONDITION = 4096  # The processor learns a shorter one by heart.
 
 
 def sigmoid(x: Array) -> Array:
@@ -22,17 +23,41 @@ def sigmoid(x: Array) -> Array:
     return np.reciprocal(result, out=result)
 
 
-def softplus(x: Array) -> Array:
+def softplus_tail(x: Array) -> Array:
+    """``softplus(-|x|)``."""
     result = np.abs(x)
     np.negative(result, out=result)
     np.exp(result, out=result)
-    np.log1p(result, out=result)
-    result += np.maximum(x, 0)
-    return result
+    return np.log1p(result, out=result)
+
+
+def softplus_from_tail(x: Array, tail: Array) -> Array:
+    result = x + tail
+    return np.maximum(result, tail, out=result)
+
+
+def softplus(x: Array) -> Array:
+    return softplus_from_tail(x, softplus_tail(x))
+
+
+def switch(condition: Array, yes: Array, no: Array) -> Array:
+    """``np.where``. Most conditions check a parameter and hold everywhere. One that changes at
+    random defeats the processor's guesses, so floats are then picked by their bits."""
+    count = np.count_nonzero(condition)
+    if count in (0, condition.size):
+        taken = yes if count else no
+        if taken.shape == np.broadcast(condition, yes, no).shape and yes.dtype == no.dtype:
+            return taken
+    elif condition.size >= LONG_CONDITION and yes.dtype == no.dtype == np.float64:
+        bits = no.view(np.int64)
+        result = (yes.view(np.int64) ^ bits) * condition
+        result ^= bits
+        return result.view(np.float64)
+    return np.where(condition, yes, no)
 
 
 def log1mexp(x: Array) -> Array:
-    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+    return switch(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
 def trigamma(x: Array) -> Array:
@@ -66,7 +91,7 @@ FUNCTIONS: dict[str, Callable[..., Array]] = {
     "Neg": np.negative,
     "Sqr": np.square,
     "Sqrt": np.sqrt,
-    "Switch": np.where,
+    "Switch": switch,
     "AND": np.bitwise_and,
     "OR": np.bitwise_or,
     "Maximum": np.maximum,
@@ -92,6 +117,7 @@ COSTS = dict.fromkeys(("Add", "Sub", "Mul", "Neg", "Sqr", "Abs", "AND", "OR", "I
 COSTS |= dict.fromkeys(("GT", "GE", "LT", "LE", "EQ", "NEQ", "IsInf", "IsNan", "Sign"), 0.3)
 COSTS |= dict.fromkeys(("TrueDiv", "Sqrt", "Switch", "Maximum", "Minimum", "Exp", "Log"), 1.0)
 COSTS |= {"Sigmoid": 2.0, "Softplus": 4.0, "Log1p": 2.0, "Expm1": 2.0, "Pow": 4.0}
+COSTS |= {"SoftplusTail": 3.0, "SoftplusFromTail": 1.0}
 COSTS |= dict.fromkeys(("BetaInc", "GammaInc", "GammaIncC", "Hyp2F1", "PolyGamma", "Ive"), 200.0)
 
 

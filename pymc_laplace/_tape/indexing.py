@@ -218,7 +218,7 @@ def gather(builder: Builder, value: Value, positions: Value) -> Value:
 
     def gathered(x: np.ndarray, where: np.ndarray) -> np.ndarray:
         if where.shape[:2] == (1, 1):
-            return x.take(where[0, 0], axis=2)
+            return x.take(where[0, 0], axis=2, mode="wrap")  # All are valid, and this is quickest.
         where = where.reshape(*where.shape[:2], positions.size)
         taken = x[0, 0].take(where) if x.shape[:2] == (1, 1) else np.take_along_axis(x, where, 2)
         return taken.reshape(taken.shape[:2] + shape)

@@ -15,6 +15,8 @@ Axes = tuple[int, ...]
 
 # How far a sum moves into its argument. A loop written in Python can nest thousands deep.
 DEEPEST_SUM = 24
+# A product with ones sums a short axis several times faster. NumPy rounds a longer one better.
+LONGEST_PRODUCT = 512
 
 
 def normalise_axes(axis: Any, ndim: int) -> Axes:
@@ -44,14 +46,33 @@ def reduce(builder: Builder, ufunc: np.ufunc, value: Value, axes: Axes) -> Value
     def by_slices(x: np.ndarray) -> np.ndarray:
         return functools.reduce(ufunc, [x[place] for place in places])
 
+    def by_product(x: np.ndarray) -> np.ndarray:
+        if not x.flags.c_contiguous:
+            return function(x)
+        axis = shifted[0]
+        ones, following = np.ones(x.shape[axis]), math.prod(x.shape[axis + 1 :])
+        if following == 1:
+            sums = x.reshape(-1, len(ones)) @ ones
+        else:
+            sums = ones @ x.reshape(-1, len(ones), following)
+        return sums.reshape((*x.shape[:axis], 1, *x.shape[axis + 1 :]))
+
     # NumPy pays for each pass of its inner loop, which is short if few elements follow the axis.
     length, lead = value.shape[axes[0]], (slice(None),) * shifted[0]
     is_short = len(axes) == 1 and 0 < length <= SHORT_AXIS
     places = [(*lead, slice(k, k + 1)) for k in range(length * is_short)]
     function = by_slices if is_short and value.size > length else reduced
     work = 0.4 * value.width + 5 * (not is_short) * math.prod(value.shape[: axes[-1]])
+    is_product = ufunc is np.add and value.kind == "f" and len(axes) == 1 and value.size > 0
+    is_product = is_product and 2 < length <= LONGEST_PRODUCT
     return builder.emit(
-        "reduce", function, [value], shape, value.kind, detail=(ufunc, axes), work=work
+        "reduce",
+        by_product if is_product else function,
+        [value],
+        shape,
+        value.kind,
+        detail=(ufunc, axes),
+        work=work,
     )
 
 
