@@ -5,6 +5,7 @@ Every entry is a function of its key and the seed alone, so no answer depends on
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -182,8 +183,10 @@ class QueryCache:
     @property
     def _latent(self) -> Array:
         """The coordinates integrated out: under quadrature, the plan's effects alone."""
-        has_coefficients = len(self.plan.effects) < len(self.plan.latent)
-        return self.nesting().inner.latent if has_coefficients else self.plan.latent
+        if len(self.plan.effects) < len(self.plan.latent):
+            with contextlib.suppress(NoAnswerError):  # Whatever needs the nesting raises again.
+                return self.nesting().inner.latent
+        return self.plan.latent
 
     def _latent_variables(self, quantities: Sequence[Quantity]) -> list[str]:
         latent = self.binding.layout.names_at(self._latent)

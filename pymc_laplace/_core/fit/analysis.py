@@ -12,7 +12,7 @@ import numpy as np
 from ..budget import MOST_DENSE_COORDINATES
 from ..modes.known import Modes
 from ..modes.peak import Peak
-from ..modes.propriety import judged, judged_refusals, refuse_if_level_from_peak
+from ..modes.propriety import climbed_off_plateau, judged, judged_refusals, refuse_if_level_from_peak
 from ..modes.whole import confined_to, first_mode, whole_modes
 from ..nested.nesting import Nesting, nest_at, nest_by_quadrature, outer_density
 from ..nested.outer.restarts import OuterMode, latent_movers, outer_modes
@@ -66,11 +66,14 @@ class Analysis:
     def first_mode(self, latent: Array = NOTHING_LATENT) -> Peak:
         """The one that is climbed from the start, with ``latent`` integrated out."""
 
+        def climbed(density: JointDensity) -> Peak:
+            if latent.size:
+                return OuterMode.climbed(outer_density(density, latent))
+            return first_mode(density)
+
         def work() -> Peak:
             report_stage("Finding the mode")
-            if latent.size:
-                return OuterMode.climbed(outer_density(self.density, latent))
-            return first_mode(self.density)
+            return climbed_off_plateau(self.density, climbed)
 
         self.refuse_oversized(latent)
         return self._recall(self._searches, ("first", latent.tobytes()), work)

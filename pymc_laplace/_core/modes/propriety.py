@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from ..problem.errors import NoAnswerError
+from ..problem.errors import NoAnswerError, NoModeError
 from ..problem.findings import Finding, Kind, Severity
 from ..problem.posterior import JointDensity
+from .peak import Peak
+from .starts import from_priors
 
 SIGNS_OF_IMPROPRIETY = (Kind.FLAT_DIRECTION, Kind.NEVER_FALLS, Kind.SHALLOW_TAIL)
 LEAST_BULK_DEPTH = 1  # Nats. A normal density falls that far within a sd and a half.
@@ -56,3 +58,18 @@ def judged_refusals(posterior: JointDensity) -> Iterator[None]:
         yield
     except NoAnswerError as refusal:
         raise type(refusal)(*(judged(posterior, f) for f in refusal.findings)) from None
+
+
+def climbed_off_plateau(posterior: JointDensity, climb: Callable[[JointDensity], Peak]) -> Peak:
+    """Under proper priors, a density that is flat where a search ends has its modes elsewhere, as
+    when a wave starts at a frequency that the data cannot see. It begins again from the priors."""
+    try:
+        with judged_refusals(posterior):
+            return climb(posterior)
+    except NoModeError as refusal:
+        causes = (cause for f in refusal.findings for cause in (f, *f.causes))
+        if any(cause.kind is Kind.BARELY_IDENTIFIED for cause in causes):
+            (start,) = from_priors(posterior, 1, np.random.default_rng(0))
+            with contextlib.suppress(NoAnswerError):
+                return climb(dataclasses.replace(posterior, start=start))
+        raise

@@ -28,6 +28,7 @@ from .latent_modes import NEGLIGIBLE_DROP, switched_labels
 
 # Empirical: benchmarks/calibration.py and tests/fit/test_modes.py measure what these find.
 START_STEPS = 12  # A start that needs more Newton steps than this is far from any mode.
+MOST_MODES = (8, 24)  # Where climbs are costly, and where they are cheap.
 MOST_CLIMBS = 3  # From dispersed starts, in one round.
 CLIMB_STEPS = 8  # The nominal number of gradients in a restart.
 MOST_HESSIANS = 20  # At the end of one. A smooth mode takes two or three.
@@ -186,8 +187,7 @@ def _climb(known: Sequence[OuterMode], start: Solutions) -> OuterMode | None:
 
 
 class OuterSpace:
-    most_modes = 8  # Fewer than of a whole density, as is the next, since each climb costs more.
-    largest_screened = 8
+    largest_screened = 8  # Fewer than of a whole density, since each climb costs more.
 
     def __init__(self, density: OuterDensity) -> None:
         self._density, self._inner = density, density.inner
@@ -196,6 +196,15 @@ class OuterSpace:
     @property
     def restart_seconds(self) -> float:
         return START_STEPS * self._inner.cost
+
+    @property
+    def _climb_seconds(self) -> float:
+        each = self._density.cost + self._inner.target.cost.call
+        return CLIMB_STEPS * (2 * self._density.dim + 2) * each
+
+    @property
+    def most_modes(self) -> int:
+        return int(np.clip(STEP_SECONDS / self._climb_seconds, *MOST_MODES))
 
     def _solved(self, points: Array) -> Solutions:
         """At the outer coordinates of whole points, starting from their latent ones."""
@@ -215,11 +224,12 @@ class OuterSpace:
             return []
         solutions = self._solved(points)
         values = _heights(self._density, solutions)
-        rows = np.argsort(-values)[: min(most, np.isfinite(values).sum())]
+        rows = np.argsort(-values)[: np.isfinite(values).sum()]
+        # Starts on the flank of a known mode are the highest, and would crowd out all others.
         if off_slope and rows.size:
             solved = self._inner.assemble(solutions.modes[rows], solutions.outer[rows])
             rows = rows[~on_known_slope(self._heights, known, solved, values[rows])]
-        return [solutions[k : k + 1] for k in rows]
+        return [solutions[k : k + 1] for k in rows[:most]]
 
     def _is_concave_at(self, points: Array) -> bool:
         """Whether the latent block's Hessian is negative definite wherever it is finite."""
@@ -234,8 +244,7 @@ class OuterSpace:
         """A dispersed start moves the outer point, or else a latent block that is not concave."""
         inner, main, dim = self._inner, known[0], self._density.dim
         starts = self._highest(known, likely, FEWEST_RESTARTS, off_slope=True)
-        cost = CLIMB_STEPS * (2 * dim + 2) * (self._density.cost + inner.target.cost.call)
-        most = int(np.clip(2 * GLANCE_SECONDS / cost, 1, MOST_CLIMBS))
+        most = int(np.clip(2 * GLANCE_SECONDS / self._climb_seconds, 1, MOST_CLIMBS))
         latent, outer = dispersed[:, inner.latent], dispersed[:, inner.outer]
         modes, centres = (x.repeat(len(outer), 0) for x in (main.centre.modes, main.centre.outer))
         far = inner.assemble(modes, outer)[main.outer_distance(outer) > NEAR_MODE]
