@@ -40,8 +40,7 @@ def _mixture(cache: QueryCache, quantity: Quantity) -> Curve | None:
         return quantity.gradients(points, np.zeros(len(points), int))
 
     nesting, effort = cache.nesting(), cache.request.effort
-    curve = mix_lines(nesting, cache.outer_sample(), quantity.values, gradient, effort)
-    return curve and curve.shifted_by(nesting.inner_errors.margins)
+    return mix_lines(nesting, cache.outer_sample(), quantity.values, gradient, effort)
 
 
 def _sampled(cache: QueryCache, quantity: Quantity, **changes: str) -> Curve:

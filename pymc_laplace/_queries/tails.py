@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import collections
-import dataclasses
 import functools
 from dataclasses import dataclass
 
@@ -49,6 +48,8 @@ SPANNED_RATIO = 30  # A density confirmed at two areas within this ratio holds b
 SMOOTH = 0.1  # Interpolation that misses a measured area by less may stand in for measurement.
 BLIND = 0.5  # The relative error above which lines are noisy.
 
+Events = tuple[Array, Array]  # For each tail area, its element and its value.
+
 
 @dataclass
 class Areas:
@@ -68,6 +69,12 @@ class Areas:
         area = counts / total
         spread = np.sqrt(np.maximum(area * (1 - area), 1 / total))
         return cls(area, 2 * spread * np.maximum(error, 1 / np.sqrt(total)))
+
+    def __getitem__(self, rows: Array) -> Areas:
+        return Areas(self.area[rows], self.error[rows])
+
+    def __setitem__(self, rows: Array, other: Areas) -> None:
+        self.area[rows], self.error[rows] = other.area, other.error
 
     def allowed(self, tolerance: float) -> Array:
         return np.minimum(RELATIVE_TOLERANCE * self.area, tolerance)
@@ -159,60 +166,128 @@ def _is_plain(cache: QueryCache, quantity: Quantity, origins: LineOrigins) -> bo
     return is_one_to_one and not cache.is_latent(quantity)
 
 
-def _counts(drawn: Array, values: Array, *, upper: bool) -> Array:
-    below = np.searchsorted(np.sort(drawn), values, "right")
-    return np.count_nonzero(~np.isnan(drawn)) - below if upper else below
+def _measure_scalar(
+    cache: QueryCache, quantity: Quantity, values: Array, areas: Areas, *, upper: bool
+) -> None:
+    """By a search for every branch of the event, unless its profile has settled it."""
+    origins = _origins(cache, quantity)
+    rows = np.arange(len(values))
+    if _is_plain(cache, quantity, origins):
+        rows = rows[~(areas.error <= areas.allowed(cache.tolerance))]
+    if rows.size:
+        sampler = cache.memory.recall(
+            ("lines", quantity), lambda: _sampler(cache, origins, quantity)
+        )
+        distinct, first, back = np.unique(values[rows], return_index=True, return_inverse=True)
+        part = areas[rows[first]]
+        _measure_values(sampler, distinct, part, upper=upper)
+        areas[rows] = part[back]
+
+
+def _measure_elements(
+    cache: QueryCache, quantity: Quantity, events: Events, areas: Areas, *, upper: bool
+) -> None:
+    """Lines along each element's gradient, and a full search for those with another branch."""
+    origins = _origins(cache, quantity)
+    # The largest come first, and those that no memory would hold are left unmeasured.
+    room = 16 * TAPE_BATCH_ELEMENTS // (quantity.size + origins.target.dim)
+    rows, left = np.split(np.argsort(-areas.area, kind="stable"), [room])
+    areas.error[left] = np.maximum(areas.error, areas.area)[left]
+    (elements, values), probes = (x[rows] for x in events), origins.probes(2 * PROBES)
+    slopes = np.mean(
+        [quantity.gradients(np.tile(x, (len(elements), 1)), elements) for x in origins.draws[:4]],
+        axis=0,
+    )
+    slopes = np.nan_to_num(slopes)
+    index = (probes - origins.centre) @ slopes.T * (1 if upper else -1)
+    index /= np.sqrt((origins.covariance(slopes) * slopes).sum(axis=1))
+    inside = excess_over(quantity.values(probes)[:, elements], values, upper=upper) > 0
+
+    def excess(points: Array, which: Array) -> Array:
+        found = quantity.values(points)[np.arange(len(points)), elements[which]]
+        return excess_over(found, values[which], upper=upper)
+
+    budget = MANY_TAILS_SECONDS * cache.request.effort
+    lines = budget / origins.line_seconds(quantity.weighted.cost.value)
+    searches = MOST_SEPARATE_ELEMENTS
+    for k, found in enumerate(measure_many(origins, excess, slopes, lines, RELATIVE_TOLERANCE)):
+        if has_other_branch(index[:, k], inside[:, k], found.area):
+            if (searches := searches - 1) < 0:  # The other branch may hold as much again.
+                areas.area[rows[k]] = areas.error[rows[k]] = found.area
+                continue
+            sampler = _sampler(cache, origins, quantity.element(int(elements[k])))
+            found = sampler.measure(values[k], upper=upper)
+        areas.revise(rows[k], found, one_branch=False)
+
+
+def _origins(cache: QueryCache, quantity: Quantity) -> LineOrigins:
+    return cache.memory.recall(
+        ("origins", quantity), lambda: origins_of(cache, cache.sampled(quantity))
+    )
+
+
+def _counts(drawn: Array, events: Events, *, upper: bool) -> Array:
+    """Of the draws in each event."""
+    (elements, values), counts = events, np.empty(len(events[0]))
+    for row, own in enumerate(drawn.T):
+        below = np.searchsorted(np.sort(own), values[elements == row], "right")
+        counts[elements == row] = np.count_nonzero(~np.isnan(own)) - below if upper else below
+    return counts
 
 
 def _constant(cache: QueryCache, quantity: Quantity, fitted: Estimate) -> Array:
     """For each element, whether it keeps one value far beyond the draws too."""
     if not (alike := fitted.margins.route == Route.CONSTANT).any():
         return alike
-    far = quantity.values(origins_of(cache, fitted).probes(PROBES))
+    far = quantity.values(_origins(cache, quantity).probes(PROBES))
     return alike & np.isclose(far, fitted.margins.moments[:, 0], 1e-9, 0).all(axis=0)
 
 
-def _from_draws(fitted: Estimate, row: int, counts: Array, is_certain: Array) -> Areas:
-    areas = Areas.of_draws(counts, len(fitted.draws), fitted.cdf_error[row])
-    areas.error[is_certain] = 0
-    return areas
+def _curves(cache: QueryCache, quantity: Quantity, center: str) -> Answer[dict[int, Curve]]:
+    """Of the elements that have a density. A scalar gets its best, and an array the fit's."""
+    if len(quantity.rows) == 1 and (center == "mle" or cache.sampled(quantity).margins.known[0]):
+        best = best_curve(cache, quantity, center)
+        return Answer({0: best.value}, list(best.findings))
+    fitted = cache.sampled(quantity)
+    known = np.flatnonzero(fitted.margins.known).tolist()
+    curves = {row: Curve.sampled(fitted.curves[row], fitted.cdf_error[row]) for row in known}
+    return Answer(curves, fitted.failures)
 
 
 def _best_areas(
-    cache: QueryCache, quantity: Quantity, values: Array, center: str, *, upper: bool
+    cache: QueryCache, quantity: Quantity, events: Events, center: str, *, upper: bool
 ) -> Answer[Areas]:
-    """What "auto" gives, and against which every named method is judged."""
-    if center == "mle" or cache.sampled(quantity).margins.known[0]:
-        best = best_curve(cache, quantity, center)
-        answer = Answer(Areas.of_curve(best.value, values, upper=upper), list(best.findings))
-        if center == "mle" and not Profiled.of(cache, quantity, center).is_curved:
-            return answer
+    """What "auto" gives, and against which every named method is judged: a density's areas, or
+    the draws', and a measurement by lines where too few draws confirm them."""
+    (elements, values), curves = events, _curves(cache, quantity, center)
+    answer = Answer(areas := Areas(*np.empty((2, len(values)))), curves.findings)
+    for row, curve in curves.value.items():
+        areas[elements == row] = Areas.of_curve(curve, values[elements == row], upper=upper)
+    if center == "mle" and not Profiled.of(cache, quantity, center).is_curved:
+        return answer
     try:
         fitted = cache.sampled(quantity)
     except LaplaceError:
         # With no fit, nothing has looked for another branch.
-        answer.value.error = np.maximum(answer.value.error, answer.value.area)
+        areas.error = np.maximum(areas.error, areas.area)
         return answer
-    counts = _counts(quantity.values(fitted.draws)[:, 0], values, upper=upper)
-    is_certain = np.isinf(values) | _constant(cache, quantity, fitted)
-    if center == "mode" and not fitted.margins.known[0]:
-        answer = Answer(_from_draws(fitted, 0, counts, is_certain), fitted.failures)
-    areas = answer.value
+    counts = _counts(quantity.values(fitted.draws), events, upper=upper)
+    is_certain = np.isinf(values) | _constant(cache, quantity, fitted)[elements]
+    drawn = Areas.of_draws(counts, len(fitted.draws), fitted.cdf_error[elements])
+    drawn.error[is_certain] = 0
+    has_no_curve = ~np.isin(elements, list(curves.value))
+    areas[has_no_curve] = drawn[has_no_curve]
     unseen = ~is_certain & ~areas.seen_in(counts, len(fitted.draws))
-    if not (unseen.any() and quantity.is_continuous):
-        return answer
-    origins = cache.memory.recall(("origins", quantity), lambda: origins_of(cache, fitted))
-    if _is_plain(cache, quantity, origins):
-        unseen &= ~(areas.error <= areas.allowed(cache.tolerance))
-    if unseen.any():
-        sampler = cache.memory.recall(
-            ("lines", quantity), lambda: _sampler(cache, origins, quantity)
-        )
-        distinct, first, back = np.unique(values[unseen], return_index=True, return_inverse=True)
-        part = Areas(areas.area[unseen][first], areas.error[unseen][first])
-        _measure_values(sampler, distinct, part, upper=upper)
-        areas.area[unseen], areas.error[unseen] = part.area[back], part.error[back]
-        areas.square_with(_from_draws(fitted, 0, counts, is_certain), unseen)
+    if unseen.any() and quantity.is_continuous:
+        part = areas[unseen]
+        if len(quantity.rows) == 1:
+            _measure_scalar(cache, quantity, values[unseen], part, upper=upper)
+        else:
+            _measure_elements(
+                cache, quantity, (elements[unseen], values[unseen]), part, upper=upper
+            )
+        areas[unseen] = part
+        areas.square_with(drawn, unseen)
     return answer
 
 
@@ -238,16 +313,18 @@ def _named_areas(profiled: Profiled, values: Array, method: str, side: int) -> A
     return areas
 
 
-def _of_scalar(
-    cache: QueryCache, quantity: Quantity, values: Array, method: str, center: str, *, upper: bool
-) -> Answer[Array]:
-    if method != "auto":
-        profiled = Profiled.of(cache, quantity, center)
-        areas = _named_areas(profiled, values, method, -1 if upper else 1)
-    answer = _best_areas(cache, quantity, values, center, upper=upper)
-    best, findings = answer.value, answer.findings
-    if method == "auto":
-        areas = best.area
+def _doubts_of_scalar(
+    cache: QueryCache,
+    quantity: Quantity,
+    values: Array,
+    areas: Array,
+    best: Areas,
+    method: str,
+    *,
+    upper: bool,
+) -> list[Finding]:
+    """About the ``areas`` of this method, at the first value for which they fall short."""
+    findings = []
     if (undefined := np.isnan(areas)).any():
         where = {"method": method, "value": values[undefined][0]}
         if undefined.all():
@@ -270,84 +347,10 @@ def _of_scalar(
             finding = method_failure(QuestionKind.TAIL_ERROR, quantity.labels, **facts)
             cause = cause_of_error(method, best.error[k] <= best.allowed(cache.tolerance)[k])
             findings.append(finding.because(cause))
-    return Answer(areas, findings)
+    return findings
 
 
-def _measure_elements(
-    cache: QueryCache,
-    origins: LineOrigins,
-    quantity: Quantity,
-    events: tuple[Array, Array],
-    areas: Areas,
-    *,
-    upper: bool,
-) -> None:
-    """Lines along each element's gradient, and a full search for those with another branch."""
-    (elements, values), probes = events, origins.probes(2 * PROBES)
-    slopes = np.mean(
-        [quantity.gradients(np.tile(x, (len(elements), 1)), elements) for x in origins.draws[:4]],
-        axis=0,
-    )
-    slopes = np.nan_to_num(slopes)
-    index = (probes - origins.centre) @ slopes.T * (1 if upper else -1)
-    index /= np.sqrt((origins.covariance(slopes) * slopes).sum(axis=1))
-    inside = excess_over(quantity.values(probes)[:, elements], values, upper=upper) > 0
-
-    def excess(points: Array, which: Array) -> Array:
-        found = quantity.values(points)[np.arange(len(points)), elements[which]]
-        return excess_over(found, values[which], upper=upper)
-
-    budget = MANY_TAILS_SECONDS * cache.request.effort
-    lines = budget / origins.line_seconds(quantity.weighted.cost.value)
-    searches = MOST_SEPARATE_ELEMENTS
-    for k, found in enumerate(measure_many(origins, excess, slopes, lines, RELATIVE_TOLERANCE)):
-        if has_other_branch(index[:, k], inside[:, k], found.area):
-            found, searches = dataclasses.replace(found, unseen=1.0), searches - 1
-            if searches >= 0:
-                sampler = _sampler(cache, origins, quantity.element(int(elements[k])))
-                found = sampler.measure(values[k], upper=upper)
-        if found.area > 0:
-            areas.area[k], areas.error[k] = min(found.area, 1), found.relative * found.area
-        elif found.area == 0 == found.unseen == areas.area[k]:
-            areas.error[k] = found.error
-        else:
-            areas.error[k] = np.maximum(areas.error[k], areas.area[k])
-
-
-def _of_many(
-    cache: QueryCache, quantity: Quantity, elements: Array, values: Array, *, upper: bool
-) -> Answer[Array]:
-    """From the fit's marginals, and by lines where too few of its draws lie in the tail."""
-    fitted = cache.sampled(quantity)
-    drawn = quantity.values(fitted.draws).T
-    areas, counts = Areas(*np.empty((2, len(values)))), np.empty(len(values))
-    is_certain = np.isinf(values) | _constant(cache, quantity, fitted)[elements]
-    for row in range(len(drawn)):
-        own = elements == row
-        counts[own] = _counts(drawn[row], values[own], upper=upper)
-        if fitted.margins.known[row]:
-            curve = Curve.sampled(fitted.curves[row], fitted.cdf_error[row])
-            found = Areas.of_curve(curve, values[own], upper=upper)
-        else:
-            found = _from_draws(fitted, row, counts[own], is_certain[own])
-        areas.area[own], areas.error[own] = found.area, found.error
-    unseen = np.flatnonzero(~is_certain & (counts < ENOUGH_DRAWS) & quantity.is_continuous)
-    # The largest come first, and those that no memory would hold are left unmeasured.
-    unseen = unseen[np.argsort(-counts[unseen], kind="stable")]
-    room = 16 * TAPE_BATCH_ELEMENTS // (quantity.size + fitted.draws.shape[1])
-    areas.error[unseen[room:]] = np.maximum(areas.error, areas.area)[unseen[room:]]
-    if (unseen := unseen[:room]).size:
-        part, events = (
-            Areas(areas.area[unseen], areas.error[unseen]),
-            (elements[unseen], values[unseen]),
-        )
-        _measure_elements(cache, origins_of(cache, fitted), quantity, events, part, upper=upper)
-        areas.area[unseen], areas.error[unseen] = part.area, part.error
-    labels = np.array(quantity.labels)[elements]
-    return Answer(areas.area, fitted.failures + _doubts(areas, labels, cache.tolerance))
-
-
-def _doubts(areas: Areas, labels: Array, tolerance: float) -> list[Finding]:
+def _doubts_of_array(areas: Areas, labels: Array, tolerance: float) -> list[Finding]:
     findings, wrong = [], ~(areas.error <= tolerance)
     if wrong.any():
         facts = {"error": areas.error[wrong].max(), "tolerance": tolerance}
@@ -374,14 +377,19 @@ def tail_area(
         answer = discrete.tail_area(cache, quantity, elements, values, method, center, upper=upper)
         return Answer(answer.value.reshape(shape), answer.findings)
     if len(quantity.rows) > MOST_SEPARATE_ELEMENTS and (method, center) == ("auto", "mode"):
-        answer = _of_many(cache, quantity, elements, values, upper=upper)
-        return Answer(answer.value.reshape(shape), answer.findings)
+        best = _best_areas(cache, quantity, (elements, values), center, upper=upper)
+        doubts = _doubts_of_array(best.value, np.array(quantity.labels)[elements], cache.tolerance)
+        return Answer(best.value.area.reshape(shape), best.findings + doubts)
     areas, findings = np.empty(len(values)), []
     for k in np.unique(elements):
-        own = elements == k
-        answer = _of_scalar(
-            cache, quantity.element(int(k)), values[own], method, center, upper=upper
+        scalar, own = quantity.element(int(k)), elements == k
+        if method != "auto":
+            profiled = Profiled.of(cache, scalar, center)
+            areas[own] = _named_areas(profiled, values[own], method, -1 if upper else 1)
+        best = _best_areas(cache, scalar, (0 * elements[own], values[own]), center, upper=upper)
+        if method == "auto":
+            areas[own] = best.value.area
+        findings += best.findings + _doubts_of_scalar(
+            cache, scalar, values[own], areas[own], best.value, method, upper=upper
         )
-        areas[own] = answer.value
-        findings += answer.findings
     return Answer(areas.reshape(shape), findings)

@@ -12,7 +12,12 @@ import numpy as np
 from ..budget import MOST_DENSE_COORDINATES
 from ..modes.known import Modes
 from ..modes.peak import Peak
-from ..modes.propriety import climbed_off_plateau, judged, judged_refusals, refuse_if_level_from_peak
+from ..modes.propriety import (
+    climbed_off_plateau,
+    judged,
+    judged_refusals,
+    refuse_if_level_from_peak,
+)
 from ..modes.whole import confined_to, first_mode, whole_modes
 from ..nested.nesting import Nesting, nest_at, nest_by_quadrature, outer_density
 from ..nested.outer.restarts import OuterMode, latent_movers, outer_modes

@@ -33,8 +33,11 @@ class SearchSpace(Protocol[AnyPeak]):
 
     posterior: JointDensity
     target: Target  # The whole density, confined to one period of any angle.
-    most_modes: int  # The search ends beyond so many, and admits what it may lack.
     largest_screened: int  # The elements of a variable whose prior is still screened.
+
+    @property
+    def most_modes(self) -> int:
+        """The search ends beyond so many, and admits what it may lack."""
 
     @property
     def restart_seconds(self) -> float:

@@ -3,17 +3,19 @@
 Given the outer point, the joint density is integrated along one line through a draw of the latent
 block, in the direction ``Σ g'`` that carries the scalar's variance. That is exact for a linear
 scalar of conditionally normal effects. Otherwise it has the mean shift and skewness of a Laplace
-marginal.
+marginal. Weighing each line by its true mass makes it exact, and that is done where the noise of
+those weights is less than the error of the inner step.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import make_interp_spline
 
 from ..budget import (
     BATCH_ELEMENTS,
@@ -26,8 +28,9 @@ from ..marginals.curve import Curve
 from ..problem.target import Array
 from ..sampling.copula import log_normal
 from ..sampling.jackknife import affordable_draws
+from ..sampling.lines import LineDensity, exponential_quantiles
 from ..sampling.sobol import normal_scores
-from ..weights import normalised
+from ..weights import HEAVY_WEIGHTS, Weights, normalised
 from .design.design import Design
 from .inner.solver import Inner, Solutions
 from .nesting import Nesting
@@ -35,12 +38,11 @@ from .outer.density import ROUGH
 
 # Each run of eight points has these spreads, so that any leading part reaches the far tails.
 SPREADS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 1.7, 1.7, 3.0])
-KNOTS = np.linspace(-1, 1, 29)
-CELLS = 400
+# In conditional sds: steps of a half in the middle, out to 25.
+KNOTS = 25 * np.sinh(np.linspace(-3.2, 3.2, 29)) / np.sinh(3.2)
+CELLS_PER_KNOT = 14
 SCORES = 0.1 * np.arange(-70, 71)
 LEAST_GOOD_WEIGHT = 0.99  # The weight of the lines that must be finite at their middle.
-DEEP_DROP = 400  # Nats. Deeper drops are interpolated as logarithms, or a cubic would ring.
-END_CELLS = 10  # The mass beyond a line's ends is guessed at this many times its end cells'.
 
 
 @dataclass(frozen=True)
@@ -83,21 +85,12 @@ def _propose(design: Design, count: int) -> tuple[Array, Array, Array]:
     return outer, scores, log_density - np.log(len(spreads)) - log_volume
 
 
-def _position(u: Array) -> Array:
-    """In conditional sds: steps of a half in the middle, out to 25."""
-    return 25 * np.sinh(3.2 * u) / np.sinh(3.2)
-
-
 def _between_knots(values: Array, at: Array) -> Array:
-    """Cubic in the position, so exact for a normal density; straight for a line with a cliff."""
-    knots = _position(KNOTS)
-    smooth = np.isfinite(values).all(axis=1)
-    result = np.empty((len(values), len(at)))
-    result[smooth] = values[smooth] @ CubicSpline(knots, np.eye(len(knots)))(at).T
-    cell = np.searchsorted(knots, at) - 1
-    share = (at - knots[cell]) / np.diff(knots)[cell]
-    straight = values[:, cell] * (1 - share) + values[:, cell + 1] * share
-    result[~smooth] = straight[~smooth]
+    """A cubic spline, or straight for a line on which the scalar is somewhere undefined."""
+    curved, straight = (make_interp_spline(KNOTS, np.eye(len(KNOTS)), k)(at).T for k in (3, 1))
+    result, is_broken = values @ curved, ~np.isfinite(values).all(axis=1)
+    is_undefined = ~np.isfinite(values[is_broken]) @ (straight > 0)
+    result[is_broken] = np.where(is_undefined, np.nan, np.nan_to_num(values[is_broken]) @ straight)
     return result
 
 
@@ -123,45 +116,57 @@ def mix_lines(
     heights, values = np.empty((2, len(rows), len(KNOTS)))
     size = max(BATCH_ELEMENTS // max(inner.structure.n_parameters, 8 * inner.dim), 1)
     for part in slices(len(rows), size):
-        points = _line_points(inner, sample.solutions[rows[part]], gradient, noise[part])
-        heights[part] = target.value(points).reshape(-1, len(KNOTS))
+        solutions = sample.solutions[rows[part]]
+        points, normal = _line_points(inner, solutions, gradient, noise[part])
+        heights[part] = target.value(points).reshape(-1, len(KNOTS)) - normal[:, None]
         values[part] = report(points).reshape(-1, len(KNOTS))
     good = np.isfinite(values[:, len(KNOTS) // 2] + heights[:, len(KNOTS) // 2])
     if weights[good].sum() < LEAST_GOOD_WEIGHT:
         return None
-    lost, weights = weights[~good].sum(), weights[good]
-    cells, mass = _cells(values[good], heights[good], rng)
-    curve = _weighted_curve(cells, mass, weights / weights.sum())
-    beyond = weights @ (mass[:, 0] + mass[:, -1]) * END_CELLS + lost
-    return curve and curve.with_error(curve.error + beyond)
+    lines = LineDensity(KNOTS[None], heights[good])
+    cells, mass = _cells(values[good], lines, rng)
+    total, lost, weights = mass.sum(axis=1), weights[~good].sum(), weights[good]
+    exact = Weights.of(sample.log_weights[rows[good]] + lines.top + np.log(total))
+    mass /= total[:, None]
+    if not (curve := _weighted_curve(cells, mass, weights / weights.sum())):
+        return None
+    curve = curve.shifted_by(nesting.inner_errors.margins)
+    if not inner.is_normal and exact.pareto_k < HEAVY_WEIGHTS:
+        corrected = _weighted_curve(cells, mass, exact.smoothed)
+        corrected = corrected and corrected.with_error(exact.inflation * corrected.error)
+        curve = min(curve, corrected or curve, key=lambda own: own.worst)
+    return curve.with_error(curve.error + weights @ (lines.beyond_ends.sum(axis=1) / total) + lost)
 
 
 def _line_points(
     inner: Inner, solutions: Solutions, gradient: Callable[[Array], Array], noise: Array
-) -> Array:
-    """``m + L (z - u uᵀz + t u)`` at each knot t, for the unit vector u along ``Lᵀ g'``."""
+) -> tuple[Array, Array]:
+    """``m + L (z - u uᵀz + t u)`` at each knot t, for the unit vector u along ``Lᵀ g'``. And what
+    Laplace's approximation makes of the log-density at t = 0, but for a constant."""
     factor = inner.structure.factor(solutions.entries)
     slope = gradient(inner.assemble(solutions.modes, solutions.outer))[:, None, inner.latent]
     unit = factor.root_transposed(slope)
     unit /= np.linalg.norm(unit, axis=2, keepdims=True)
     across = noise[:, None] - (noise[:, None] * unit).sum(axis=2, keepdims=True) * unit
     middles = solutions.modes[:, None] + factor.root(across)
-    latent = middles + _position(KNOTS)[:, None] * factor.root(unit)
+    latent = middles + KNOTS[:, None] * factor.root(unit)
     outer = np.repeat(solutions.outer[:, None], len(KNOTS), axis=1)
-    return inner.assemble(latent, outer).reshape(-1, inner.posterior.target.dim)
+    normal = solutions.log_density + (factor.logdet - np.square(across).sum(axis=(1, 2))) / 2
+    return inner.assemble(latent, outer).reshape(-1, inner.posterior.target.dim), normal
 
 
-def _cells(values: Array, heights: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-    """From the scalar and the log-density at the knots, its value and mass in each line's cells."""
-    drops = np.nanmax(heights, axis=1, keepdims=True) - heights
-    edges = _position(np.linspace(-1, 1, CELLS + 1))
-    middles = (edges[1:] + edges[:-1]) / 2
-    log_mass = -DEEP_DROP * np.expm1(_between_knots(np.log1p(drops / DEEP_DROP), middles))
-    cells = _between_knots(values, middles)
-    log_mass = np.where(np.isnan(log_mass + cells), -np.inf, log_mass) + np.log(np.diff(edges))
-    # Each cell's mass stands at a random place in it, so that lines alike leave no comb.
-    cells += rng.uniform(-0.5, 0.5, (len(cells), 1)) * np.nan_to_num(np.gradient(cells, axis=1))
-    return np.nan_to_num(cells), special.softmax(log_mass, axis=1)
+def _cells(values: Array, lines: LineDensity, rng: np.random.Generator) -> tuple[Array, Array]:
+    """From the scalar at the knots, its value and the mass in finer cells of each line."""
+    edges = np.linspace(0, 1, CELLS_PER_KNOT + 1)
+    mass = np.stack([lines.between(*ends) for ends in itertools.pairwise(edges)], axis=2)
+    middles = KNOTS[:-1, None] + np.diff(KNOTS)[:, None] * (edges[1:] + edges[:-1]) / 2
+    cells = _between_knots(values, middles.ravel())
+    mass = np.where(np.isnan(cells), 0, mass.reshape(cells.shape))
+    # Each cell's mass stands at a draw from its density, so that lines alike leave no comb.
+    rise = np.diff(lines.heights).repeat(CELLS_PER_KNOT, axis=1) / CELLS_PER_KNOT
+    places = exponential_quantiles(rng.uniform(size=(len(cells), 1)), rise)
+    cells += (places - 0.5) * np.nan_to_num(np.gradient(cells, axis=1))
+    return np.nan_to_num(cells), mass
 
 
 def _weighted_curve(cells: Array, mass: Array, weights: Array) -> Curve | None:

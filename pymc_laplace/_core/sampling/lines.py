@@ -54,16 +54,43 @@ def _mean_sag(rise: Array) -> Array:
     return 0.5 / np.hypot(6, rise)
 
 
-class _Cells:
+def exponential_quantiles(levels: Array, rise: Array) -> Array:
+    """Of the density ``exp(rise u)`` on (0, 1)."""
+    quantiles = np.logaddexp(np.log1p(-levels), np.log(levels) + rise) / rise
+    return np.where(np.abs(rise) > 1e-6, quantiles, levels)
+
+
+class LineDensity:
     """Between knots the log-density is a parabola, with the lesser bend of the two sides."""
 
-    def __init__(self, knots: Array, heights: Array, excess: Array) -> None:
+    def __init__(self, knots: Array, heights: Array) -> None:
         self.width = np.diff(knots)
         heights = np.where(heights < np.inf, heights, -np.inf)
-        heights = np.maximum(heights - heights.max(axis=1, keepdims=True), -DEEPEST)
+        self.top = heights.max(axis=1)
+        self.heights = heights = np.maximum(heights - self.top[:, None], -DEEPEST)
         self._start, self._rise = heights[:, :-1], np.diff(heights)
-        left, right = _bends(knots, heights)
+        self._sides = left, right = _bends(knots, heights)
         self._bend = np.where(left * right > 0, np.sign(left) * np.fmin(abs(left), abs(right)), 0)
+        # A density that has not come down by an end may hold as much again beyond it.
+        self.beyond_ends = np.abs(knots[:, [0, -1]]) * np.exp(heights[:, [0, -1]])
+
+    def between(self, low: Array | float, high: Array | float, which: Array | None = None) -> Array:
+        """The mass between two shares of each cell's width, where the highest knot has height 1."""
+        parts = np.broadcast_arrays(low, high, self._start, self._rise, self._bend, self.width)
+        low, high, start, rise, bend, width = (x if which is None else x[which] for x in parts)
+        first, last = (start + rise * u - bend * u * (1 - u) / 2 for u in (low, high))
+        gain = (-bend * (high - low) ** 2 * _mean_sag(last - first)).clip(-1, 1)
+        height = np.exp(np.minimum(np.maximum(first, last) + gain, HIGHEST))
+        height *= special.exprel(-np.abs(last - first))
+        return width * (high - low) * height
+
+
+class _Cells(LineDensity):
+    """With each cell's share of an event, and how sure that is."""
+
+    def __init__(self, knots: Array, heights: Array, excess: Array) -> None:
+        super().__init__(knots, heights)
+        heights, (left, right) = self.heights, self._sides
         sag = _mean_sag(self._rise)
         misfit = sag * np.abs(left - right) + np.square(sag * self._bend) / 4
         most = self.width * np.exp(np.maximum(heights[:, :-1], heights[:, 1:]))
@@ -72,9 +99,9 @@ class _Cells:
         enters, leaves = inside[:, 1:] & ~inside[:, :-1], inside[:, :-1] & ~inside[:, 1:]
         crosses, step = enters | leaves, np.diff(excess)
         at = np.where(crosses, np.nan_to_num(-excess[:, :-1] / step, nan=0.5), 0.5).clip(0, 1)
-        self.mass, self.first = self._between(0.0, 1.0), np.where(enters, at, 0)
+        self.mass, self.first = self.between(0.0, 1.0), np.where(enters, at, 0)
         self.event = self.mass * (inside[:, 1:] & inside[:, :-1])
-        self.event[crosses] = self._between(self.first, np.where(leaves, at, 1), crosses)
+        self.event[crosses] = self.between(self.first, np.where(leaves, at, 1), crosses)
         self.last = np.where(leaves, at, 1)
 
         # Deep in a steep cell, the height is far less sure than the cell's mass.
@@ -87,25 +114,12 @@ class _Cells:
         self.mass_error = np.where(misfit > ROUGH, most, misfit * self.mass)
         self.event_error = misfit * self.event
         ends = (at - slack).clip(0, 1), (at + slack).clip(0, 1)
-        self.event_error[crosses] += self._between(*ends, crosses)
+        self.event_error[crosses] += self.between(*ends, crosses)
         is_open = _beside_turns(excess, self.width) | (is_rough & (inside[:, 1:] | inside[:, :-1]))
         self.event_error = np.where(is_open, np.fmax(most, self.mass), self.event_error)
         beside = (at + 0.02).clip(0.1, 0.9)  # On the crossing itself, it would pass for a step.
         self.split = np.where(crosses & ~is_open & (misfit < 0.1), beside, 0.5)
-        # A density that has not come down by an end may hold as much again beyond it.
-        beyond = FIRST_KNOTS[-1] * np.exp(heights[:, [0, -1]])
-        self.beyond = (beyond * (excess[:, [0, -1]] > 0)).sum(axis=1)
-
-    def _between(
-        self, low: Array | float, high: Array | float, which: Array | None = None
-    ) -> Array:
-        parts = np.broadcast_arrays(low, high, self._start, self._rise, self._bend, self.width)
-        low, high, start, rise, bend, width = (x if which is None else x[which] for x in parts)
-        first, last = (start + rise * u - bend * u * (1 - u) / 2 for u in (low, high))
-        gain = (-bend * (high - low) ** 2 * _mean_sag(last - first)).clip(-1, 1)
-        height = np.exp(np.minimum(np.maximum(first, last) + gain, HIGHEST))
-        height *= special.exprel(-np.abs(last - first))
-        return width * (high - low) * height
+        self.beyond = (self.beyond_ends * (excess[:, [0, -1]] > 0)).sum(axis=1)
 
     def places(self, knots: Array, rows: Array) -> Array:
         """Within a cell, they are quantiles of an exponential density."""
@@ -117,9 +131,7 @@ class _Cells:
             for x in (knots, self.width, self.first, self.last, self._rise, self.event)
         )
         share = 1 - (np.take_along_axis(running, cell, axis=1) - levels) / mass
-        rate = rise * (last - first)
-        within = np.logaddexp(np.log1p(-share), np.log(share) + rate) / rate
-        within = np.where(np.abs(rate) > 1e-6, within, share)
+        within = exponential_quantiles(share, rise * (last - first))
         return start + width * (first + (last - first) * np.nan_to_num(within).clip(0, 1))
 
 
