@@ -28,7 +28,8 @@ def term_values(posterior: JointDensity, points: Array) -> Array:
 
 
 def edges_of(values: Array) -> Array:
-    return np.quantile(np.nan_to_num(values, nan=-np.inf), CUTS, axis=1, method="lower").T
+    places = (CUTS * (values.shape[1] - 1)).astype(int)
+    return np.sort(np.nan_to_num(values, nan=-np.inf), axis=1)[:, places]
 
 
 def weighed_error(posterior: JointDensity, check: Check) -> float:
