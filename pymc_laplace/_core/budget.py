@@ -12,9 +12,9 @@ GLANCE_SECONDS = 0.01  # For a precaution that every fit takes, and the smallest
 LOOK_SECONDS = 0.1  # For a check or a search, while nothing suggests that it will find anything.
 STEP_SECONDS = 1.0  # For a step whose error falls with its size: a sample, a design, the profiles.
 LONG_STEP_SECONDS = 10.0  # For such a step, once the usual size is known to fall short.
-# For all methods together, while the answer is outside the tolerance. A nominal second takes one or
-# two real ones, so a warning comes within about half a minute.
-FIT_SECONDS = 16.0
+# For all methods together, while the answer is outside the tolerance. On two cores a nominal second
+# takes up to a real one, so a warning comes within about half a minute.
+FIT_SECONDS = 24.0
 
 # Rates, of NumPy on one core. Only their order of magnitude matters.
 INTERPOLATION_SECONDS = 5e-11  # One term of a large matrix product.
@@ -28,6 +28,9 @@ CALL_NANOSECONDS = 1200  # One NumPy call of the tape.
 FLOPS_PER_NANOSECOND = 12  # A matrix product on the tape.
 STRUCTURED_FLOP_SECONDS = 1e-10  # One operation of a block or sparse factorisation.
 FACTOR_ENTRY_SECONDS = 1.5e-8  # Gathering and storing one entry of such a factor.
+# Saved on each of a fit's few thousand Hessians, this repays loading the compiled kernels.
+WORTH_COMPILING_SECONDS = 1e-4
+LANES = 8  # The matrices or vectors that those kernels take at once.
 
 # Sizes, in float64 elements.
 KEPT_ELEMENTS = 25_000_000  # Of one sample, or of the Hessians of one design.

@@ -18,7 +18,8 @@ from .machine import usable_cores
 from .problem.meter import spend
 from .problem.progress import check_time
 
-THREADED_NANOSECONDS = 3e6  # Below this much work, starting threads costs more than it saves.
+THREADED_NANOSECONDS = 1.5e6  # Below this much work, starting threads costs more than it saves.
+CALLS_OUTWEIGHED = 4  # Times the fixed cost of its calls, which hold Python's lock, for a thread.
 MOST_THREADS = 8  # Beyond this, chunks wait for the interpreter lock and for memory.
 
 Item = TypeVar("Item")
@@ -28,9 +29,12 @@ _worker = threading.local()
 _most_threads = contextvars.ContextVar("most threads", default=MOST_THREADS)
 
 
-def slices(count: int, size: int) -> list[slice]:
-    """Nearly equal pieces of ``range(count)``, none longer than ``size``."""
+def slices(count: int, size: int, *, whole: bool = False) -> list[slice]:
+    """Pieces of ``range(count)``, none longer than ``size``. They are nearly equal, unless all but
+    the last must be ``whole``."""
     pieces = max(-(-count // max(size, 1)), 1)
+    if whole:
+        return [slice(i * size, min((i + 1) * size, count)) for i in range(pieces)]
     return [slice(i * count // pieces, (i + 1) * count // pieces) for i in range(pieces)]
 
 

@@ -8,15 +8,15 @@ product then replaces a Hessian product for each colour, of which crossed factor
 
 from __future__ import annotations
 
+import functools
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._core.budget import CACHED_ELEMENTS, CALL_NANOSECONDS
+from .._core.budget import CACHED_ELEMENTS, CALL_NANOSECONDS, LANES, WORTH_COMPILING_SECONDS
 from .._core.chunks import run_each, slices
 from .._core.problem.target import Array, Assembly
 from .._tape.program import Program
@@ -51,17 +51,29 @@ class _Combination:
         rows = np.concatenate([at + own for at, (_, own) in zip(starts, distinct, strict=False)])
         width = len(self._picks[0]) if self._picks else arrays[0].size if arrays else 1
         self._matrix = sparse.csr_array((weights, (rows, product)), shape=(starts[-1], width))
-        self._scale = np.repeat([number for number, _ in terms], counts)
         self.slots = np.searchsorted(keys, np.concatenate([own for own, _ in distinct]))
+        self._rows = np.stack([np.repeat([number for number, _ in terms], counts), self.slots])
         self.work = self._matrix.nnz + 3 * len(self.slots) + width * len(self._picks)
 
+    def _vectors(self, known: dict[Value, Array]) -> Array:
+        """All arrays have the points on their last axis."""
+        if not self._picks:
+            return known[self.arrays[0]] if self.arrays else np.ones((1, 1))
+        pairs = zip(self.arrays, self._picks, strict=True)
+        return functools.reduce(np.multiply, (known[x].take(pick, axis=0) for x, pick in pairs))
+
     def __call__(self, known: dict[Value, Array], scales: Array) -> Array:
-        """What to add at ``slots``. All arrays have the points on their last axis."""
-        vector: Any = known[self.arrays[0]] if self.arrays else np.ones((1, 1))
-        if self._picks:
-            pairs = zip(self.arrays, self._picks, strict=True)
-            vector = math.prod(known[array].take(pick, axis=0) for array, pick in pairs)
-        return (self._matrix @ vector) * scales.take(self._scale, axis=0)
+        """What to add at ``slots``."""
+        return (self._matrix @ self._vectors(known)) * scales.take(self._rows[0], axis=0)
+
+    def add_in_lanes(self, known: dict[Value, Array], scales: Array, totals: Array) -> None:
+        from .._core.linalg.sparse_kernels import add_products
+
+        matrix, vectors = self._matrix, self._vectors(known)
+        if not vectors.flags.c_contiguous or vectors.shape[1] < LANES:
+            vectors = np.broadcast_to(vectors, (len(vectors), LANES)).copy()
+        parts = matrix.indptr, matrix.indices, matrix.data
+        add_products(parts, vectors, scales, self._rows, totals)
 
 
 class _Assembler:
@@ -80,8 +92,9 @@ class _Assembler:
         self._sums = sparse.csr_array((np.ones(len(slots)), (slots, np.arange(len(slots)))))
         self._scalars, self._arrays = scalars, list(dict.fromkeys(itertools.chain(*by_arrays)))
         self._program = Program([point], [*results, *scalars, *self._arrays])
-        combining = sum(part.work for part in self._parts)
-        self.work = self._program.work[0] + SPARSE_TERM_NANOSECONDS * combining
+        combining = SPARSE_TERM_NANOSECONDS * sum(part.work for part in self._parts)
+        self._is_compiled = combining > 2e9 * WORTH_COMPILING_SECONDS
+        self.work = self._program.work[0] + combining / (1 + 2 * self._is_compiled)
 
     def _at(self, points: Array) -> tuple[Array, Array, Array]:
         value, gradient, *rest = self._program.finish(self._program.start([points[:, None]]))
@@ -91,7 +104,12 @@ class _Assembler:
             row[:] = scalar[0]
         known = dict(zip(self._arrays, flat[len(self._scalars) :], strict=True))
         scales = scalars[self._factors].prod(axis=1)
-        entries = self._sums @ np.concatenate([part(known, scales) for part in self._parts])
+        if self._is_compiled and len(points) == LANES:
+            entries = np.zeros((len(self.keys), LANES))
+            for part in self._parts:
+                part.add_in_lanes(known, scales, entries)
+        else:
+            entries = self._sums @ np.concatenate([part(known, scales) for part in self._parts])
         return value[:, 0], gradient[:, 0], entries.T
 
     def __call__(self, points: Array) -> tuple[Array, Array, Array]:
@@ -107,7 +125,8 @@ class _Assembler:
 
         repaying = 8 * program.calls[0] * CALL_NANOSECONDS / self.work
         size = int(max(2 * CACHED_ELEMENTS / max(program.width[0], len(self.keys)), repaying, 1))
-        run_each(run, slices(count, size), program.thread_safe * count * self.work)
+        parts = slices(count, LANES, whole=True) if self._is_compiled else slices(count, size)
+        run_each(run, parts, program.thread_safe * count * self.work)
         return value, gradient, entries
 
 

@@ -93,7 +93,9 @@ def test_draws_keep_the_order_of_their_chains():
     posterior = Binding(ModelGraphs(model, {}), "numpy").posterior_of_free_variables()[0]
     points = np.arange(8.0) + np.arange(100)[:, None] / 100
     with np.errstate(all="ignore"):
-        sample = ChainSample(posterior, Run(points[..., None], points % 1 > 0.9, 0.0))
+        times = np.random.default_rng(0).permutation(100)
+        run = Run(times, points[times, :, None], points[times] % 1 > 0.9, 0.0)
+        sample = ChainSample(posterior, run)
         chosen = sample.choose(400, np.random.default_rng(0))
     assert (np.diff(sample.points[chosen, 0]) > 0).all()
     assert_array_equal(sample.diverging[chosen], sample.points[chosen, 0] % 1 > 0.9)

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import pymc_laplace as pml
 from benchmarks.generated.recipes import generate
-from pymc_laplace._core.fit import nested
+from pymc_laplace._core.fit import drift_check, nested
 from pymc_laplace._core.nested.inner.shapes import Skewed
 from tests.fit.helpers import (
     attrs,
@@ -103,7 +103,7 @@ def test_chains_remove_that_bias(biased, monkeypatch):
 
 
 def test_an_error_that_could_not_be_estimated_is_never_ok(biased, unrepaired, monkeypatch):
-    monkeypatch.setattr(nested.Drift, "error", lambda self, _: np.full(len(self.gap), np.nan))
+    monkeypatch.setattr(drift_check.Drift, "error", lambda self, _: np.full(len(self.gap), np.nan))
     with pytest.warns(pml.ApproximationWarning, match="up to 1,"):
         assert attrs(fit(_rates(120, 20.0, 20.0)[0]))["verdict"] == "unreliable"
 

@@ -10,8 +10,8 @@ from pymc_laplace._core.linalg.composite import Scaled
 from pymc_laplace._core.nested.design import placement
 from pymc_laplace._core.nested.draws.factor_choice import distortion
 from pymc_laplace._core.nested.inner.hessian import AssembledHessian, Hessian
-from pymc_laplace._core.nested.nesting import outer_density
-from pymc_laplace._core.nested.outer.density import EXACT
+from pymc_laplace._core.nested.inner.solver import Inner
+from pymc_laplace._core.nested.outer.density import EXACT, OuterDensity
 from pymc_laplace._model.model import Binding, ModelGraphs
 from tests.fit.helpers import attrs, fit
 from tests.strict import assert_allclose
@@ -62,7 +62,9 @@ def _density(predictor, *, normal=False):
         else:
             pm.Bernoulli("y", logit_p=predictor(), observed=X[:, 1] + PERSON % 3 > 1)
     binding = Binding(ModelGraphs(model, {}), "numpy")
-    return outer_density(binding.density(), binding.plan(None).latent)
+    return OuterDensity(
+        Inner(binding.density(), binding.plan(None).latent, binding.start), binding.start
+    )
 
 
 @pytest.mark.parametrize(

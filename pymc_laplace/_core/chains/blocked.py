@@ -12,11 +12,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..nested.design.design import Design
+from ..nested.design.refinement import FEWEST_EFFECTIVE, refitted
 from ..nested.draws.conditional import Conditional
 from ..nested.draws.latent_map import log_weights, log_weights_with_gradient, whole_points
 from ..problem.progress import report_stage
 from ..problem.target import Array
 from ..sampling.copula import log_normal
+from ..sampling.student_mixture import tempered
 from .kernel import DIVERGENT_ENERGY, TARGET_ACCEPTANCE, Kernel, acceptance, jittered_steps
 
 QUARTER_TURN = np.pi / 2  # It exchanges positions and momenta, and so forgets the start.
@@ -25,18 +27,22 @@ OUTER_MOVES = 2  # For each move of the scores. One costs about as much as two k
 # The outer move's angle is tuned to this. At a quarter turn it is an independence proposal.
 OUTER_ACCEPTANCE = 0.35
 WARM_UP_TRANSITIONS = 8
+COPULA_POINTS = 4096
 
 
 class BlockedKernel(Kernel):
     def __init__(
-        self, design: Design, conditional: Conditional, outer: Array, rng: np.random.Generator
+        self, design: Design, conditional: Conditional, count: int, rng: np.random.Generator
     ) -> None:
-        self._design, self._conditional = design, conditional
-        self.diverged = np.zeros(len(outer), bool)
-        self._scores = design.copula.pull(outer)[0]
-        self._outer, self._log_volume = design.copula.push(self._scores)
+        """``count`` chains start from the design's outer density, to which a copula is fitted."""
+        outer, _, log_weights = design.weighted_sample(COPULA_POINTS, rng)
+        weights = tempered(log_weights, FEWEST_EFFECTIVE)[0]
+        self._copula = refitted(design.copula, outer, weights) if outer.size else design.copula
+        self._conditional, self.diverged = conditional, np.zeros(count, bool)
+        self._scores = self._copula.pull(outer[rng.choice(len(outer), count, p=weights)])[0]
+        self._outer, self._log_volume = self._copula.push(self._scores)
         self._maps = conditional.maps(self._outer)
-        self._normal = rng.normal(size=(len(outer), design.inner.dim))
+        self._normal = rng.normal(size=(count, design.inner.dim))
         self._kicks, self._angle = float(FIRST_KICKS), QUARTER_TURN
 
     @staticmethod
@@ -119,7 +125,7 @@ class BlockedKernel(Kernel):
             angles = jittered_steps(self._angle, count, rng)[0]
             noise = rng.normal(size=self._scores.shape)
             scores = np.cos(angles) * self._scores + np.sin(angles) * noise
-            outer, log_volume = self._design.copula.push(scores)
+            outer, log_volume = self._copula.push(scores)
             proposed = log_weights(self._conditional.maps(outer), self._normal)
             gain = proposed + log_volume - log_normal(scores)
             gain -= log_weight + self._log_volume - log_normal(self._scores)

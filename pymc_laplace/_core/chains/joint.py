@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..budget import ELEMENT_SECONDS, FLOP_SECONDS, SOLVER_CALL_SECONDS
+from ..budget import FLOP_SECONDS, PASS_SECONDS, SOLVER_CALL_SECONDS
+from ..chunks import CALLS_OUTWEIGHED, run_each, slices
 from ..problem.meter import spend
 from ..problem.progress import report_stage
 from ..problem.target import Array, Target
@@ -20,6 +21,8 @@ from .metric import Metric
 
 MOST_METRIC_COORDINATES = 700  # Up to here, the metric may stretch any direction.
 METRIC_FLOPS = 4  # Times its order cubed, for the three eigendecompositions.
+LEAPFROG_PASSES = 2  # Over each coordinate, at NumPy's rate from memory. They stay in the cache.
+FEWEST_IN_GROUP = 8
 FIRST_STEP = 0.25
 FIRST_LEAPFROGS = 6
 FEWEST_LEAPFROGS = 2
@@ -35,14 +38,14 @@ LOST_SPREADS, LOST_NATS = 4.0, 10.0
 POINTS_PER_COORDINATE = 6  # From which the metric is estimated, within the limits that follow.
 FEWEST_METRIC_POINTS = 256
 MOST_METRIC_POINTS = 2048
-LARGE_METRIC_POINTS = 192  # Beyond `MOST_METRIC_COORDINATES`, where only their span is fitted.
+LARGE_METRIC_POINTS = 512  # Beyond `MOST_METRIC_COORDINATES`, where only their span is fitted.
 # The step shrinks until no more than this share of the usual trajectories diverge.
 TOLERATED_DIVERGENCE = 0.005
 METRIC_SHARE = 0.3
 TUNING_TRANSITIONS = 8
 WATCHED_COORDINATES = 200
 
-Watcher = Callable[[Array, Array], None]
+Watcher = Callable[[Array], Array]  # From points to the features whose jumps are measured.
 
 
 @dataclass(frozen=True)
@@ -102,28 +105,29 @@ class JointKernel(Kernel):
     def _jittered_length(self, rng: np.random.Generator) -> int:
         return max(round(self._leapfrogs * rng.uniform(0.6, 1.4)), 1)
 
-    def _transition(
-        self, leapfrogs: int, rng: np.random.Generator, watch: Watcher | None = None
-    ) -> tuple[Array, Array]:
-        """Each chain's last finite energy error, and whether its step was of the usual length.
+    def _trajectories(
+        self, rows: slice, steps: Array, momenta: Array, leapfrogs: int, watch: Watcher | None
+    ) -> tuple[Array, ...]:
+        """Of some chains: where they end, with the value and the gradient there, the last finite
+        energy error, the chance of acceptance, and each length's squared jumps.
 
         A trajectory that leaves the support is rejected. That is the fault of its length, and
         of its step only if it left within the shortest length: the error is then NaN.
         """
-        target, metric, count = self._target, self._metric, len(self._points)
-        steps, is_usual = jittered_steps(self._steps, count, rng)
-        points, momenta = self._points, rng.normal(size=self._points.shape)
-        start = 0.5 * np.einsum("ij,ij->i", momenta, momenta) - self._value
-        force, rise = metric.root_transposed(self._gradient), np.zeros(count)
-        is_alive = np.ones(count, bool)
+        target, metric, origin = self._target, self._metric, self._points[rows]
+        start = 0.5 * np.einsum("ij,ij->i", momenta, momenta) - self._value[rows]
+        points, kick = origin.copy(), 0.5 * steps * metric.root_transposed(self._gradient[rows])
+        rise, is_alive = np.zeros(len(points)), np.ones(len(points), bool)
+        watched, jumps = watch(origin) if watch else 0, []
         for k in range(leapfrogs):
             report_stage("Running Markov chains")
-            spend(count * (ELEMENT_SECONDS * target.dim + 2 * metric.cost) + SOLVER_CALL_SECONDS)
-            momenta += 0.5 * steps * force
-            points = points + steps * metric.root(momenta)
+            spend(len(points) * (LEAPFROG_PASSES * PASS_SECONDS * target.dim + 2 * metric.cost))
+            momenta += kick
+            points += metric.root(steps * momenta)
             value, gradient = target.gradient(points)
-            force = metric.root_transposed(gradient)
-            momenta += 0.5 * steps * force
+            kick = metric.root_transposed(gradient)
+            kick *= 0.5 * steps
+            momenta += kick
             error = 0.5 * np.einsum("ij,ij->i", momenta, momenta) - value - start
             rise = np.where(is_alive & np.isfinite(error), error, rise)
             if (ended := is_alive & ~(np.abs(error) < DIVERGENT_ENERGY)).any():
@@ -131,24 +135,44 @@ class JointKernel(Kernel):
                 ended &= ~(error < 0) | np.isinf(error)
                 is_alive &= ~ended
                 rise[ended & ~np.isfinite(error) & (k < FEWEST_LEAPFROGS)] = np.nan
-                points[ended], steps[ended] = self._points[ended], 0
-                momenta[ended] = force[ended] = 0
+                points[ended], steps[ended] = origin[ended], 0
+                momenta[ended] = kick[ended] = 0
             if watch:
-                watch(points, acceptance(rise) * is_alive)
-        taken = is_alive & (rng.random(count) < acceptance(rise))
-        self._points = np.where(taken[:, None], points, self._points)
-        self._gradient = np.where(taken[:, None], gradient, self._gradient)
-        self._value = np.where(taken, value, self._value)
-        self._seconds += leapfrogs * leapfrog_seconds(target, count)
+                jumps.append((acceptance(rise) * is_alive) @ np.square(watch(points) - watched))
+        return points, value, gradient, rise, acceptance(rise) * is_alive, np.array([jumps])
+
+    def _transition(
+        self, leapfrogs: int, rng: np.random.Generator, watch: Watcher | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Each chain's energy error, whether its step was of the usual length, and for each length
+        the mean squared jump of each feature. Chains go in groups, for the cache and the cores."""
+        target, count = self._target, len(self._points)
+        steps, is_usual = jittered_steps(self._steps, count, rng)
+        momenta, seconds = rng.normal(size=self._points.shape), leapfrog_seconds(target, count)
+        spend(leapfrogs * SOLVER_CALL_SECONDS)
+        groups = seconds / (CALLS_OUTWEIGHED * leapfrog_seconds(target, 0))
+        groups = 2 ** int(np.log2(np.clip(groups, 1, count / FEWEST_IN_GROUP)))
+
+        def run(rows: slice) -> tuple[Array, ...]:
+            return self._trajectories(rows, steps[rows], momenta[rows], leapfrogs, watch)
+
+        work = 1e9 * seconds * leapfrogs * target.is_thread_safe
+        found = zip(*run_each(run, slices(count, count // groups), work), strict=True)
+        points, value, gradient, rise, chance, jumps = map(np.concatenate, found)
+        stays = rng.random(count) >= chance
+        points[stays], gradient[stays] = self._points[stays], self._gradient[stays]
+        self._points, self._gradient = points, gradient
+        self._value = np.where(stays, self._value, value)
+        self._seconds += leapfrogs * seconds
         self.diverged = rise > DIVERGENT_ENERGY
-        return rise, is_usual
+        return rise, is_usual, jumps.sum(axis=0) / count
 
     def warm_up(self, seconds: float, rng: np.random.Generator) -> None:
         history: list[tuple[Array, Array]] = []
         window, settled, level = FIRST_WINDOW, 0, -np.inf
         for _ in range(MOST_WINDOWS):
             for _ in range(window):
-                self._adapt_own_steps(*self._transition(self._jittered_length(rng), rng))
+                self._adapt_own_steps(*self._transition(self._jittered_length(rng), rng)[:2])
                 history.append((self._points, self._gradient))
             low, median, high = np.quantile(self._value, [0.16, 0.5, 0.84])
             spread = (high - low) / 2
@@ -177,7 +201,7 @@ class JointKernel(Kernel):
         step = before = float(np.median(self._steps))
         for k in range(transitions):
             self._steps[:] = step
-            rise, is_usual = self._transition(self._jittered_length(rng), rng)
+            rise, is_usual, _ = self._transition(self._jittered_length(rng), rng)
             divergent = np.mean(rise[is_usual] > DIVERGENT_ENERGY)
             surplus = acceptance(rise[is_usual]).mean() - TARGET_ACCEPTANCE
             # Each 1% of divergences counts as 10% less acceptance, up to a point.
@@ -203,17 +227,8 @@ class JointKernel(Kernel):
             offsets = points[:, watched] - centre
             return np.hstack([offsets, np.abs(offsets)])
 
-        jumps: list[Array] = []
-
-        def watch(points: Array, accepted: Array) -> None:
-            jumps.append(accepted @ np.square(features(points) - start) / len(points))
-
-        for _ in range(transitions):
-            start = features(self._points)
-            self._transition(longest, rng, watch)
-        shares = np.reshape(jumps, (transitions, longest, -1)).mean(axis=0) / (
-            2 * start.var(axis=0)
-        )
+        jumps = [self._transition(longest, rng, features)[2] for _ in range(transitions)]
+        shares = np.mean(jumps, axis=0) / (2 * features(self._points).var(axis=0))
         slowest = np.nan_to_num(shares, nan=1.0).min(axis=1).clip(max=1)
         efficiency = slowest / (2 - slowest) / (np.arange(longest) + 2)
         self._leapfrogs = int(np.clip(efficiency.argmax() + 1, FEWEST_LEAPFROGS, MOST_LEAPFROGS))
@@ -229,7 +244,7 @@ class JointKernel(Kernel):
         wanted = np.clip(POINTS_PER_COORDINATE * dim, FEWEST_METRIC_POINTS, MOST_METRIC_POINTS)
         rows = slice(-(wanted if dim <= MOST_METRIC_COORDINATES else LARGE_METRIC_POINTS), None)
         points, gradients = points[rows], gradients[rows]
-        order = min(dim, 2 * len(points))
+        order = min(dim, len(points))
         seconds = METRIC_FLOPS * FLOP_SECONDS * order**2 * (order + dim / 4)
         full = is_last or self._metric_seconds + seconds < METRIC_SHARE * self._seconds
         if full or not self._metric.stretch.size:
@@ -247,5 +262,5 @@ class JointKernel(Kernel):
 
 def leapfrog_seconds(target: Target, chains: int) -> float:
     """Nominal, for one step of all the chains. A gradient makes about half a Hessian's calls."""
-    each = target.cost.gradient + ELEMENT_SECONDS * target.dim
+    each = target.cost.gradient + LEAPFROG_PASSES * PASS_SECONDS * target.dim
     return chains * each + target.cost.call / 2 + SOLVER_CALL_SECONDS

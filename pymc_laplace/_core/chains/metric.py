@@ -49,19 +49,23 @@ class Metric:
         if not full:
             return cls.diagonal(scale)
         points, gradients = points / scale, gradients * scale
-        count, dim = points.shape
-        basis = (
-            np.eye(dim) if dim <= 2 * count else np.linalg.qr(np.vstack([points, gradients]).T)[0]
-        )
+        dim = points.shape[1]
+        # A sample smaller than the dimension spans directions that only look stretched. So half of
+        # it suggests them, and the other half measures them.
+        is_short = dim > len(points)
+        own = [x[:: 1 + is_short] for x in (points, gradients)]
+        basis = np.linalg.qr(np.vstack(own).T)[0] if is_short else np.eye(dim)
+        count = len(own[0])
         ridge = max(SHRINKAGE * min(dim / count, 2) ** 2, LEAST_SHRINKAGE) * np.eye(basis.shape[1])
-        of_points, of_gradients = (
-            x.T @ x / count + ridge for x in (points @ basis, gradients @ basis)
-        )
+        of_points, of_gradients = (x.T @ x / count + ridge for x in (x @ basis for x in own))
         variances, axes = np.linalg.eigh(_geometric_mean(of_points, of_gradients))
+        axes = basis @ axes
+        if is_short:
+            variances = (points[1::2] @ axes).std(axis=0) / (gradients[1::2] @ axes).std(axis=0)
         if not (variances > 0).all():
             return cls.diagonal(scale)
         keep = np.abs(np.log(variances)) > 2 * np.log(LEAST_STRETCH)
-        return cls(scale, basis @ axes[:, keep], np.sqrt(variances[keep]))
+        return cls(scale, axes[:, keep], np.sqrt(variances[keep]))
 
     @property
     def cost(self) -> float:

@@ -29,6 +29,9 @@ MOST_SHORTENINGS = 3  # Of the step, to be rid of divergences.
 
 @dataclasses.dataclass(frozen=True)
 class Run:
+    """The states are shuffled, so that the leading ones come from all through the chains."""
+
+    times: Array  # (draws,): the order in which they came.
     points: Array  # (draws, chains, dim)
     diverging: Array  # (draws, chains)
     unseen: float  # The share of the mass that divergences may hide.
@@ -60,7 +63,7 @@ class Trace:
         self._clear()
 
     def _clear(self) -> None:
-        self._states: list[tuple[Array, Array, Array]] = []
+        self._states: list[tuple[Array, ...]] = []
         self._stride, self._divergent, self.transitions, self.seconds = 1, 0.0, 0, 0.0
 
     @property
@@ -98,16 +101,19 @@ class Trace:
             if len(self._states) >= self._most:
                 self._states, self._stride = self._states[1::2], 2 * self._stride
 
-    def _kept(self, part: int) -> Array:
-        states = self._states[int(DROPPED_SHARE * len(self._states)) :]
-        return np.stack([state[part] for state in states])
+    @property
+    def _kept(self) -> list[tuple[Array, ...]]:
+        return self._states[int(DROPPED_SHARE * len(self._states)) :]
 
     def run(self) -> Run:
-        return Run(self._kept(0), self._kept(1), self.unseen)
+        kept = self._kept
+        times = np.random.default_rng(0).permutation(len(kept))
+        points, diverging = (np.stack([kept[k][part] for k in times]) for part in (0, 1))
+        return Run(times, points, diverging, self.unseen)
 
     def mixing(self) -> Mixing:
         """Of the watched scalars."""
-        values = self._kept(2)
+        values = np.stack([state[2] for state in self._kept])
         spend(SPECIAL_SECONDS * values.size)
         flat = values.reshape(-1, values.shape[2]).T
         bins = binned(flat, np.quantile(flat, CUTS, axis=1, method="lower").T)

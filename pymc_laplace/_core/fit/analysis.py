@@ -19,7 +19,9 @@ from ..modes.propriety import (
     refuse_if_level_from_peak,
 )
 from ..modes.whole import confined_to, first_mode, whole_modes
-from ..nested.nesting import Nesting, nest_at, nest_by_quadrature, outer_density
+from ..nested.inner.solver import Inner
+from ..nested.nesting import Nesting, nest_at, nest_by_quadrature
+from ..nested.outer.density import OuterDensity
 from ..nested.outer.restarts import OuterMode, latent_movers, outer_modes
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Kind, Severity, method_failure, worst_severity
@@ -68,12 +70,17 @@ class Analysis:
 
         return recall_and_pay(memory, (id(memory), *key), judged_work)
 
+    def inner(self, latent: Array) -> Inner:
+        self.refuse_oversized(latent)
+        key, density = ("inner", latent.tobytes()), self.density
+        return self._recall(self._searches, key, lambda: Inner(density, latent, density.start))
+
     def first_mode(self, latent: Array = NOTHING_LATENT) -> Peak:
         """The one that is climbed from the start, with ``latent`` integrated out."""
 
         def climbed(density: JointDensity) -> Peak:
-            if latent.size:
-                return OuterMode.climbed(outer_density(density, latent))
+            if inner:
+                return OuterMode.climbed(OuterDensity(inner, density.start))
             return first_mode(density)
 
         def work() -> Peak:
@@ -81,6 +88,7 @@ class Analysis:
             return climbed_off_plateau(self.density, climbed)
 
         self.refuse_oversized(latent)
+        inner = self.inner(latent) if latent.size else None
         return self._recall(self._searches, ("first", latent.tobytes()), work)
 
     def _all_modes(self, latent: Array) -> Modes[Any]:

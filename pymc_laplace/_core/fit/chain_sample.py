@@ -18,17 +18,15 @@ from .sample import Sample
 
 
 class ChainSample(Sample):
-    """Its leading points come from all through the chains, since the draws are chosen near them."""
-
     def __init__(self, posterior: Posterior, run: Run) -> None:
-        self._run, self._times = run, np.random.default_rng(0).permutation(len(run.points))
-        points = run.points[self._times].reshape(-1, run.points.shape[2])
+        self._run, self._times = run, run.times
+        points = run.points.reshape(-1, run.points.shape[2])
         unknown = Margins.empty(len(posterior.scalar_labels))
         super().__init__(posterior, points, None, unknown, Route.CHAINS)
 
     @property
     def diverging(self) -> Array:
-        return self._run.diverging[self._times].ravel()
+        return self._run.diverging.ravel()
 
     def mixing(self) -> Mixing:
         bins = self.bins.reshape(len(self.rows), *self._run.diverging.shape)

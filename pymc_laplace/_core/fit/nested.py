@@ -12,29 +12,24 @@ import math
 
 import numpy as np
 
-from ..budget import CACHED_ELEMENTS, LOOK_SECONDS
-from ..chunks import run_counted, slices
 from ..formulas.margins import mapped_margins
 from ..marginals.table import Margins, Route
 from ..modes.known import Modes
 from ..nested.draws.conditional import Conditional
-from ..nested.draws.drift import Drift, moved_draws, scalar_drift
 from ..nested.nesting import Nesting
 from ..nested.outer.restarts import OuterMode
 from ..problem.findings import Kind, failures, method_failure
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
 from ..problem.request import JOINT_TOLERANCE, Request
-from ..problem.scalar_values import ScalarValues
 from ..problem.target import Array
-from ..sampling.bins import chance_multiplier
 from ..sampling.copula import Proposal
 from ..sampling.sobol import unpaired_stride
 from ..weights import HEAVY_WEIGHTS
 from .approximation import Approximation
 from .assessed import FEWEST_EFFECTIVE, Assessed, InnerIntegral
 from .check import Check, Proposer, compare
-from .dependence import edges_of, term_values
+from .drift_check import DriftCheck
 from .outer_distribution import OuterDistribution
 from .sample import Sample, sample_size
 
@@ -50,9 +45,6 @@ LEAST_HEAVY_SHARE = 0.01
 # Beyond this error, the terms of the series were not seen to shrink as theory predicts. It is then
 # trusted no further than its last term.
 CONVERGING_ERROR = 0.06
-FEWEST_MOVED = 128  # Draws for the drift check. They give a typical move to a tenth.
-MOST_MOVED = 512
-DRIFT_SCALAR_SECONDS = 2e-7  # Reporting one scalar twice, and regressing its move.
 
 
 def _needs_power_tails(nesting: Nesting, check: Check, effective_share: float) -> bool:
@@ -141,11 +133,10 @@ class NestedApproximation(Approximation):
     def assess(self, sample: Sample, check: Check) -> Assessed:
         request, assessed = self.request, Assessed.by_check(sample, check)
         if check.resolution > request.aim / 2:
-            drift = self._drift(sample)
+            error = self._error_by_drift(sample, check, self._drift.error(sample))
+            is_impossible = assessed.has_impossible_points or self._drift.impossible > 0
             assessed = dataclasses.replace(
-                assessed,
-                error=self._error_by_drift(sample, check, drift),
-                has_impossible_points=assessed.has_impossible_points or drift.impossible > 0,
+                assessed, error=error, has_impossible_points=is_impossible
             )
         # Over many effects the distance is always large, so it counts only when asked to be small.
         share = self.effective_share * (request.joint_tolerance < JOINT_TOLERANCE)
@@ -153,50 +144,17 @@ class NestedApproximation(Approximation):
         assessed = dataclasses.replace(assessed, unresolved=unresolved)
         return assessed.lacking(self.outer.unseen).at_least(self.outer.error)
 
-    def _move(self, outer: Array) -> tuple[Array, Array, float]:
-        """Possible draws before and after their moves, and the share that were impossible."""
-        report_stage("Checking")
-        share = len(outer) / len(self._outer_points)
-        before, after, moves = moved_draws(self.conditional, outer, share, self._rng)
-        possible = ~np.isnan(moves[:, 0])
-        return before[possible], after[possible], 1 - float(possible.mean())
-
     @functools.cached_property
-    def _moved_draws(self) -> tuple[Array, Array, float]:
-        cost = self.nesting.inner.target.cost.gradient + 3 * self.conditional.cost
-        cost += DRIFT_SCALAR_SECONDS * self.posterior.target.dim
-        count = int(np.clip(LOOK_SECONDS * self.request.effort / cost, FEWEST_MOVED, MOST_MOVED))
-        return self._move(self._outer_points[:count])
-
-    def _drift(self, sample: Sample) -> Drift:
-        before, after, impossible = self._moved_draws
-        start, end = (ScalarValues(sample.posterior, x) for x in (before, after))
-        rows, edges = sample.rows, sample.edges
-
-        def of_part(part: slice) -> tuple[Array, ...]:
-            return scalar_drift(start[rows[part]], end[rows[part]], edges[part], len(rows))
-
-        parts = slices(len(rows), CACHED_ELEMENTS // max(len(before), 1))
-        found = run_counted(of_part, parts, DRIFT_SCALAR_SECONDS * len(rows) * len(before))
-        gap, noise, growth = map(np.concatenate, zip(*found, strict=True))
-        return Drift(gap, noise, growth, impossible)
+    def _drift(self) -> DriftCheck:
+        return DriftCheck(self.conditional, self._outer_points, self.request, self._rng)
 
     def joint_error(self) -> float:
-        """By drift, where the weights are too uneven to show it. A term folds its parameter about a
-        peak, where a few draws move very far, so an error that matters is measured again on more."""
+        """By drift, where the weights are too uneven to show it."""
         if self.check.weights.size > FEWEST_EFFECTIVE:
             return super().joint_error()
+        return self._drift.joint_error(self.posterior)
 
-        def error_of(*points: Array) -> float:
-            before, after = (term_values(self.posterior, x) for x in points)
-            drift = Drift(*scalar_drift(before, after, edges_of(before), len(before)))
-            return float(drift.excess(chance_multiplier(len(before))).max())
-
-        if (error := error_of(*self._moved_draws[:2])) < self.request.aim:
-            return error
-        return error_of(*self._move(self._outer_points[-2 * MOST_MOVED :])[:2])
-
-    def _error_by_drift(self, sample: Sample, check: Check, drift: Drift) -> Array:
+    def _error_by_drift(self, sample: Sample, check: Check, drift: Array) -> Array:
         """Weights over many effects degenerate even when every margin is good. Then drift measures
         the error given the outer point, and theory predicts that of the outer distribution. A gap
         that stands out from the weights' noise counts too, and none that they rule out."""
@@ -208,7 +166,7 @@ class NestedApproximation(Approximation):
             outer_check = compare(sample.bins, log_surrogate, proposal)
         of_outer = Assessed.by_check(sample, outer_check).error
         predicted = np.hypot(self.nesting.inner_errors.outer, self.nesting.design.error)
-        error = np.hypot(drift.error(check.multiplier), predicted)
+        error = np.hypot(drift, predicted)
         if error.max(initial=0) > CONVERGING_ERROR:
             error = np.maximum(error, self.nesting.inner_errors.last_term)
         if check.weights.size > FEWEST_EFFECTIVE:

@@ -33,8 +33,8 @@ from .verdict import concluded
 SLICE_GROWTH = 1.5  # A step may overrun its price by this, and each later slice adds as much.
 # To improve on an answer at the tolerance, a fit may add this many nominal seconds, or the share
 # that follows of its work so far. Both fall to nothing as the error falls to the aim.
-POLISH_SECONDS = 5.0
-POLISH_SHARE = 0.5
+POLISH_SECONDS = 2.0
+POLISH_SHARE = 0.25
 # Times the budget of a fit: how long it goes on for a method whose error is falling fast enough.
 LONGEST_WAIT = 4
 
@@ -111,7 +111,8 @@ class Schedule:
                 continue
             if entry.in_step:
                 seconds = min((SLICE_GROWTH - 1) * entry.in_step, stop - self._work)
-                turns.append((max(entry.in_step, STEP_SECONDS), entry, seconds))
+                left = max(entry.in_step, price - entry.in_step, STEP_SECONDS)
+                turns.append((left, entry, seconds))
             elif self._work + price <= deadline:
                 seconds = SLICE_GROWTH * max(price, STEP_SECONDS)
                 if self.candidates.reliable_bound is None:

@@ -74,8 +74,8 @@ class CompiledLayout:
 
 
 class CompiledFactor(Factor):
-    """``P H Pᵀ = L diag(D, C) Lᵀ``, with C the ``corner``. ``parts`` holds ``log D`` and the entries
-    of ``I - L``, and is overwritten. The root is as in ``SparseFactor``."""
+    """``P H Pᵀ = L diag(D, C) Lᵀ``, with C the ``corner``. ``parts`` holds ``log D`` and the
+    entries of ``I - L``, and is overwritten. The root is as in ``SparseFactor``."""
 
     def __init__(self, layout: CompiledLayout, parts: Array, corner: Factor | None) -> None:
         self._layout, self._parts, self._corner = layout, parts, corner
@@ -86,7 +86,7 @@ class CompiledFactor(Factor):
     def _substituted(self, kernel: Callable[..., Array], vectors: Array) -> Array:
         if len(self._parts) != len(vectors):
             raise ValueError(f"{len(self._parts)} factors cannot serve {len(vectors)} sets")
-        layout, vectors = self._layout, np.require(vectors, float, "CW")
+        layout, vectors = self._layout, np.require(vectors, float, ["C", "W"])
         return kernel(layout.by_column, layout.order, self._parts, vectors)
 
     def root(self, whitened: Array) -> Array:
@@ -109,7 +109,9 @@ class CompiledFactor(Factor):
 
     def selected_inverse(self) -> Array:
         """``H⁻¹`` wherever the factor has an entry. It costs about two factorisations."""
-        count, order = len(self._parts), self._layout.n_corner
-        corner = self._corner.inverse() if order else np.zeros((count, 0, 0))
+        count = len(self._parts)
+        corner = np.zeros((count, 0, 0))
+        if isinstance(self._corner, CholeskyFactor):
+            corner = self._corner.inverse()
         inverse = kernels.invert(self._layout.by_column, self._parts, corner)
         return np.hstack([inverse, corner.reshape(count, -1)])

@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..budget import FACTOR_ENTRY_SECONDS, PASS_SECONDS, STRUCTURED_FLOP_SECONDS
+from ..budget import (
+    FACTOR_ENTRY_SECONDS,
+    LANES,
+    PASS_SECONDS,
+    STRUCTURED_FLOP_SECONDS,
+    WORTH_COMPILING_SECONDS,
+)
 from .composite import Bordered, PlusRankOne, SideBySide
 from .dense import Array
 from .factor import BlockFactor, CholeskyFactor, Factor, dense_factor
@@ -23,8 +29,6 @@ SPARSE_FLOP = 10  # Nominal costs of QDLDL, in dense operations: for each operat
 SPARSE_CALL = 1e6  # and for each matrix.
 LAPACK_SHARE = 0.1  # Of order³: the Cholesky factor of a large border.
 SMALLEST_LAPACK_BORDER = 128  # Below this, one call for a batch beats one for each matrix.
-# Saved on each of a fit's few thousand factors, this repays loading the kernels.
-WORTH_COMPILING_SECONDS = 1e-4
 
 Slots = Callable[[Array, Array], Array]  # Where the entries at some rows and columns are stored.
 
@@ -50,7 +54,7 @@ class Compiled(Elimination):
     """Of the whole matrix, which must have no constant block. Without ``border``, of the interior,
     whose vectors then follow ``ordering.interior``."""
 
-    lanes = 8
+    lanes = LANES
 
     def __init__(self, ordering: Ordering, slots: Slots, *, border: bool = True) -> None:
         super().__init__(ordering, slots)

@@ -14,8 +14,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+from ..budget import LANES
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _Lanes(types.Type):
@@ -23,12 +24,12 @@ class _Lanes(types.Type):
         super().__init__(name="Lanes")
 
 
-_LANES = _Lanes()
+_TYPE = _Lanes()
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Of a row of a contiguous array with ``WIDTH`` columns."""
+    """Of a row of a contiguous array with ``LANES`` columns."""
     data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
     row = context.cast(builder, arguments[1], signature.args[1], types.intp)
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
@@ -36,7 +37,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    return _LANES(array, row), lambda *call: call[1].load(_address(*call), align=8)
+    return _TYPE(array, row), lambda *call: call[1].load(_address(*call), align=8)
 
 
 @intrinsic
@@ -54,11 +55,11 @@ def spread(_: Any, number: Any) -> Any:
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         lanes = ir.Constant(_VECTOR, None)
-        for lane in range(WIDTH):
+        for lane in range(LANES):
             lanes = builder.insert_element(lanes, arguments[0], cgutils.int32_t(lane))
         return lanes
 
-    return _LANES(types.float64), generate
+    return _TYPE(types.float64), generate
 
 
 def _define(function: Any, instruction: str) -> None:
@@ -67,14 +68,14 @@ def _define(function: Any, instruction: str) -> None:
         def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
             return getattr(builder, instruction)(*arguments, flags=["contract"])
 
-        return _LANES(left, right), generate
+        return _TYPE(left, right), generate
 
     @overload(function)
     def _(left: Any, right: Any) -> Any:
         def on_lanes(left: Any, right: Any) -> Any:
             return applied(left, right)
 
-        return on_lanes if left == right == _LANES else None
+        return on_lanes if left == right == _TYPE else None
 
 
 _define(operator.add, "fadd")

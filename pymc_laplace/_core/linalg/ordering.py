@@ -58,7 +58,7 @@ class Ordering:
         """The entries of each interior column of the factor, if the field meets all the border."""
         coupling, counts = self.pattern[:, self.border].astype(int), []
         for block in self.blocks:
-            met = np.diff(sum(coupling[members] for members in block.T).indptr)
+            met = np.diff(sparse.csr_array(sum(coupling[members] for members in block.T)).indptr)
             counts.append((met[:, None] + np.arange(block.shape[1], 0, -1)).ravel())
         if self.layout:
             counts.append(self.layout.counts + 1 + len(self.border))

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..budget import LANES
 from .compiling import kernel
 from .dense import Array
-from .lanes import WIDTH, load, spread, store
+from .lanes import load, spread, store
 
 FEWEST_TOGETHER = 3  # Fewer vectors are quicker one by one than in lanes.
 
@@ -18,9 +19,9 @@ FEWEST_TOGETHER = 3  # Fewer vectors are quicker one by one than in lanes.
 @kernel
 def _lanes(count: int) -> Array:
     """Zeros, with each row on one line of the cache."""
-    room = np.zeros((count + 1) * WIDTH)
-    start = -(np.intp(room.ctypes.data) // 8) % WIDTH
-    return room[start : start + count * WIDTH].reshape(count, WIDTH)
+    room = np.zeros((count + 1) * LANES)
+    start = -(np.intp(room.ctypes.data) // 8) % LANES
+    return room[start : start + count * LANES].reshape(count, LANES)
 
 
 @kernel
@@ -60,8 +61,8 @@ def factorise(
     (starts, filled, slots), (pointers, rows), (firsts, columns, places) = lower, by_column, by_row
     dim, leading, zero = len(starts) - 1, len(pointers) - 1, spread(0.0)
     work, pivots, below = _lanes(dim), _lanes(leading), _lanes(len(rows))
-    for first in range(0, len(entries), WIDTH):
-        count = min(WIDTH, len(entries) - first)
+    for first in range(0, len(entries), LANES):
+        count = min(LANES, len(entries) - first)
         for j in range(dim):
             for q in range(starts[j], starts[j + 1]):
                 for lane in range(count):
@@ -94,6 +95,20 @@ def _unpack(lanes: Array, table: Array, start: int) -> None:
 
 
 @kernel
+def add_products(
+    matrix: tuple[Array, Array, Array], vectors: Array, scales: Array, rows: Array, totals: Array
+) -> None:
+    """Adds row i of ``matrix @ vectors``, times ``scales[rows[0, i]]``, to ``totals[rows[1, i]]``.
+    The matrix is stored by rows, and the other arrays have a column for each lane."""
+    pointers, columns, weights = matrix
+    for i in range(len(pointers) - 1):
+        total = spread(0.0)
+        for q in range(pointers[i], pointers[i + 1]):
+            total = total + spread(weights[q]) * load(vectors, columns[q])
+        store(totals, rows[1, i], load(totals, rows[1, i]) + total * load(scales, rows[0, i]))
+
+
+@kernel
 def forwards(by_column: tuple[Array, Array], order: Array, parts: Array, vectors: Array) -> Array:
     """``S (I - N)⁻¹ P vectors``, where each row of ``parts`` holds the scales S and then N."""
     (pointers, rows), (batch, count, dim) = by_column, vectors.shape
@@ -101,8 +116,8 @@ def forwards(by_column: tuple[Array, Array], order: Array, parts: Array, vectors
     work = _lanes(dim * (count >= FEWEST_TOGETHER))
     for member in range(batch):
         scales, below = parts[member, :leading], parts[member, leading:]
-        for first in range(0, count, WIDTH):
-            given, found = vectors[member, first : first + WIDTH], result[member, first:]
+        for first in range(0, count, LANES):
+            given, found = vectors[member, first : first + LANES], result[member, first:]
             if len(given) < FEWEST_TOGETHER:
                 for k in range(len(given)):
                     x = found[k]
@@ -134,8 +149,8 @@ def backwards(by_column: tuple[Array, Array], order: Array, parts: Array, vector
     work = _lanes(dim * (count >= FEWEST_TOGETHER))
     for member in range(batch):
         scales, below = parts[member, :leading], parts[member, leading:]
-        for first in range(0, count, WIDTH):
-            given, found = vectors[member, first : first + WIDTH], result[member, first:]
+        for first in range(0, count, LANES):
+            given, found = vectors[member, first : first + LANES], result[member, first:]
             if len(given) < FEWEST_TOGETHER:
                 for k in range(len(given)):
                     for j in range(dim - 1, -1, -1):
@@ -168,8 +183,8 @@ def invert(by_column: tuple[Array, Array], parts: Array, corner: Array) -> Array
     leading, result, zero = len(pointers) - 1, np.empty(parts.shape), spread(0.0)
     known, dense = _lanes(leading + len(rows)), _lanes(order * order)
     column, sums = _lanes(leading + order), _lanes(leading + order)
-    for first in range(0, len(parts), WIDTH):
-        count = min(WIDTH, len(parts) - first)
+    for first in range(0, len(parts), LANES):
+        count = min(LANES, len(parts) - first)
         for q in range(len(known)):
             for lane in range(count):
                 known[q, lane] = parts[first + lane, q]
@@ -191,12 +206,11 @@ def invert(by_column: tuple[Array, Array], parts: Array, corner: Array) -> Array
                         store(sums, i, load(sums, i) + entry * own)
                     store(sums, k, total + load(known, k) * own)
                 else:
-                    for p in range(start, end):
-                        if (i := np.intp(rows[p])) >= k:
-                            entry = load(dense, at + i)
-                            total = total + entry * load(column, i)
-                            store(sums, i, load(sums, i) + entry * own)
-                    store(sums, k, total)
+                    for p in range(q + 1, end):
+                        i, entry = np.intp(rows[p]), load(dense, at + np.intp(rows[p]))
+                        total = total + entry * load(column, i)
+                        store(sums, i, load(sums, i) + entry * own)
+                    store(sums, k, total + load(dense, at + k) * own)
             total = load(known, j) * load(known, j)
             for q in range(start, end):
                 total = total + load(sums, rows[q]) * load(column, rows[q])

@@ -102,6 +102,12 @@ class Structure:
         stored = -products.reshape(len(products), -1).take(self._sources, axis=1)
         return np.concatenate([stored, weights], axis=1)
 
+    def partners(self, weights: Array) -> Array:
+        """A vector u for each of the ``directions`` v, with ``Σ uᵀ H v = weights · entries``."""
+        partners = np.zeros(self.directions.shape)
+        partners.put(self._sources, weights[: len(self._sources)])
+        return partners
+
     def explains(self, entries: Array, direction: Array, product: Array) -> bool:
         """Whether one stored matrix gives the true ``product`` of h'' with ``direction``."""
         predicted = self.times(entries[None], direction[None])[0]
@@ -208,10 +214,6 @@ class Structure:
     def count_classes(self, most: int) -> int:
         interior = self.dim - len(self.border) if self.has_field else self.blocks[-1].shape[1]
         return min(interior, most) + min(len(self.border), most)
-
-    @property
-    def has_covariances(self) -> bool:
-        return not self._constants
 
     @functools.cached_property
     def _inversion(self) -> tuple[CompiledLayout, Array]:

@@ -13,18 +13,18 @@ from ..formulas.shun_mccullagh import typical_size
 from ..marginals.tail_index import Rays
 from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
+from ..problem.differences import Differenced
 from ..problem.errors import NoAnswerError
 from ..problem.findings import Finding, Severity
-from ..problem.posterior import JointDensity
 from ..problem.request import Request
-from ..problem.target import Array, Target
+from ..problem.target import Array, Cost, Target
 from .design.design import Design
 from .design.placement import build_design, rough_design
 from .design.predicted_error import PredictedError, predicted_error
 from .inner.quadrature import Quadrature, group_dimension
 from .inner.series import affordable_classes, corrections_at
 from .inner.solver import Inner, Solutions
-from .outer.density import EXACT, LONGEST_STEP, OuterDensity, Purpose
+from .outer.density import EXACT, LONGEST_STEP, OuterDensity
 from .outer.latent_modes import latent_modes
 from .outer.line_margins import line_margins
 from .outer.restarts import OuterMode
@@ -93,7 +93,7 @@ class Nesting:
     def outer_target(self) -> tuple[Target, Mode]:
         """``log_outer`` as a target for profiles, and its mode."""
         density, start = self.design.density, self.centre.outer[0]
-        target = density.as_target(self.log_outer, start, Purpose.PROFILES)
+        target = Differenced.scaled_at(self.log_outer, start, density.dim, Cost(density.cost))
         return target, find_mode(NewtonProblem(target, LONGEST_STEP), start, density.labels, 1e-9)
 
 
@@ -150,10 +150,6 @@ def nest_by_quadrature(
     if HESSIANS_TO_MODE * (n_outer + 2) ** 2 * density.cost > seconds * request.effort:
         return None
     return _nesting(OuterMode.climbed(density), nearby, request)
-
-
-def outer_density(posterior: JointDensity, latent: Array) -> OuterDensity:
-    return OuterDensity(Inner(posterior, latent, posterior.start), posterior.start)
 
 
 def nest_at(

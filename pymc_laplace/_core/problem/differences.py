@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -19,9 +20,12 @@ FORWARD_STEP = 0.005  # In sds. It moves a peak by half as much, and rises above
 MOST_OVERSHOOT = 3  # A step is kept if it is under this many times too long,
 MOST_UNDERSHOOT = 20  # and under this many times too short.
 
+Function = Callable[[Array], Array]
+Gradient = Callable[[Array], tuple[Array, Array]]  # With the value.
+
 
 def products_from_gradient(
-    gradient: Callable[[Array], tuple[Array, Array]], points: Array, directions: Array
+    gradient: Gradient, points: Array, directions: Array
 ) -> tuple[Array, Array, Array]:
     """Central differences of an exact gradient, over about 1e-4 standard deviations.
 
@@ -104,16 +108,14 @@ class Differenced(Target):
 
     resolution = 1e-9
 
-    def __init__(self, function: Callable[[Array], Array], steps: Array, cost: Cost) -> None:
+    def __init__(self, function: Function, steps: Array, cost: Cost) -> None:
         self.function, self.steps, self.dim = function, steps, len(steps)
         self.cost = Cost(
             cost.value, 4 * self.dim * cost.value, max(self.dim - 1, 0) * cost.value, cost.call
         )
 
     @classmethod
-    def scaled_at(
-        cls, function: Callable[[Array], Array], point: Array, dim: int, cost: Cost
-    ) -> Differenced:
+    def scaled_at(cls, function: Function, point: Array, dim: int, cost: Cost) -> Self:
         """With steps that suit the curvature at ``point``."""
         steps = np.full(dim, 0.01)
         for _ in range(RESCALINGS):
@@ -158,10 +160,22 @@ class Rescaling(Differenced):
     """For one search, whose start may be far more or less curved than its end.
 
     After each Hessian, the steps move towards those that suit the highest point of the batch.
+    Given an ``exact`` gradient, a Hessian is its forward difference, good to about 1%.
     """
 
+    exact: Gradient | None = None
+
+    def _expansion(self, points: Array) -> tuple[Array, Array, Array]:
+        if self.exact is None:
+            return super().products(points, np.eye(self.dim)[None])
+        stencil = moved(points[:, None], np.vstack([0 * self.steps, np.diag(self.steps)]))
+        values, slopes = self.exact(stencil.reshape(-1, points.shape[1]))
+        slopes = slopes.reshape(len(points), -1, self.dim)
+        half = (slopes[:, 1:] - slopes[:, :1]) / (2 * self.steps[:, None])
+        return values[:: self.dim + 1], slopes[:, 0], half + half.swapaxes(1, 2)
+
     def products(self, points: Array, directions: Array) -> tuple[Array, Array, Array]:
-        value, gradient, hessian = super().products(points, np.eye(self.dim)[None])
+        value, gradient, hessian = self._expansion(points)
         best = np.nan_to_num(value, nan=-np.inf).argmax()
         if np.isfinite(value[best]):
             bends = np.diag(hessian[best]) * self.steps**2

@@ -16,6 +16,7 @@ from ...chains.kernel import Kernel
 from ...chains.starts import cold_kernel, usable_starts
 from ...chains.trace import Trace, chain_count
 from ...modes.known import CROSSABLE_VALLEY
+from ...nested.draws.conditional import Conditional
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Kind, Severity, failures
 from ...problem.posterior import Posterior
@@ -28,8 +29,9 @@ from .method import Method
 
 # What chains have typically taken to reach `USUAL_ERROR`, on the models of benchmarks/schedule.py.
 USUAL_GRADIENTS = 250_000
-USUAL_TRANSITIONS = 10_000  # Of blocked chains.
+USUAL_TRANSITIONS = 8000  # Of blocked chains.
 USUAL_ERROR = 0.024
+POOR_COORDINATES = 0.25  # The error of an approximation in which blocked chains take twice as long.
 SHORTEST_GROWTH = 1.25  # Of the chains' length, between two looks at them.
 LONGEST_GROWTH = 3.0
 # Chains that have grown, yet hold under this many effective draws each, are stuck or on different
@@ -55,7 +57,7 @@ class _Chains(Method):
 
     @property
     def _warm_up_seconds(self) -> float:
-        return FIT_SECONDS / 2 * self.request.effort
+        return FIT_SECONDS / 3 * self.request.effort
 
     def _growth(self, goal: float) -> float:
         """How many times as long they must be. Until they first answer, the watched scalars say."""
@@ -185,18 +187,16 @@ class BlockedChains(_Chains):
     def _usual_seconds(self) -> float:
         if (nested := self._nested()) is None:
             return math.inf
-        return USUAL_TRANSITIONS * BlockedKernel.transition_seconds(
-            nested.nesting.design, nested.conditional
-        )
+        each = BlockedKernel.transition_seconds(nested.nesting.design, nested.conditional)
+        error = self.candidates.answers[self._source or ""].worst
+        return USUAL_TRANSITIONS * each * (1 + (error / POOR_COORDINATES) ** 2)
 
     def _warm_kernel(self) -> Kernel:
         nested = self._nested()
-        assert nested is not None and self._source is not None
-        self._began_on, count = nested, chain_count(self.posterior.target)
-        outer = self._starts_from(self.candidates.answers[self._source], count)[
-            :, nested.nesting.inner.outer
-        ]
-        kernel = BlockedKernel(nested.nesting.design, nested.conditional, outer, self.rng)
+        assert nested is not None
+        self._began_on, design = nested, nested.nesting.design
+        conditional = Conditional(design, self.request, smooth=True)
+        kernel = BlockedKernel(design, conditional, chain_count(self.posterior.target), self.rng)
         kernel.warm_up(self._warm_up_seconds, self.rng)
         return kernel
 

@@ -7,7 +7,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 
-from ...budget import STEP_SECONDS
+from ...budget import FIT_SECONDS, STEP_SECONDS
 from ...marginals.table import Margins, Route
 from ...modes.peak import Peak
 from ...problem.errors import NoModeError
@@ -20,6 +20,7 @@ from ..nested import NestedApproximation
 from ..sample import Sample
 from .method import Method
 
+USUAL_SOLVES = 50  # Inner ones, for each outer coordinate.
 MOST_UNNESTED_COORDINATES = 40  # Importance sampling can hope to mend a hierarchy this large.
 # Where a search finds mirror modes, this method makes its approximation, within one cell.
 MIXTURES = {"direct": "mixture", "nested": "nested mixture"}
@@ -63,6 +64,7 @@ def planned_name(plan: Plan) -> str:
 class _Laplace(Method):
     """One step: the search for modes, an approximation about the heaviest, and its check."""
 
+    _expected = 0.0
     _mode: Peak | None = None
     _approximation: Approximation | None = None
 
@@ -75,7 +77,7 @@ class _Laplace(Method):
     def _approximate(self, plan: Plan) -> Approximation | None: ...
 
     def price(self, goal: float) -> float:
-        """Nothing foretells the work of a search. Another is likely to take about as long."""
+        """Until it has begun, it is likely to take about as long as the planned one did."""
         work, planned = self.candidates.work, planned_name(self.analysis.plan)
         if self.name in work or self._plan is None:
             return math.inf
@@ -88,6 +90,11 @@ class _Laplace(Method):
     def steps(self) -> Iterator[Assessed]:
         plan = self._plan
         assert plan is not None
+        if plan.latent.size:
+            inner = self.analysis.inner(plan.latent)
+            # Even if it is dearer still, it gets its turn when nothing else is left.
+            expected = USUAL_SOLVES * (len(inner.outer) + 1) * inner.solve_cost
+            self._expected = min(expected, 2 * FIT_SECONDS)
         self._mode = self.analysis.first_mode(plan.latent)
         self.modes = self.analysis.modes(plan.latent)
         self._mode, self.candidates.searches[self.name] = self.modes.all[0], (plan, self.modes)

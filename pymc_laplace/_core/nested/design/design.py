@@ -12,13 +12,14 @@ from ...problem.errors import NoAnswerError
 from ...problem.findings import Finding, Kind, method_failure, note
 from ...problem.request import Request
 from ...problem.target import Array
-from ...sampling.copula import Copula, log_normal
+from ...sampling.copula import log_normal
 from ...sampling.sobol import normal_scores
 from ...weights import effective_size, normalised
 from ..inner.solver import Solutions
 from ..inner.step import NodeTerms
+from ..outer.cholesky_transform import TransformedCopula
 from ..outer.density import OuterDensity
-from .interpolation import Interpolant, Interpolator
+from .interpolation import DROPPED_OF_MODES, DROPPED_OF_SHAPES, Interpolant, Interpolator
 
 MOST_OUTER_POINTS = 2**21
 FEWEST_PER_COORDINATE = 16  # Nodes, in a design and in each round that refines one.
@@ -58,7 +59,7 @@ class Design:
     def __init__(
         self,
         density: OuterDensity,
-        copula: Copula,
+        copula: TransformedCopula,
         solutions: Solutions,
         request: Request,
         earlier: NodeTerms | None = None,
@@ -122,11 +123,11 @@ class Design:
     @functools.cached_property
     def scaled_modes(self) -> Interpolant:
         scales = self.density.scales(self.solutions.outer)
-        return Interpolant(self.nodes, self.solutions.modes * scales)
+        return Interpolant(self.nodes, self.solutions.modes * scales, DROPPED_OF_MODES)
 
     @functools.cached_property
     def shape_parameters(self) -> Interpolant:
-        return Interpolant(self.shape_nodes, self.terms.shape_parameters)
+        return Interpolant(self.shape_nodes, self.terms.shape_parameters, DROPPED_OF_SHAPES)
 
     def guesses(self, scores: Array) -> Array:
         """Starting points for inner solves."""

@@ -11,8 +11,11 @@ from ...chunks import slices
 from ...problem.target import Array
 
 NEIGHBOURS = 3
-FEWEST_COMPRESSED = 2000  # Quantities. With fewer, compression costs more than it saves.
-DROPPED_VARIATION = 1e-8  # The share of the variance between nodes that compression may lose.
+FEWEST_COMPRESSED = 500  # Quantities. With fewer, compression costs more than it saves.
+# Shares of the variance between nodes that compression may lose. A mode may move by many sds, but
+# a factor or a shape changes by less than its own size.
+DROPPED_OF_MODES = 1e-8
+DROPPED_OF_SHAPES = 1e-4
 
 
 class Interpolator:
@@ -112,12 +115,12 @@ class Interpolant:
     """Interpolates the columns of ``values``. Thousands of them mostly move together, so that a few
     principal components serve for all, and cost far less than a term for each node."""
 
-    def __init__(self, nodes: Interpolator, values: Array) -> None:
+    def __init__(self, nodes: Interpolator, values: Array, dropped: float) -> None:
         self._nodes, self._components = nodes, None
         if values.shape[1] >= FEWEST_COMPRESSED and len(values) > 1 and np.isfinite(values.sum()):
             columns = slices(values.shape[1], 8 * INTERPOLATION_BATCH_ELEMENTS // len(values))
             variances, axes = np.linalg.eigh(sum(_scaled_gram(values[:, part]) for part in columns))
-            kept = np.cumsum(variances) > DROPPED_VARIATION * variances.sum()
+            kept = np.cumsum(variances) > dropped * variances.sum()
             if kept.mean() < 0.8:
                 axes = np.linalg.qr(np.column_stack([np.ones(len(values)), axes[:, kept]]))[0]
                 self._components, values = axes.T @ values, axes

@@ -6,14 +6,12 @@ from __future__ import annotations
 import numpy as np
 
 from ...budget import KEPT_ELEMENTS, LONG_STEP_SECONDS, LOOK_SECONDS, STEP_SECONDS
-from ...chunks import slices
 from ...marginals.quantiles import Quantiles
 from ...modes.search import Mode
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Finding, Kind, method_failure
 from ...problem.request import Request
 from ...problem.target import Array
-from ...sampling.copula import Copula
 from ...sampling.sobol import normal_scores
 from ...sampling.student_mixture import StudentMixture, adapt, tempered
 from ...weights import effective_size, normalised
@@ -23,6 +21,7 @@ from ..outer.density import ROUGH, OuterDensity
 from ..outer.line_margins import shallowest_arm
 from .design import FEWEST_PER_COORDINATE, LEAST_SOLVED, SETTLED_PARTS, Design
 from .refinement import refine, refitted
+from .warp import MOST_CROSSED
 
 MOST_DESIGN_NODES = 2048  # Interpolation inverts a dense matrix of this order.
 LONGEST_DESIGN = 2  # Times its budget, for the sake of a quadratic trend.
@@ -30,7 +29,6 @@ FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can 
 # With so many affordable, exploring is cheaper than fitting a surrogate round by round.
 AMPLE_SOLVES = 100_000
 FIRST_REFINED = 28  # Nodes a coordinate that refining starts from: twice the terms of a trend.
-SOLVED_AT_ONCE = 1024  # Outer points, whose Hessians are all held.
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
 # Effective shares of the copula as a proposal for the outer density (calibrated).
@@ -60,14 +58,14 @@ class ExploredDesign(Design):
     ) -> None:
         super().__init__(density, copula, solutions, request)
         self._mixture, self._transform = mixture, copula.transform
-        self.largest_sample = max(_affordable_solves(density, request) // 3, 2048)
+        self.largest_sample = max(_affordable_solves(density, request) // 2, 2048)
         errors = np.abs(self.left_out_errors)[self.nodes.neighbours]
         self._is_rough = errors.max(axis=1) > TRUSTED_ERROR
 
     def log_outer(self, outer: Array, scores: Array) -> Array:
         values, nearest = super().log_outer(outer, scores), self.nodes.nearest(scores)
         unsettled = np.flatnonzero(self._is_rough[nearest] | self.nodes.is_remote(scores, nearest))
-        for part in slices(len(unsettled), SOLVED_AT_ONCE) if unsettled.size else ():
+        for part in self.density.batches(len(unsettled)) if unsettled.size else ():
             rows = unsettled[part]
             solutions = self.density.solve(outer[rows], ROUGH, self.guesses(scores[rows]), 25)
             values[rows] = self.density.values(solutions) + self.epsilon(scores[rows])
@@ -97,7 +95,9 @@ def _explore(
     """Adapts a Student mixture, started at the design and at other ``modes``, and draws nodes."""
     density, rng, transform = design.density, np.random.default_rng(0), copula.transform
     outer, _, log_weights = design.weighted_sample(4096, rng)
-    transformed, weights = transform.from_model(outer)[0], tempered(log_weights, 400)[0]
+    # Where interpolation has failed, its weights would only mislead.
+    weights = tempered(log_weights * (design.error < 1), 400)[0]
+    transformed = transform.from_model(outer)[0]
     covariance = np.atleast_2d(np.cov(transformed.T, aweights=weights))
     centres = np.array([weights @ transformed, *(mode.point for mode in modes)])
     covariances = np.array([covariance, *(mode.root @ mode.root.T for mode in modes)])
@@ -114,7 +114,8 @@ def _explore(
     count = int(
         np.clip(_affordable_solves(density, request) / 20, 400, 512 * (1 + density.dim // 2))
     )
-    mixture = adapt(log_target, start, count, 12, rng, most_idle=5)[0]
+    is_cheap = count * density.cost < 2 * LOOK_SECONDS
+    mixture = adapt(log_target, start, count, 12, rng, most_idle=5 if is_cheap else 2)[0]
     transformed = mixture.sample(max(count, 1024), rng)[rng.permutation(max(count, 1024))]
     solutions, values = density.solve_transformed(transformed, ROUGH)
     weights = tempered(FLATTENING * (values - mixture.log_density(transformed)), 200)[0]
@@ -177,7 +178,7 @@ def _first_design(
     return design, copula, scores, share
 
 
-def _extended(design: Design, copula: Copula, scores: Array, request: Request) -> Design:
+def _extended(design: Design, copula: TransformedCopula, scores: Array, request: Request) -> Design:
     """With further nodes at ``scores``."""
     new = design.density.solve(copula.push(scores)[0], ROUGH, design.guesses(scores))
     solutions = Solutions.joined([design.attempted, new])
@@ -219,16 +220,20 @@ def build_design(
     where inner solves are cheap, and otherwise refines a surrogate."""
     rng, affordable = np.random.default_rng(0), _affordable_solves(density, request)
     copula = TransformedCopula(margins, mode.root, density.transform)
-    can_explore, is_cheap = affordable >= FEWEST_EXPLORED, affordable >= AMPLE_SOLVES
+    # No surrogate follows a bent density in many dimensions. Nor is one needed if solves are cheap.
+    can_refine = affordable < AMPLE_SOLVES and density.dim <= MOST_CROSSED
+    can_explore = affordable >= FEWEST_EXPLORED or not can_refine
     count, most = _node_counts(density, request, can_explore)
     most_probes = max(count, LOOK_SECONDS / density.cost)
     arm = shallowest_arm(density, mode, copula.margins, most_probes)
-    if arm < SHALLOW_ARM and not is_cheap:
+    if arm < SHALLOW_ARM and affordable < AMPLE_SOLVES:
         count = min(count, FIRST_REFINED * density.dim)
         scores = Design.spread(density.dim) * normal_scores(count, density.dim, rng)
-        first = density.solve(copula.push(scores)[0], ROUGH)
-        design = _refined(density, copula, first, mode, request)
-        is_poor = True
+        first, is_poor = density.solve(copula.push(scores)[0], ROUGH), True
+        if can_refine:
+            design = _refined(density, copula, first, mode, request)
+        else:
+            design = Design(density, copula, first, request)
     else:
         design, copula, scores, share = _first_design(density, copula, count, request, rng)
         while (
@@ -237,10 +242,10 @@ def build_design(
             design, count = _extended(design, copula, scores[count : 2 * count], request), 2 * count
             share = min(share, _share(design, rng)[0])
         is_poor = share < POOR_SHARE or arm < SHALLOW_ARM or design.error > POOR_ERROR * request.aim
-        if is_poor and not is_cheap:
+        if is_poor and can_refine:
             design = _refined(density, copula, design.solutions, mode, request)
 
-    is_unsettled = is_cheap or design.error > POOR_ERROR * request.aim
+    is_unsettled = not can_refine or design.error > POOR_ERROR * request.aim
     findings = []
     if others or (can_explore and is_poor and is_unsettled):
         design = _explore(design, copula, others, request)

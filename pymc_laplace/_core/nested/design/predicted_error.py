@@ -38,6 +38,8 @@ def predicted_error(design: Design) -> PredictedError:
     if isinstance(design.terms, QuadratureTerms):
         return _quadrature_errors(design, design.terms.dependence)
     assert isinstance(design.terms, SeriesTerms)
+    if design.inner.is_normal:
+        return PredictedError(0.0, 0.0, 0.0)
     return _series_errors(design, design.terms.corrections)
 
 

@@ -11,8 +11,8 @@ from ...budget import (
     INTERPOLATION_BATCH_ELEMENTS,
     LONG_STEP_SECONDS,
     LOOK_SECONDS,
+    PASS_SECONDS,
     SOLVER_CALL_SECONDS,
-    SPECIAL_SECONDS,
 )
 from ...chunks import run_each, slices
 from ...linalg.composite import Scaled
@@ -46,9 +46,11 @@ class Conditional:
     For f the identity this is the Gaussian approximation of Rue, Martino and Chopin (2009).
     """
 
-    def __init__(self, design: Design, request: Request) -> None:
+    def __init__(self, design: Design, request: Request, *, smooth: bool = False) -> None:
+        """If ``smooth``, factors are interpolated wherever that can be afforded."""
         self._design, self._request, nodes = design, request, design.nodes
-        self._structure, self._factors = design.inner.structure, choose_factors(design)
+        self.inner = design.inner
+        self._structure, self._factors = design.inner.structure, choose_factors(design, smooth)
         scales = design.density.scales(design.solutions.outer)
         errors = nodes.left_out_errors(design.solutions.modes * scales) / scales
         self._misfit, entries = self._factors.misfit.copy(), design.solutions.entries
@@ -68,14 +70,14 @@ class Conditional:
     def _interpolation_cost(self) -> float:
         design = self._design
         parts = design.scaled_modes.cost + design.shape_parameters.cost + self._factors.cost
-        return parts + SPECIAL_SECONDS * design.inner.dim + ELEMENT_SECONDS * len(self._misfit)
+        return parts + ELEMENT_SECONDS * design.inner.dim + ELEMENT_SECONDS * len(self._misfit)
 
     @property
     def cost(self) -> float:
         """Nominal seconds for one draw."""
         is_solved = self._design.is_explored or self._is_urgent
         afresh = self._design.node_weights @ (self._misfit > POOR_FIT) if is_solved else 0.0
-        shapes = SPECIAL_SECONDS * self._design.terms.shape_parameters[0].size
+        shapes = PASS_SECONDS * self._design.terms.shape_parameters[0].size
         return self._interpolation_cost + shapes + float(afresh) * self._solve_cost
 
     def draw(
@@ -124,7 +126,7 @@ class Conditional:
 
         def complete(rows: Array, modes: Array, factor: Factor) -> None:
             parameters = design.shape_parameters(design.shape_nodes.inside(scores[rows]))
-            spend(SPECIAL_SECONDS * parameters.size + MAP_CALLS * SOLVER_CALL_SECONDS)
+            spend(PASS_SECONDS * parameters.size + MAP_CALLS * SOLVER_CALL_SECONDS)
             shapes = design.density.step.shapes(parameters)
             use(LatentMap(inner, rows, outer[rows], modes, factor, shapes))
 
@@ -165,7 +167,7 @@ class Conditional:
             return
         batches = [pending[rows] for rows in factors.batches(outer[pending])]
         seconds = self._interpolation_cost * len(pending)
-        spend(seconds - SPECIAL_SECONDS * inner.dim * len(pending))  # The maps count their own use.
+        spend(seconds - ELEMENT_SECONDS * inner.dim * len(pending))  # The maps count their own use.
         for wave in slices(len(batches), max(int(len(batches) * LOOK_SECONDS / seconds), 8)):
             report_stage("Drawing")
             run_each(interpolate, batches[wave], 1e9 * seconds)

@@ -47,12 +47,11 @@ def _hermite(scores: Array) -> Array:
 @dataclass(frozen=True)
 class Drift:
     """``gap`` is the true less the approximate distribution function, and ``noise`` its standard
-    error, both (scalars, levels). ``growth`` is the factor that higher orders may add to each gap."""
+    error, both (scalars, levels). Higher orders may multiply each gap by its ``growth``."""
 
     gap: Array
     noise: Array
     growth: Array
-    impossible: float = 0.0  # The share of the points that lay outside the support.
 
     def _unexplained(self, gap: Array, multiplier: float) -> Array:
         return np.sqrt((np.square(gap) - np.square(multiplier * self.noise)).clip(0))
@@ -64,7 +63,7 @@ class Drift:
     def error(self, multiplier: float) -> Array:
         """The same of the grown gap, with the noise."""
         unexplained = self._unexplained(self.growth * self.gap, multiplier)
-        return np.hypot(unexplained, self.noise).max(axis=1) + self.impossible
+        return np.hypot(unexplained, self.noise).max(axis=1)
 
 
 def moved_draws(

@@ -16,7 +16,7 @@ from ...linalg.structure import Structure
 from ...problem.progress import report_stage
 from ...problem.target import Array
 from ..design.design import Design
-from ..design.interpolation import Interpolant
+from ..design.interpolation import DROPPED_OF_SHAPES, Interpolant
 
 SMALL_FACTOR = 5000  # Parameters. Up to here interpolation costs too little to avoid.
 MOST_KEPT = 10_000_000  # The parameters of all nodes that lend or are interpolated.
@@ -120,7 +120,8 @@ class InterpolatedFactors:
             return distortion(structure, _unscaled_entries(design, rows), guessed)
 
         inner.in_batches(factorise, count, size, inner.cost)
-        self._parameters, self.misfit = Interpolant(nodes, parameters), np.zeros(count)
+        self._parameters = Interpolant(nodes, parameters, DROPPED_OF_SHAPES)
+        self.misfit = np.zeros(count)
         self.cost = self._parameters.cost + PASS_SECONDS * structure.n_parameters
         if structure.n_parameters > SMALL_FACTOR:
             self.misfit = np.concatenate(
@@ -140,15 +141,18 @@ class InterpolatedFactors:
         return self._structure.from_parameters(self._parameters(scores))
 
 
-def choose_factors(design: Design) -> BorrowedFactors | InterpolatedFactors:
-    """Borrowed if that is nearly right, or if interpolation would cost too much."""
+def choose_factors(design: Design, smooth: bool) -> BorrowedFactors | InterpolatedFactors:
+    """Borrowed if that is nearly right and they need not be ``smooth``, or if interpolation
+    would cost too much."""
     size, count = design.inner.structure.n_parameters, len(design.nodes.nodes)
     if size <= SMALL_FACTOR and count > 1:
         return InterpolatedFactors(design, count)
-    borrowed, dim = BorrowedFactors(design), design.density.dim
+    dim = design.density.dim
     count = min(count, MOST_KEPT // size, MOST_INTERPOLATING_NODES)
     terms = min(count, (dim + 2) ** 2)  # About as many as compression leaves.
     is_costly = size * (PASS_SECONDS + INTERPOLATION_SECONDS * terms) > MOST_INTERPOLATION_SECONDS
-    if borrowed.misfit[0] < SLIGHT_DISTORTION or is_costly or count < (dim + 1) * (dim + 2):
+    if is_costly or count < (dim + 1) * (dim + 2):
+        return BorrowedFactors(design)
+    if not smooth and (borrowed := BorrowedFactors(design)).misfit[0] < SLIGHT_DISTORTION:
         return borrowed
     return InterpolatedFactors(design, count)

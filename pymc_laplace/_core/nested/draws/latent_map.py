@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...budget import PASS_SECONDS, SOLVER_CALL_SECONDS, SPECIAL_SECONDS
+from ...budget import ELEMENT_SECONDS, PASS_SECONDS, SOLVER_CALL_SECONDS
+from ...chunks import CALLS_OUTWEIGHED, run_each
 from ...linalg.factor import Factor
 from ...problem.meter import spend
 from ...problem.target import Array
@@ -47,8 +48,8 @@ class LatentMap:
 
     def latent(self, normal: Array) -> tuple[Array, Array, Array]:
         """x, ``log q(x | θ)`` and ``f'(z)``."""
-        roots = 2 * PASS_SECONDS * self.inner.structure.n_parameters
-        spend(len(normal) * (SPECIAL_SECONDS * self.inner.dim + roots) + SOLVER_CALL_SECONDS)
+        roots = PASS_SECONDS / 2 * self.inner.structure.n_parameters
+        spend(len(normal) * (ELEMENT_SECONDS * self.inner.dim + roots) + SOLVER_CALL_SECONDS)
         whitened, slopes = self.shapes.at(normal)
         log_density = log_normal(normal) - _log_product(slopes) + 0.5 * self.factor.logdet
         return self.modes + self._times(self.factor.root, whitened), log_density, slopes
@@ -59,33 +60,43 @@ class LatentMap:
         return slopes * pulled + self.shapes.bends(normal) / slopes + normal
 
 
-def _pushed(maps: Sequence[LatentMap], normal: Array) -> tuple[Array, Array, list[Array]]:
-    """Points with the latent block first, their ``log q(x | θ)``, and each map's slopes."""
-    inner, slopes = maps[0].inner, []
-    points, log_q = np.empty((len(normal), inner.dim + len(inner.outer))), np.empty(len(normal))
-    for part in maps:
-        points[part.rows, : inner.dim], log_q[part.rows], own = part.latent(normal[part.rows])
-        points[part.rows, inner.dim :] = part.outer
-        slopes.append(own)
-    return points, log_q, slopes
+def _for_each(
+    maps: Sequence[LatentMap], normal: Array, work: Callable[[LatentMap, Array], Sequence[Array]]
+) -> list[Array]:
+    """``work`` on each map with its rows of ``normal``, which between them the maps cover."""
+    target = maps[0].inner.target
+    seconds = len(normal) * (target.cost.value + ELEMENT_SECONDS * target.dim)
+    is_threaded = (
+        target.is_thread_safe and seconds > CALLS_OUTWEIGHED * len(maps) * target.cost.call
+    )
+    found = run_each(lambda part: work(part, normal[part.rows]), maps, 1e9 * seconds * is_threaded)
+    unsort = np.argsort(np.concatenate([part.rows for part in maps]))
+    return [np.concatenate(pieces)[unsort] for pieces in zip(*found, strict=True)]
 
 
 def whole_points(maps: Sequence[LatentMap], normal: Array) -> Array:
-    """For ``maps`` that between them cover the rows of ``normal``."""
-    inner, points = maps[0].inner, _pushed(maps, normal)[0]
-    return inner.assemble(points[:, : inner.dim], points[:, inner.dim :])
+    def points(part: LatentMap, own: Array) -> list[Array]:
+        return [part.inner.assemble(part.latent(own)[0], part.outer)]
+
+    return _for_each(maps, normal, points)[0]
 
 
 def log_weights(maps: Sequence[LatentMap], normal: Array) -> Array:
     """``log p(θ, x, y) - log q(x | θ)``."""
-    points, log_q, _ = _pushed(maps, normal)
-    return maps[0].inner.target.value(points) - log_q
+
+    def weigh(part: LatentMap, own: Array) -> list[Array]:
+        latent, log_q, _ = part.latent(own)
+        return [part.inner.target.value(np.hstack([latent, part.outer])) - log_q]
+
+    return _for_each(maps, normal, weigh)[0]
 
 
-def log_weights_with_gradient(maps: Sequence[LatentMap], normal: Array) -> tuple[Array, Array]:
+def log_weights_with_gradient(maps: Sequence[LatentMap], normal: Array) -> list[Array]:
     """The same, with its gradient in z."""
-    points, log_q, slopes = _pushed(maps, normal)
-    value, gradient = maps[0].inner.target.gradient(points)
-    for part, own in zip(maps, slopes, strict=True):
-        gradient[part.rows] = part.score_gap(normal[part.rows], own, gradient[part.rows])
-    return value - log_q, gradient
+
+    def weigh(part: LatentMap, own: Array) -> list[Array]:
+        latent, log_q, slopes = part.latent(own)
+        value, gradient = part.inner.target.gradient(np.hstack([latent, part.outer]))
+        return [value - log_q, part.score_gap(own, slopes, gradient)]
+
+    return _for_each(maps, normal, weigh)

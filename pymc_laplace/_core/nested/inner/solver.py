@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ...budget import BATCH_ELEMENTS, MOST_HESSIAN_ENTRIES, PASS_SECONDS
-from ...chunks import Result, run_each, slices
+from ...chunks import CALLS_OUTWEIGHED, Result, run_each, slices
 from ...linalg.factor import Factor
 from ...linalg.structure import Structure
 from ...modes.newton import VALUE_ROUNDING, NewtonProblem, maximise
@@ -23,7 +23,6 @@ from .hessian import Hessian, find_hessian
 STAGE = "Integrating out the latent variables"
 COSTLY_FACTOR = 3  # A factor is reused where a new one costs as much as this many steps without.
 MOST_REUSES = 5
-CALLS_OUTWEIGHED = 20  # Times the fixed cost of one evaluation, for a batch to get a thread.
 SAME_ENTRY = 1e-11  # Rounding guard: the relative change in a Hessian that counts as none.
 NORMAL_PROBES = (1.0, 30.0)  # In conditional sds: where a normal block's Hessian is confirmed.
 
@@ -180,11 +179,16 @@ class Inner:
         Batches run side by side if their arithmetic outweighs the calls, which hold Python's lock.
         """
         lanes = self.structure.lanes
-        size = max(size // lanes, 1) * lanes
-        long_enough = int(CALLS_OUTWEIGHED * self.target.cost.call / seconds) + 1
-        if not self.target.is_thread_safe or min(size, count // 2) < long_enough:
-            return [work(rows) for rows in slices(count, size)]
-        return run_each(work, slices(count, min(size, -(-count // 2))), 1e9 * seconds * count)
+        long_enough = int(2 * CALLS_OUTWEIGHED * self.target.cost.call / seconds) + 1
+        is_threaded = (
+            self.target.is_thread_safe and min(max(size, lanes), count // 2) >= long_enough
+        )
+        size = min(size, -(-count // 2)) if is_threaded else size
+        if lanes > 1 and count > lanes:
+            parts = slices(count, max(size // lanes, 1) * lanes, whole=True)
+        else:
+            parts = slices(count, size if lanes == 1 else count)
+        return run_each(work, parts, 1e9 * seconds * count * is_threaded)
 
     def near_modes(self, outer: Array, guesses: Array, tolerance: float) -> tuple[Array, Factor]:
         """Rough modes, and the factors at points within ``tolerance`` of them. NaN on failure."""

@@ -33,6 +33,20 @@ class CholeskyTransform:
             points[:, row[-1]] = log_rest
         return points, log_volume
 
+    def slopes(self, transformed: Array, of_model: Array) -> Array:
+        """The gradient of a log-density in these coordinates, from that in the model's."""
+        slopes = of_model.copy()
+        for row in self._rows:
+            points, angles = self.to_model(transformed)[0], transformed[:, row[:-1]]
+            # The slope in the log of each entry's scale, which the later entries share.
+            own = np.column_stack([(of_model * points)[:, row[:-1]] + 1, of_model[:, row[-1]]])
+            later = np.cumsum(own[:, ::-1], axis=1)[:, ::-1]
+            shrinkage = np.cumsum(np.log(np.cosh(angles)), axis=1)
+            scales = np.exp(transformed[:, row[-1:]] - shrinkage) / np.cosh(angles)
+            slopes[:, row[:-1]] = of_model[:, row[:-1]] * scales - np.tanh(angles) * later[:, 1:]
+            slopes[:, row[-1]] = later[:, 0]
+        return slopes
+
     def from_model(self, points: Array) -> tuple[Array, Array]:
         """The inverse of ``to_model``, with the same log-determinant."""
         transformed, log_volume = points.copy(), np.zeros(len(points))

@@ -3,29 +3,29 @@
 from __future__ import annotations
 
 import copy
-import enum
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...budget import GLANCE_SECONDS
+from ...budget import GLANCE_SECONDS, LANES, LOOK_SECONDS
 from ...chunks import slices
 from ...modes.newton import NewtonProblem
-from ...modes.quasi_newton import approach_by_differences
+from ...modes.quasi_newton import Slope, approach, approach_by_differences
 from ...modes.search import Mode, find_mode
-from ...problem.differences import Differenced, Rescaling
+from ...problem.differences import VALUE_STEP, Function, Gradient, Rescaling
 from ...problem.errors import NoAnswerError, NoModeError
 from ...problem.findings import Kind, method_failure
-from ...problem.target import Array, Cost, Target
+from ...problem.target import Array, Cost
 from ..inner.scaling import Scaling
 from ..inner.series import Series
 from ..inner.solver import Inner, Solutions
 from ..inner.step import InnerStep
 from .cholesky_transform import CholeskyTransform
+from .slopes import OuterSlopes
 
 # From this many coordinates, unless a Hessian is cheap, quasi-Newton steps come first.
 FEWEST_APPROACHED = 3
-SURVEY_ELEMENTS = 4_000_000  # The Hessians that are held at once, where none is kept.
+SURVEY_ELEMENTS = 2**20  # Of the Hessians that are held at once, where none is kept.
 # Tolerances of inner solves.
 EXACT = 1e-13  # Differences of the outer density need the inner mode to nearly full precision.
 ROUGH = 1e-5  # For a value that is used as it is.
@@ -35,11 +35,7 @@ MODE_TOLERANCE = 1e-3  # The mode only centres the design, so it need not be pre
 FIRST_STEP = 1e-3  # Of their differences, until the curvature is known.
 
 
-class Purpose(enum.Enum):
-    """What derivatives of the outer density are for."""
-
-    SEARCH = enum.auto()  # The steps follow the curvature as the search moves.
-    PROFILES = enum.auto()  # They are fixed by the curvature at the given point.
+Solver = Callable[[Array], tuple[Solutions, Array]]  # As ``solve_transformed``.
 
 
 class OuterDensity:
@@ -111,46 +107,76 @@ class OuterDensity:
         solutions = self.solve(outer, tolerance, max_steps=max_steps)
         return solutions, self.values(solutions, coarse=True) + log_volume
 
+    def batches(self, count: int) -> list[slice]:
+        pairs = max(SURVEY_ELEMENTS // (2 * LANES * self.inner.structure.n_entries), 1)
+        return slices(count, 2 * LANES * pairs, whole=True)
+
     def survey(
         self, transformed: Array, tolerance: float, max_steps: int = 40
     ) -> tuple[Solutions, Array]:
         """As ``solve_transformed``, for any number of points, but without the Hessians."""
         parts, values = [], []
-        for rows in slices(len(transformed), SURVEY_ELEMENTS // self.inner.structure.n_entries):
+        for rows in self.batches(len(transformed)):
             solutions, own = self.solve_transformed(transformed[rows], tolerance, max_steps)
             parts.append(solutions.without_entries())
             values.append(own)
         return Solutions.joined(parts), np.concatenate(values)
 
-    def as_target(
-        self, log_density: Callable[[Array], Array], point: Array, purpose: Purpose
-    ) -> Target:
-        """A form of this density, with derivatives by differences about ``point``.
+    def _functions(self, solved: Solver) -> tuple[Function, Gradient | None]:
+        """The density of transformed points, and with its exact gradient where that beats
+        differences. They take 2d + 1 solves in d dimensions, and a Hessian d² + 3d."""
+        inner, structure = self.inner, self.inner.structure
 
-        In d dimensions a gradient costs 4d + 1 inner solves, and a Hessian d(d - 1) more.
-        """
-        call = self.inner.target.cost.call
-        if purpose is Purpose.SEARCH:
-            return Rescaling.scaled_at(log_density, point, self.dim, Cost(self.cost, call=3 * call))
-        return Differenced.scaled_at(log_density, point, self.dim, Cost(self.cost))
+        def in_parts(transformed: Array) -> Iterator[tuple[Solutions, Array]]:
+            return (solved(transformed[rows]) for rows in self.batches(len(transformed)))
+
+        def values(transformed: Array) -> Array:
+            return np.concatenate([own for _, own in in_parts(transformed)])
+
+        def gradients(transformed: Array) -> tuple[Array, Array]:
+            found = [(own, slopes(solutions)) for solutions, own in in_parts(transformed)]
+            value, of_model = map(np.concatenate, zip(*found, strict=True))
+            return value, self.transform.slopes(transformed, of_model)
+
+        slopes = OuterSlopes(inner)
+        applies = isinstance(self.step, Series) and not structure.in_constant_block.any()
+        repays_kernels = structure.lanes > 1 or self.dim**2 * self.cost > LOOK_SECONDS / 2
+        is_cheaper = slopes.cost < self.dim * self.cost
+        return values, gradients if applies and repays_kernels and is_cheaper else None
+
+    def approach(self, solved: Solver, point: Array, like: Mode | None, tolerance: float) -> Array:
+        """By quasi-Newton steps, towards a mode that may be ``like`` another in its curvature."""
+        values, gradients = self._functions(solved)
+        whitening = None if like is None else np.linalg.inv(like.root)
+        if gradients is None:
+            steps = np.full(self.dim, FIRST_STEP)
+            steps = steps if whitening is None else VALUE_STEP / np.linalg.norm(whitening, axis=0)
+            return approach_by_differences(values, point, steps, LONGEST_STEP, tolerance)
+
+        def slope_at(transformed: Array) -> Slope:
+            value, gradient = gradients(transformed[None])
+            return Slope(value[0], gradient[0])
+
+        curvature = None if whitening is None else whitening.T @ whitening
+        return approach(slope_at, point, LONGEST_STEP, tolerance, curvature=curvature)
 
     def find_mode(self) -> tuple[Mode, Solutions]:
         """The mode in transformed coordinates, and the inner solution there."""
         point = self.transform.from_model(self.known.outer[-1:])[0][0]
 
-        def searched(transformed: Array) -> Array:
-            solutions, values = self.survey(transformed, EXACT)
+        def solved(transformed: Array) -> tuple[Solutions, Array]:
+            solutions, values = self.solve_transformed(transformed, EXACT)
             self.remember(solutions[:1], most=6)
-            return values
+            return solutions, values
 
-        mode = Mode(point, float(searched(point[None])[0]), np.zeros((0, 0)), 0.0)
+        mode = Mode(point, float(solved(point[None])[1][0]), np.zeros((0, 0)), 0.0)
         if self.dim >= FEWEST_APPROACHED and self.dim**2 * self.cost > GLANCE_SECONDS:
-            steps = np.full(self.dim, FIRST_STEP)
-            point = approach_by_differences(
-                searched, point, steps, LONGEST_STEP, MODE_TOLERANCE / 4
-            )
+            point = self.approach(solved, point, None, MODE_TOLERANCE / 4)
         if self.dim:
-            target = self.as_target(searched, point, Purpose.SEARCH)
+            values, gradients = self._functions(solved)
+            cost = Cost(self.cost, call=3 * self.inner.target.cost.call)
+            target = Rescaling.scaled_at(values, point, self.dim, cost)
+            target.exact = gradients
             try:
                 mode = find_mode(
                     NewtonProblem(target, LONGEST_STEP), point, self.labels, MODE_TOLERANCE

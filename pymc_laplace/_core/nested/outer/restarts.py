@@ -12,18 +12,16 @@ from scipy import sparse
 
 from ...budget import GLANCE_SECONDS, STEP_SECONDS
 from ...modes.known import SAFE_DEPTH, Modes
-from ...modes.quasi_newton import approach_by_differences
 from ...modes.screening import Screen
 from ...modes.search import Mode
 from ...modes.survey import FEWEST_RESTARTS, survey
 from ...modes.valleys import on_known_slope, valley_depths
-from ...problem.differences import VALUE_STEP
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Kind, method_failure
 from ...problem.meter import Halt, Task
 from ...problem.target import Array
 from ..inner.solver import Solutions
-from .density import CRUDE, EXACT, LONGEST_STEP, ROUGH, OuterDensity
+from .density import CRUDE, EXACT, ROUGH, OuterDensity
 from .latent_modes import NEGLIGIBLE_DROP, switched_labels
 
 # Empirical: benchmarks/calibration.py and tests/fit/test_modes.py measure what these find.
@@ -153,7 +151,7 @@ def _climb(known: Sequence[OuterMode], start: Solutions) -> OuterMode | None:
     """None if it leads to a known mode, or to none that is high enough to matter."""
     density, best, highest = known[0].density, start, _heights(known[0].density, start)[0]
 
-    def height(transformed: Array) -> Array:
+    def solved(transformed: Array) -> tuple[Solutions, Array]:
         nonlocal best, highest
         outer = density.transform.to_model(transformed)[0]
         solutions = density.solve(outer, EXACT, best.modes.repeat(len(outer), axis=0))
@@ -162,15 +160,14 @@ def _climb(known: Sequence[OuterMode], start: Solutions) -> OuterMode | None:
             best, highest = solutions, values[0]
             if _is_explained(known, best, highest):
                 raise _Arrived
-        return values
+        return solutions, values
 
     if _is_explained(known, start, highest):
         return None
     try:
         if density.dim:
             point = density.transform.from_model(start.outer)[0][0]
-            steps = VALUE_STEP / np.linalg.norm(np.linalg.inv(known[0].mode.root), axis=0)
-            approach_by_differences(height, point, steps, LONGEST_STEP, CLIMB_TOLERANCE)
+            density.approach(solved, point, known[0].mode, CLIMB_TOLERANCE)
         if highest < known[0].mode.value - REACH:
             return None
         found = _finished(density.started_at(best))
