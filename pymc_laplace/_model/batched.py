@@ -19,6 +19,7 @@ from .._core.budget import (
 from .._core.chunks import run_each, slices
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import ModelKind, posterior_failure
+from .._core.problem.meter import spend
 from .._core.problem.progress import OutOfTime
 from .._core.problem.target import Array, Assembly, Cost, moved
 from .._tape import equal_rows
@@ -36,6 +37,7 @@ from .graphs import Graph, symbolic_work
 
 MOST_DENSE, FEW_DIRECTIONS = 256, 8
 NUDGE = 1e-6
+CAREFUL_COST = 4  # Times that of the usual derivatives.
 
 
 class Lowering:
@@ -303,6 +305,8 @@ class BatchedDerivatives:
         """
         with self._lock:
             programs = self._careful_programs
+        cost, count = self.cost, directions.shape[1] if directions is not None else 0
+        spend(CAREFUL_COST * len(points) * cost.hessian(count))
         results = self._run(programs, order, points, directions)[1:]
         (dim,) = self._shapes[1]
         is_round = (points == self._start) | (points == points.astype(np.float32))

@@ -17,6 +17,7 @@ from tests.fit.helpers import (
     keep_conjugate_effects,
     moments,
     notes,
+    use_only,
 )
 
 ERRORS = np.linspace(0.8, 1.6, 9)
@@ -332,6 +333,7 @@ def test_an_effect_with_two_conditional_modes_gets_both():
 
 
 def test_many_independent_skewed_parameters_fall_back_on_quadrature(monkeypatch):
+    use_only(monkeypatch, "direct", "nested", "quadrature")
     keep_conjugate_effects(monkeypatch)
     with pm.Model() as model:
         pm.Binomial("y", 20, pm.Beta("p", 0.7, 1, shape=200), observed=np.arange(200) % 2)

@@ -22,7 +22,7 @@ CHECKED_TERMS = 32  # Evenly spread. Neighbouring rows of the data mostly err al
 def term_values(posterior: JointDensity, points: Array) -> Array:
     """(terms, points)."""
     count = posterior.terms(points[:1]).shape[1]
-    columns = np.unique(np.linspace(0, count - 1, CHECKED_TERMS).round().astype(int))
+    columns = np.unique((2 * np.arange(CHECKED_TERMS) + 1) * count // (2 * CHECKED_TERMS))
     parts = slices(len(points), TAPE_BATCH_ELEMENTS // count)
     return np.concatenate([posterior.terms(points[rows])[:, columns] for rows in parts]).T
 

@@ -111,7 +111,7 @@ class Schedule:
                 continue
             if entry.in_step:
                 seconds = min((SLICE_GROWTH - 1) * entry.in_step, stop - self._work)
-                left = max(entry.in_step, price - entry.in_step, STEP_SECONDS)
+                left = max(entry.method.work_left(entry.in_step), STEP_SECONDS)
                 turns.append((left, entry, seconds))
             elif self._work + price <= deadline:
                 seconds = SLICE_GROWTH * max(price, STEP_SECONDS)

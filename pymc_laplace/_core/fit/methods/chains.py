@@ -28,7 +28,7 @@ from .laplace import planned_name
 from .method import Method
 
 # What chains have typically taken to reach `USUAL_ERROR`, on the models of benchmarks/schedule.py.
-USUAL_GRADIENTS = 250_000
+USUAL_GRADIENTS = 120_000
 USUAL_TRANSITIONS = 8000  # Of blocked chains.
 USUAL_ERROR = 0.024
 POOR_COORDINATES = 0.25  # The error of an approximation in which blocked chains take twice as long.
@@ -39,6 +39,11 @@ LONGEST_GROWTH = 3.0
 STUCK_PER_CHAIN = 1.5
 STUCK_ERROR = 0.9
 SIZE_LIMITS = (Kind.DENSE_POSTERIOR, Kind.DENSE_LATENT_BLOCK)
+
+
+def _is_a_guide(answer: Assessed) -> bool:
+    """Whether chains may start from it. They mend its dependence, but may miss what it lacks."""
+    return all(finding.kind is Kind.JOINT_ERROR for finding in failures(answer.findings))
 
 
 class _Chains(Method):
@@ -145,7 +150,7 @@ class JointChains(_Chains):
 
     def _warm_kernel(self) -> Kernel | None:
         best, target = self.candidates.best, self.posterior.target
-        if best and not failures(best.findings):
+        if best and _is_a_guide(best):
             count = chain_count(target)
             if (
                 starts := usable_starts(target, self._starts_from(best, 2 * count), count)
@@ -177,8 +182,7 @@ class BlockedChains(_Chains):
             names = [
                 name
                 for name, approximation in approximations.items()
-                if isinstance(approximation, NestedApproximation)
-                and not failures(answers[name].findings)
+                if isinstance(approximation, NestedApproximation) and _is_a_guide(answers[name])
             ]
             self._source = min(names, key=lambda name: answers[name].worst, default=None)
         found = approximations.get(self._source or "")

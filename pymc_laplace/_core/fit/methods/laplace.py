@@ -7,7 +7,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterator
 
-from ...budget import FIT_SECONDS, STEP_SECONDS
+from ...budget import STEP_SECONDS
 from ...marginals.table import Margins, Route
 from ...modes.peak import Peak
 from ...problem.errors import NoModeError
@@ -21,6 +21,7 @@ from ..sample import Sample
 from .method import Method
 
 USUAL_SOLVES = 50  # Inner ones, for each outer coordinate.
+AFTER_FIRST_MODE = 4  # Times the work of finding it, which the rest usually takes.
 MOST_UNNESTED_COORDINATES = 40  # Importance sampling can hope to mend a hierarchy this large.
 # Where a search finds mirror modes, this method makes its approximation, within one cell.
 MIXTURES = {"direct": "mixture", "nested": "nested mixture"}
@@ -77,7 +78,7 @@ class _Laplace(Method):
     def _approximate(self, plan: Plan) -> Approximation | None: ...
 
     def price(self, goal: float) -> float:
-        """Until it has begun, it is likely to take about as long as the planned one did."""
+        """Nothing foretells the work of a search. Another is likely to take about as long."""
         work, planned = self.candidates.work, planned_name(self.analysis.plan)
         if self.name in work or self._plan is None:
             return math.inf
@@ -87,14 +88,15 @@ class _Laplace(Method):
             planned = MIXTURES[planned]
         return max(work.get(planned, math.inf), STEP_SECONDS)
 
+    def work_left(self, spent: float) -> float:
+        return max(spent * (1 if self._mode else AFTER_FIRST_MODE), self._expected - spent)
+
     def steps(self) -> Iterator[Assessed]:
         plan = self._plan
         assert plan is not None
         if plan.latent.size:
             inner = self.analysis.inner(plan.latent)
-            # Even if it is dearer still, it gets its turn when nothing else is left.
-            expected = USUAL_SOLVES * (len(inner.outer) + 1) * inner.solve_cost
-            self._expected = min(expected, 2 * FIT_SECONDS)
+            self._expected = USUAL_SOLVES * (len(inner.outer) + 1) * inner.solve_cost
         self._mode = self.analysis.first_mode(plan.latent)
         self.modes = self.analysis.modes(plan.latent)
         self._mode, self.candidates.searches[self.name] = self.modes.all[0], (plan, self.modes)

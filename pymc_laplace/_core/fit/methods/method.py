@@ -52,6 +52,10 @@ class Method(ABC):
         Raises ``NoAnswerError`` if it fails.
         """
 
+    def work_left(self, spent: float) -> float:
+        """What it expects to need still, in a step that has overrun its price."""
+        return spent
+
     def unfinished(self) -> Assessed | None:
         """Whatever it has to show for a step that was stopped."""
         return None

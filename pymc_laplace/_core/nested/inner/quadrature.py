@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -25,6 +25,7 @@ CHEAP_RULE_SECONDS = 5e-4  # Below this an outer point, quadrature always takes 
 # that searches and checks.
 NODES = {1: ((15, 7), (21, 11), (31, 21)), 2: ((11, 7), (15, 11)), 3: ((9, 7),)}
 AGREEMENT = 0.02  # In nats, over all groups, between a coarse rule and the finest.
+DISTANCES = np.geomspace(0.03, 300, 9)  # In outer units, at which equal groups must agree.
 STRETCH = 0.045  # Tuned. The rule's ``a`` is this times the root of the number of nodes.
 
 
@@ -50,6 +51,31 @@ def group_dimension(inner: Inner) -> int | None:
     return largest if largest in NODES else None
 
 
+class EqualGroups:
+    """Groups that have the same integrand, by their ``kind``, share out the nodes of a rule."""
+
+    def __init__(self, kind: Array) -> None:
+        self.kind, self.counts = kind, np.bincount(kind)
+        self._members, self._starts = np.argsort(kind, kind="stable"), np.cumsum(self.counts)
+        self._starts -= self.counts
+        self.first = self._members[self._starts]
+
+    def turns(self, n_nodes: int) -> int:
+        """The evaluations of the log-density in which every kind has been at every node."""
+        return -(-n_nodes // int(self.counts.min()))
+
+    def nodes_visited(self, n_nodes: int) -> Array:
+        """(turns, groups)."""
+        ranks = np.argsort(self._members) - self._starts[self.kind]
+        nodes = np.arange(self.turns(n_nodes))[:, None] * self.counts[self.kind] + ranks
+        return nodes.clip(max=n_nodes - 1)
+
+    def visits(self, n_nodes: int) -> tuple[Array, Array]:
+        """The turn and the group, both (nodes, kinds), in which a kind is at a node."""
+        turn, rank = np.divmod(np.arange(n_nodes)[:, None], self.counts)
+        return turn, self._members[self._starts + rank]
+
+
 @dataclass(frozen=True)
 class QuadratureTerms(NodeTerms):
     # At each node, the largest total variation between a group and the product of its margins.
@@ -66,7 +92,7 @@ class Quadrature:
 
     The gain is the log of that, summed over groups. They must be independent given the outer point.
     With n nodes an axis and d coordinates a group, it costs nᵈ evaluations of the log-density's
-    terms, whatever the number of groups. It leaves no ε₀.
+    terms, whatever the number of groups, and fewer where groups are equal. It leaves no ε₀.
     """
 
     name = "quadrature"
@@ -76,13 +102,32 @@ class Quadrature:
         self._axis = inner.structure.probe_classes(order)[0]
         self._owner, self._sizes = groups, np.bincount(groups)
         self._nodes = NODES[order][-1]
+        self._take_kinds(np.arange(len(self._sizes)))
+
+    def _take_kinds(self, kind: Array) -> None:
+        """Only the coordinates of each kind's first group get shapes of their own."""
+        self._equal = equal = EqualGroups(kind)
+        self._shaped = np.flatnonzero(equal.first[kind[self._owner]] == self._owner)
+        starts = np.searchsorted(self._owner[self._shaped], equal.first)
+        self._shape_of = starts[kind[self._owner]] + self._axis
+
+    def _merge_equal(self, solution: Solutions) -> None:
+        """Groups are equal if a short rule agrees on them, to single precision, at outer points
+        near and far. One point would not do: a hinge makes all groups before it look alike."""
+        sides = np.random.default_rng(0).normal(size=(len(DISTANCES), solution.outer.shape[1]))
+        kind = self._sizes
+        for step in np.vstack([sides, -sides]) * np.tile(DISTANCES, 2)[:, None]:
+            masses = self._masses(replace(solution, outer=solution.outer + step), 3)[0]
+            keys = np.column_stack([kind, np.nan_to_num(masses.T.astype(np.float32))])
+            kind = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+            if kind.max() + 1 == len(kind):
+                return
+        self._take_kinds(kind)
 
     @property
     def cost(self) -> float:
-        inner = self._inner
-        return self._nodes[0] ** self._order * (
-            2 * inner.target.cost.value + SPECIAL_SECONDS * inner.dim
-        )
+        inner, turns = self._inner, self._equal.turns(self._nodes[0] ** self._order)
+        return turns * (2 * inner.target.cost.value + SPECIAL_SECONDS * inner.dim)
 
     def _economise(self, solution: Solutions) -> None:
         """Takes fewer nodes if they agree with the finest rule at a typical outer point."""
@@ -112,17 +157,18 @@ class Quadrature:
         # One more group takes the terms of the outer parameters alone.
         sums = GroupSums(np.where(of_term >= 0, of_term, len(members)), len(members) + 1)
         quadrature = cls(inner, order, sums, owner)
+        quadrature._merge_equal(solution[:1])
         quadrature._economise(solution[:1])
         return quadrature
 
     def _masses(self, solutions: Solutions, count: int) -> Array:
-        """(points, nodes, groups): the log of each node's mass, over its group's Laplace value."""
-        spend(len(solutions.modes) * count**self._order * SPECIAL_SECONDS * self._inner.dim)
+        """(points, nodes, kinds): the log of each node's mass, over its group's Laplace value."""
         nodes, log_weights = _rule(count)
         grid = np.indices((count,) * self._order).reshape(self._order, -1).T
-        whitened = np.broadcast_to(
-            nodes[grid][:, self._axis], (len(solutions.modes), len(grid), self._inner.dim)
-        )
+        visited = self._equal.nodes_visited(len(grid))[:, self._owner]
+        spend(len(solutions.modes) * SPECIAL_SECONDS * visited.size)
+        whitened = nodes[grid][visited, self._axis]
+        whitened = np.broadcast_to(whitened, (len(solutions.modes), *whitened.shape))
         latent = solutions.modes[:, None] + self._inner.structure.factor(solutions.entries).root(
             whitened
         )
@@ -131,25 +177,27 @@ class Quadrature:
         )
         points = self._inner.assemble(latent, outer)
         terms = self._inner.posterior.terms(points.reshape(-1, points.shape[2]))
-        values = self._sums(terms)[:, :-1].reshape(len(points), len(grid), -1)
+        values = self._sums(terms)[:, :-1].reshape(len(points), len(visited), -1)
+        values = values[:, *self._equal.visits(len(grid))]
         values = np.where(values < np.inf, values, -np.inf) - values[:, len(grid) // 2, None]
-        squares = np.cumsum(nodes[grid] ** 2, axis=1)[:, self._sizes - 1]
+        squares = np.cumsum(nodes[grid] ** 2, axis=1)[:, self._sizes[self._equal.first] - 1]
         return values + (squares / 2 + log_weights[grid].sum(axis=1)[:, None])
 
     def _shape_parameters(self, along: Array, count: int) -> Array:
-        """``along`` holds the masses of each axis, as (axes, points, nodes, groups)."""
-        along = along[self._axis, :, :, self._owner].swapaxes(0, 1)
+        """``along`` holds the masses of each axis, as (axes, points, nodes, kinds)."""
+        kinds = self._equal.kind[self._owner[self._shaped]]
+        along = along[self._axis[self._shaped], :, :, kinds].swapaxes(0, 1)
         return spline_from_masses(along, *_rule(count))
 
     def _batches(self, solutions: Solutions, count: int) -> Iterator[tuple[Array, Array]]:
-        """What to add to each Laplace log-density, and each group's normalised masses."""
-        size = BATCH_ELEMENTS // (count**self._order * len(self._sums.groups))
+        """What to add to each Laplace log-density, and each kind's normalised masses."""
+        size = BATCH_ELEMENTS // (self._equal.turns(count**self._order) * len(self._sums.groups))
         for rows in slices(len(solutions.modes), size):
             masses = self._masses(solutions[rows], count)
             peak = masses.max(axis=1, keepdims=True)
             masses = np.exp(masses - peak)
             totals = masses.sum(axis=1, keepdims=True)
-            yield (peak + np.log(totals)).sum(axis=(1, 2)), masses / totals
+            yield (peak + np.log(totals))[:, 0] @ self._equal.counts, masses / totals
 
     def gain(self, solutions: Solutions, *, coarse: bool = False) -> Array:
         """What to add to each Laplace log-density."""
@@ -159,7 +207,7 @@ class Quadrature:
         return 0.0
 
     def shapes(self, parameters: Array) -> Shapes:
-        return Spline(parameters)
+        return Spline(parameters, self._shape_of)
 
     def at_nodes(
         self, solutions: Solutions, guess: Array, request: Request, earlier: NodeTerms | None

@@ -80,9 +80,11 @@ class Spline:
     """The quadratic B-spline with a control point at each of ``KNOTS``, and straight beyond.
 
     Its parameters are the middle control point, and the logs of the steps between them all.
+    Each coordinate takes the spline that ``which`` names.
     """
 
-    def __init__(self, parameters: Array) -> None:
+    def __init__(self, parameters: Array, which: Array) -> None:
+        self._which = which
         packed = parameters.reshape(len(parameters), len(KNOTS), -1)
         steps = np.exp(packed[:, 1:])
         self._controls = np.empty(packed.shape)
@@ -95,7 +97,7 @@ class Spline:
         count, knots, dim = self._controls.shape
         position = (scores - KNOTS[0]) / KNOT_SPACING
         knot = (position + 0.5).astype(np.intp).clip(1, knots - 2)
-        index = (knot + knots * np.arange(count)[:, None]) * dim + np.arange(dim)
+        index = (knot + knots * np.arange(count)[:, None]) * dim + self._which
         left, middle, right = (self._controls.take(index + k) for k in (-dim, 0, dim))
         return middle, middle - left, right - middle, position - knot
 
@@ -174,7 +176,11 @@ def _quantiles(nodes: Array, log_density: Array) -> Array:
     density = np.exp(-drops) * spacing(places, 1)
     levels = np.cumsum(density, axis=-1) - density / 2 - np.gradient(density, axis=-1) / 12
     levels = (levels / density.sum(axis=-1, keepdims=True)).clip(LEAST_TAIL, 1 - LEAST_TAIL)
-    below = np.stack([(levels < level).sum(axis=-1) for level in special.ndtr(KNOTS)], axis=-1)
+    # How many of the levels lie below each knot's, from a count of those between two knots.
+    cells = np.searchsorted(special.ndtr(KNOTS), levels.reshape(-1, FINE_POINTS), side="right")
+    cells += (len(KNOTS) + 1) * np.arange(len(cells))[:, None]
+    below = np.bincount(cells.ravel(), minlength=(len(KNOTS) + 1) * len(cells))
+    below = below.reshape(*levels.shape[:-1], -1).cumsum(axis=-1)[..., :-1]
     below = below.clip(1, FINE_POINTS - 1) - 1
     left, right = (special.ndtri(np.take_along_axis(levels, below + k, axis=-1)) for k in (0, 1))
     # Beyond the grid, the last cell is continued for a few of its own widths.
