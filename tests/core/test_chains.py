@@ -83,7 +83,7 @@ def test_a_shape_has_the_derivatives_that_it_claims(kind, parameters):
 
 def test_a_spline_has_the_moments_that_it_was_given():
     scores = special.ndtri((np.arange(40_000) + 0.5) / 40_000)[:, None]
-    values = Spline(np.repeat(_spline(), len(scores), axis=0)).at(scores)[0]
+    values = Spline(np.repeat(_spline(), len(scores), axis=0), np.zeros(1, int)).at(scores)[0]
     assert values.mean() == pytest.approx(special.digamma(2.0), abs=1e-4)
     assert values.var() == pytest.approx(special.polygamma(1, 2.0), abs=1e-3)
 
@@ -96,7 +96,7 @@ def test_a_spline_from_quadrature_gets_the_mean_of_a_gamma_rate(shape, most):
     masses = special.softmax(shape * (log_rate - np.exp(log_rate)) + nodes**2 / 2 + log_weights)
     parameters = spline_from_masses(masses[None, None], nodes, log_weights)
     scores = special.ndtri((np.arange(40_000) + 0.5) / 40_000)[:, None]
-    whitened = Spline(np.repeat(parameters, len(scores), axis=0)).at(scores)[0]
+    whitened = Spline(np.repeat(parameters, len(scores), axis=0), np.zeros(1, int)).at(scores)[0]
     assert abs(np.exp(whitened / np.sqrt(shape)).mean() - 1) * np.sqrt(shape) < most
 
 

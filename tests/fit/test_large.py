@@ -4,12 +4,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import special
+from scipy import special, stats
 
 from pymc_laplace._core.linalg.composite import Scaled
 from pymc_laplace._core.nested.design import placement
 from pymc_laplace._core.nested.draws.factor_choice import distortion
 from pymc_laplace._core.nested.inner.hessian import AssembledHessian, Hessian
+from pymc_laplace._core.nested.inner.quadrature import Quadrature
 from pymc_laplace._core.nested.inner.solver import Inner
 from pymc_laplace._core.nested.outer.density import EXACT, OuterDensity
 from pymc_laplace._model.model import Binding, ModelGraphs
@@ -152,3 +153,26 @@ def test_each_island_keeps_its_own_zero_sum():
     assert np.abs((draws.mean(axis=0) - covariance @ (4 * y)) / sd).max() < 0.05
     assert_allclose(draws.std(axis=0), sd, rtol=0.05)
     assert_allclose((draws @ sums.T).std(axis=0), np.diag(sums @ covariance @ sums.T) ** 0.5, 0.05)
+
+
+@pytest.mark.parametrize("has_hinge", [False, True])
+def test_equal_groups_are_integrated_once_and_only_they(has_hinge):
+    """Before the hinge, groups of different ages look alike at the start."""
+    counts, age = np.arange(120) % 3, np.arange(120) % 8 - 8.0
+    with pm.Model() as model:
+        log_rate = pm.HalfNormal("sd", 2) * pm.Normal("z", shape=120)
+        if has_hinge:
+            log_rate += 0.3 * pt.maximum(age - pm.Normal("hinge", 0, 5), 0)
+        pm.Poisson("y", pt.exp(log_rate), observed=counts)
+    binding = Binding(ModelGraphs(model, {}), "numpy")
+    inner = Inner(binding.density(), binding.layout.indices(["z"]), binding.start)
+    density = OuterDensity(inner, binding.start)
+    density.step = Quadrature.plan(inner, density.known)
+    assert len(density.step._equal.counts) == (24 if has_hinge else 3)
+
+    outer, z = np.array([[0.5, -6.0]])[:, : 1 + has_hinge], np.linspace(-9, 9, 2001)[:, None]
+    rates = np.exp(np.exp(0.5) * z + has_hinge * 0.3 * np.maximum(age + 6, 0))
+    exact = np.log(0.009 * (stats.norm.pdf(z) * stats.poisson.pmf(counts, rates)).sum(axis=0)).sum()
+    exact += stats.halfnorm.logpdf(np.exp(0.5), 0, 2) + 0.5
+    exact += has_hinge * stats.norm.logpdf(-6, 0, 5)
+    assert_allclose(density.values(density.solve(outer, EXACT)), exact, atol=1e-3)

@@ -110,9 +110,10 @@ class Schedule:
             if price == math.inf or self._work >= stop:
                 continue
             if entry.in_step:
-                seconds = min((SLICE_GROWTH - 1) * entry.in_step, stop - self._work)
-                left = max(entry.method.work_left(entry.in_step), STEP_SECONDS)
-                turns.append((left, entry, seconds))
+                left = entry.method.work_left(entry.in_step)
+                if bound is None or self._work + left <= deadline:
+                    seconds = min((SLICE_GROWTH - 1) * entry.in_step, stop - self._work)
+                    turns.append((max(left, STEP_SECONDS), entry, seconds))
             elif self._work + price <= deadline:
                 seconds = SLICE_GROWTH * max(price, STEP_SECONDS)
                 if self.candidates.reliable_bound is None:
