@@ -28,6 +28,7 @@ from .priors import has_light_tails
 from .snapshot import Snapshot
 from .start import evaluate_start
 from .walks import with_walks_centred
+from .wide import with_wide_coefficients_turned
 
 JITTERED_STARTS, PRIOR_STARTS = 32, 256  # Tried where the density is zero at the start.
 MOST_COORDINATES_FROM_PRIOR = 100  # Each takes its prior on a whole grid.
@@ -63,7 +64,7 @@ class Binding(Bound):
         written = Bound(graphs, examples, data)
         if not written.layout.size:
             raise NoAnswerError(posterior_failure(ModelKind.EMPTY_VARIABLES))
-        self.joint = with_walks_centred(written, latent)
+        self.joint = with_wide_coefficients_turned(with_walks_centred(written, latent))
         effects = conjugate_candidates(self.joint)
         self.discrete: DiscreteVariables | None = None
         if graphs.discrete or (effects and latent is None):
