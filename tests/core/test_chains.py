@@ -1,5 +1,7 @@
 """The parts of the chains, against normal targets and autoregressions with known answers."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -71,7 +73,8 @@ def _spline():
 
 
 @pytest.mark.parametrize(
-    ("kind", "parameters"), [(Spline, _spline()), (Skewed, np.array([[0.1, -0.2, 0.5]]))]
+    ("kind", "parameters"),
+    [(partial(Spline, which=np.zeros(1, int)), _spline()), (Skewed, np.array([[0.1, -0.2, 0.5]]))],
 )
 def test_a_shape_has_the_derivatives_that_it_claims(kind, parameters):
     scores = np.random.default_rng(3).uniform(-5, 5, (200, 1))

@@ -25,7 +25,7 @@ CHEAP_RULE_SECONDS = 5e-4  # Below this an outer point, quadrature always takes 
 # that searches and checks.
 NODES = {1: ((15, 7), (21, 11), (31, 21)), 2: ((11, 7), (15, 11)), 3: ((9, 7),)}
 AGREEMENT = 0.02  # In nats, over all groups, between a coarse rule and the finest.
-DISTANCES = np.geomspace(0.03, 300, 9)  # In outer units, at which equal groups must agree.
+DISTANCES = np.geomspace(0.1, 100, 7)  # In outer units, at which equal groups must agree.
 STRETCH = 0.045  # Tuned. The rule's ``a`` is this times the root of the number of nodes.
 
 
@@ -112,12 +112,13 @@ class Quadrature:
         self._shape_of = starts[kind[self._owner]] + self._axis
 
     def _merge_equal(self, solution: Solutions) -> None:
-        """Groups are equal if a short rule agrees on them, to single precision, at outer points
-        near and far. One point would not do: a hinge makes all groups before it look alike."""
-        sides = np.random.default_rng(0).normal(size=(len(DISTANCES), solution.outer.shape[1]))
-        kind = self._sizes
-        for step in np.vstack([sides, -sides]) * np.tile(DISTANCES, 2)[:, None]:
-            masses = self._masses(replace(solution, outer=solution.outer + step), 3)[0]
+        """Groups are equal if a short rule agrees on them, to single precision, near and far along
+        each outer axis. One point would not do: a hinge makes all groups before it look alike."""
+        dim, kind = solution.outer.shape[1], self._sizes
+        generic = solution.outer + DISTANCES[0] * np.random.default_rng(0).uniform(0.5, 1, dim)
+        steps = np.kron(np.append(DISTANCES, -DISTANCES)[:, None], np.eye(dim))
+        for outer in np.vstack([generic, generic + steps]):
+            masses = self._masses(replace(solution, outer=outer[None]), 3)[0]
             keys = np.column_stack([kind, np.nan_to_num(masses.T.astype(np.float32))])
             kind = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
             if kind.max() + 1 == len(kind):
