@@ -23,6 +23,7 @@ from .method import Method
 USUAL_SOLVES = 50  # Inner ones, for each outer coordinate.
 AFTER_FIRST_MODE = 4  # Times the work of finding it, which the rest usually takes.
 MOST_UNNESTED_COORDINATES = 40  # Importance sampling can hope to mend a hierarchy this large.
+FEW_EFFECTS = 20  # Over so few, even a poor series errs little in all, and reweighting mends it.
 # Where a search finds mirror modes, this method makes its approximation, within one cell.
 MIXTURES = {"direct": "mixture", "nested": "nested mixture"}
 
@@ -149,7 +150,10 @@ class NestedLaplace(_Laplace):
 
     def _approximate(self, plan: Plan) -> Approximation:
         assert self.modes is not None
-        nesting = self.analysis.nesting(plan.latent, plan.effects, self.request)
+        # The schedule turns to quadrature if the series then falls short.
+        tries_series = self.request.adaptive and plan.effects.size <= FEW_EFFECTS
+        effects = plan.effects[:0] if tries_series else plan.effects
+        nesting = self.analysis.nesting(plan.latent, effects, self.request)
         return NestedApproximation(self.posterior, self.modes, nesting, self.request, self.rng)
 
 
