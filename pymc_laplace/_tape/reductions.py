@@ -63,8 +63,8 @@ def reduce(builder: Builder, ufunc: np.ufunc, value: Value, axes: Axes) -> Value
     places = [(*lead, slice(k, k + 1)) for k in range(length * is_short)]
     function = by_slices if is_short and value.size > length else reduced
     work = 0.4 * value.width + 5 * (not is_short) * math.prod(value.shape[: axes[-1]])
-    is_product = ufunc is np.add and value.kind == "f" and len(axes) == 1
-    is_product = is_product and 2 < length <= min(LONGEST_PRODUCT, value.size - 1)
+    is_product = ufunc is np.add and value.kind == "f" and len(axes) == 1 and value.size > 0
+    is_product = is_product and 2 < length <= LONGEST_PRODUCT
     return builder.emit(
         "reduce",
         by_product if is_product else function,
