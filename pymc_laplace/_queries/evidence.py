@@ -109,7 +109,7 @@ def _integrated(cache: QueryCache, method: str, step: InnerStep) -> Evidence:
     surrogate = Weights.of(design.weighted_sample(SURROGATE_DRAWS, np.random.default_rng(0))[2])
     value = surrogate.log_mean + special.logsumexp(fresh) - special.logsumexp(sample.log_surrogate)
     noise = np.linalg.norm(normalised(fresh) - normalised(sample.log_surrogate))
-    gain = 1.0 if design.is_explored else SOBOL_ERROR_SHARE
+    gain = 1.0 if design.point_seconds else SOBOL_ERROR_SHARE
     errors = np.array([noise, gain * surrogate.log_mean_error, inner_error])
     return Evidence(float(value), float(np.linalg.norm(errors)))
 

@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
+from pymc_laplace._core.marginals.from_moments import nearly_normal_margins
 from pymc_laplace._core.marginals.from_sample import margins_of
+from pymc_laplace._core.marginals.quantiles import LEVELS
 from pymc_laplace._core.marginals.table import Route
 from pymc_laplace._core.sampling.bins import CUTS, binned
 from pymc_laplace._core.sampling.sobol import ScoreRows
@@ -51,3 +53,15 @@ def test_totals_and_maxima_of_many_scores_have_their_laws(dim):
         maxima.append(scores.max(axis=1))
     assert np.var(totals) == pytest.approx(dim, rel=0.06)
     assert stats.kstest(special.ndtr(np.ravel(maxima)) ** dim, "uniform").pvalue > 0.01
+
+
+def test_three_moments_stand_only_for_marginals_that_they_describe():
+    levels = (np.arange(4000) + 0.5) / 4000
+    laws = [stats.norm(1e6, 2), stats.gamma(20), stats.loggamma(8), stats.t(8), stats.gamma(3)]
+    laws += [stats.uniform(), stats.dgamma(3)]
+    points = np.random.default_rng(0).permuted([law.ppf(levels) for law in laws], axis=1).T
+    columns, margins = nearly_normal_margins(points, Route.NESTED)
+    assert columns.tolist() == [0, 1, 2]
+    for law, x, moments in zip(laws, margins.table.x, margins.moments, strict=False):
+        assert np.abs(law.cdf(x) - LEVELS).max() < 0.003
+        assert moments[1] == pytest.approx(law.std(), rel=1e-3)

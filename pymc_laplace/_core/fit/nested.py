@@ -111,13 +111,12 @@ class NestedApproximation(Approximation):
         """``count`` points with their log-density: the sample's, and more from wider outer points.
 
         The density is that of the mixture of the two (Veach and Guibas, 1995), so the wider points
-        still weigh fully any mass that the design's own density lacks. An explored design would
-        need inner solves for that density, and its points are all new. So are ``fresh`` ones,
-        and those whose effects need power tails.
+        still weigh fully any mass that the design's own density lacks. The points are all new if
+        that density takes inner solves, if they must be ``fresh``, or if they need power tails.
         """
         design, of_kept, kept = self.nesting.design, self._log_proposal, len(self._points)
-        heavy = self.needs_power_tails
-        if fresh or heavy or of_kept is None or design.is_explored or count < LEAST_WIDENING * kept:
+        heavy, is_small = self.needs_power_tails, count < LEAST_WIDENING * kept
+        if fresh or heavy or of_kept is None or design.point_seconds or is_small:
             outer, _, log_wide = design.propose(count, rng)
             points, log_conditional = self.conditional.draw(outer, rng, heavy=heavy)
             return points, log_wide + log_conditional

@@ -6,10 +6,13 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from ..budget import ELEMENT_SECONDS, KEPT_ELEMENTS, SPECIAL_SECONDS
 from ..chunks import run_counted, slices
+from ..marginals.from_moments import nearly_normal_margins
 from ..marginals.from_sample import curves_across_gaps, margins_of
+from ..marginals.quantiles import Quantiles
 from ..marginals.table import Margins, Route
 from ..problem.posterior import Posterior
 from ..problem.progress import report_stage
@@ -90,7 +93,11 @@ class Sample:
         self._gapped: dict[int, Array] = {}
         self._edges, self._offset = np.zeros((2, count, len(CUTS)))
         self._bins = np.empty((0 if self._is_large else count, len(points)), np.uint8)
-        self._summarise(np.arange(count), ~margins.known)
+        # Rows are written in place, and other margins may share the table.
+        margins.table = margins.table[np.arange(count)]
+        if self._is_large and route == Route.NESTED and posterior.copies:
+            self._describe_nearly_normal(posterior.copies.sources)
+        self._summarise(np.flatnonzero(~self.sampled), ~margins.known)
         self.rows = np.flatnonzero(margins.route != Route.CONSTANT)
 
     @property
@@ -129,19 +136,37 @@ class Sample:
             report_stage("Summarising")
             run_counted(work, chunks[wave], each * sum(map(len, chunks[wave])))
 
+    def _describe_nearly_normal(self, sources: Array) -> None:
+        """Of the scalars that are coordinates, which have no atoms."""
+        columns, found = nearly_normal_margins(self.points, self.route)
+        is_wanted = np.isin(sources, columns) & ~self.margins.known
+        scalars = np.flatnonzero(is_wanted)
+        self._store(scalars, found[np.searchsorted(columns, sources[scalars])])
+        mean, sd, skewness, _ = self.margins.moments[scalars].T
+        self._edges[scalars] = Quantiles.skewed_at(mean, sd, skewness, special.ndtri(CUTS))[0]
+
+    def _store(self, scalars: Array, own: Margins) -> None:
+        margins, table = self.margins, self.margins.table
+        # A profile has seen further into the tails than any sample can.
+        profiled = np.isfinite(table.x[scalars, 0]) & (margins.route[scalars] > Route.EXPANSION)
+        margins.finite_moments[scalars[~profiled]] = own.finite_moments[~profiled]
+        table.x[scalars], table.slope[scalars] = own.table.x, own.table.slope
+        margins.route[scalars], margins.moments[scalars] = own.route, own.moments
+        self.sampled[scalars] = True
+
     def _summarise(self, scalars: Array, is_wanted: Array) -> None:
         """Measures ``scalars``, after estimating the marginals of those that are wanted."""
         report_stage("Summarising")
         every, margins = self._values, self.margins
-        # Rows are written in place, and other margins may share the table.
-        margins.table = margins.table[np.arange(len(margins.route))]
 
         def work(some: Array) -> None:
             values = every[some]
             if self._is_large:
                 values.sort()
             if (wanted := is_wanted[some]).any():
-                self._estimate(some[wanted], values if wanted.all() else values[wanted])
+                own = values if wanted.all() else values[wanted]
+                found = margins_of(own, self.weights, self.route, is_sorted=self._is_large)
+                self._store(some[wanted], found)
             if (varies := margins.route[some] != Route.CONSTANT).any():
                 self._measure(some[varies], values if varies.all() else values[varies])
 
@@ -153,16 +178,6 @@ class Sample:
         if self._is_large:  # The values may take as much memory as the points.
             self._balanced_values = every[self._balanced]
             del self._values
-
-    def _estimate(self, scalars: Array, values: Array) -> None:
-        own = margins_of(values, self.weights, self.route, is_sorted=self._is_large)
-        margins, table = self.margins, self.margins.table
-        # A profile has seen further into the tails than any sample can.
-        profiled = np.isfinite(table.x[scalars, 0]) & (margins.route[scalars] > Route.EXPANSION)
-        margins.finite_moments[scalars[~profiled]] = own.finite_moments[~profiled]
-        table.x[scalars], table.slope[scalars] = own.table.x, own.table.slope
-        margins.route[scalars], margins.moments[scalars] = own.route, own.moments
-        self.sampled[scalars] = True
 
     def _measure(self, scalars: Array, values: Array) -> None:
         table = self.margins.table[scalars]

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from .dense import Array, cholesky, invert_lower
+from .dense import Array, cholesky, each_or_nan, invert_lower
 
 
 @functools.lru_cache(maxsize=64)
@@ -97,17 +97,15 @@ class CholeskyFactor(Factor):
     """Large dense matrices, held as ``H = C Cᵀ``. Inverting C would double the cost."""
 
     def __init__(self, matrices: Array) -> None:
-        """Reads the upper triangles, and overwrites them."""
-        self._lower = matrices.swapaxes(1, 2)
-        for matrix in self._lower:
-            matrix[:], info = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
-            if info:
-                matrix[:] = np.nan
-        self.logdet = 2 * np.log(np.diagonal(matrices, axis1=1, axis2=2)).sum(axis=1)
+        """Reads the upper triangles. SciPy's factorisation would hold the interpreter's lock."""
+        self._lower = each_or_nan(np.linalg.cholesky, matrices.swapaxes(1, 2))
+        self.logdet = 2 * np.log(np.diagonal(self._lower, axis1=1, axis2=2)).sum(axis=1)
 
     def _solved(self, vectors: Array, *, transposed: bool) -> Array:
         pairs = zip(self._lower, vectors, strict=True)
-        return np.stack([blas.dtrsm(1.0, c, v.T, lower=1, trans_a=transposed).T for c, v in pairs])
+        if vectors.shape[1] == 1:  # Several times as quick.
+            return np.stack([blas.dtrsv(c.T, v[0], trans=not transposed)[None] for c, v in pairs])
+        return np.stack([blas.dtrsm(1.0, c.T, v.T, trans_a=not transposed).T for c, v in pairs])
 
     def root(self, whitened: Array) -> Array:
         return self._solved(whitened, transposed=True)
@@ -120,7 +118,7 @@ class CholeskyFactor(Factor):
 
     def inverse(self) -> Array:
         """The upper triangles of ``H⁻¹``."""
-        return np.stack([lapack.dpotri(c, lower=1)[0].T for c in self._lower])
+        return np.stack([lapack.dpotri(c.T)[0] for c in self._lower])
 
 
 def dense_factor(matrices: Array) -> BlockFactor:

@@ -59,13 +59,17 @@ class Quantiles:
     x: Array
     slope: Array
 
-    @classmethod
-    def skewed(cls, mean: Array, sd: Array, skewness: Array) -> Quantiles:
+    @staticmethod
+    def skewed_at(mean: Array, sd: Array, skewness: Array, scores: Array) -> tuple[Array, Array]:
         """Shifted log-normals with these moments (skewness to first order), or normals."""
         bend = np.where(np.abs(skewness) > 1e-8, skewness / 3, 1e-9)[:, None]
         scale = sd[:, None] / np.sqrt(np.expm1(bend**2)) * np.sign(bend)
-        exponent = bend * SCORES - bend**2 / 2
-        return cls(mean[:, None] + scale * np.expm1(exponent), scale * bend * np.exp(exponent))
+        exponent = bend * scores - bend**2 / 2
+        return mean[:, None] + scale * np.expm1(exponent), scale * bend * np.exp(exponent)
+
+    @classmethod
+    def skewed(cls, mean: Array, sd: Array, skewness: Array) -> Quantiles:
+        return cls(*cls.skewed_at(mean, sd, skewness, SCORES))
 
     @classmethod
     def empty(cls, count: int) -> Quantiles:

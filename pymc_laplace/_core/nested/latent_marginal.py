@@ -74,7 +74,7 @@ class OuterSample:
 def _propose(design: Design, count: int) -> tuple[Array, Array, Array]:
     """As the design's own ``propose``, but with the heavy tails that a copula lacks."""
     rng, dim = np.random.default_rng(0), design.density.dim
-    if design.is_explored:
+    if design.point_seconds:
         return design.propose(count, rng)
     spreads, scores = 1 + (SPREADS - 1) / max(dim, 1) ** 0.25, np.empty((count, dim))
     for spread in np.unique(spreads):

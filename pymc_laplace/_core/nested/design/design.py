@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from ...budget import INTERPOLATION_BATCH_ELEMENTS, PASS_SECONDS
+from ...budget import INTERPOLATION_BATCH_ELEMENTS, LOOK_SECONDS, PASS_SECONDS
 from ...chunks import run_counted, slices
 from ...problem.errors import NoAnswerError
 from ...problem.findings import Finding, Kind, method_failure, note
@@ -53,8 +53,9 @@ class Design:
     solves and O(n³), then O(n) a point.
     """
 
-    is_explored = is_refined = False
     largest_sample = MOST_OUTER_POINTS
+    point_seconds = 0.0  # Of inner solves, for the density at one point.
+    fresh_seconds = LOOK_SECONDS  # Allowed for solving afresh at draws that interpolate poorly.
 
     def __init__(
         self,
@@ -128,6 +129,11 @@ class Design:
     @functools.cached_property
     def shape_parameters(self) -> Interpolant:
         return Interpolant(self.shape_nodes, self.terms.shape_parameters, DROPPED_OF_SHAPES)
+
+    def misfit_at(self, scores: Array, at_nodes: Array) -> Array:
+        """How poorly something is interpolated at these points, from the same at the nodes. One
+        node may have been lucky, so its neighbours count too."""
+        return at_nodes[self.nodes.neighbours].max(axis=1)[self.nodes.nearest(scores)]
 
     def guesses(self, scores: Array) -> Array:
         """Starting points for inner solves."""

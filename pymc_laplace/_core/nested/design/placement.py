@@ -46,7 +46,7 @@ class ExploredDesign(Design):
     among nodes that predict one another well.
     """
 
-    is_explored = True
+    fresh_seconds = np.inf
 
     def __init__(
         self,
@@ -59,6 +59,7 @@ class ExploredDesign(Design):
         super().__init__(density, copula, solutions, request)
         self._mixture, self._transform = mixture, copula.transform
         self.largest_sample = max(_affordable_solves(density, request) // 2, 2048)
+        self.point_seconds = density.cost
         errors = np.abs(self.left_out_errors)[self.nodes.neighbours]
         self._is_rough = errors.max(axis=1) > TRUSTED_ERROR
 
@@ -70,6 +71,10 @@ class ExploredDesign(Design):
             solutions = self.density.solve(outer[rows], ROUGH, self.guesses(scores[rows]), 25)
             values[rows] = self.density.values(solutions) + self.epsilon(scores[rows])
         return values
+
+    def misfit_at(self, scores: Array, at_nodes: Array) -> Array:
+        is_remote = self.nodes.is_remote(scores, self.nodes.nearest(scores))
+        return np.where(is_remote, np.inf, super().misfit_at(scores, at_nodes))
 
     def propose(self, count: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         transformed = self._mixture.sample(count, rng)[rng.permutation(count)]
@@ -249,6 +254,6 @@ def build_design(
     findings = []
     if others or (can_explore and is_poor and is_unsettled):
         design = _explore(design, copula, others, request)
-    elif design.is_refined and design.error > request.tolerance:
+    elif is_poor and design.error > request.tolerance:
         findings.append(method_failure(Kind.OUTER_RIDGE, density.labels))
     return design, findings + design.failed_solves(request)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...budget import KEPT_ELEMENTS
+from ...budget import KEPT_ELEMENTS, LONG_STEP_SECONDS
 from ...linalg.dense import cholesky
 from ...marginals.from_sample import smooth_quantiles
 from ...marginals.quantiles import CENTRE, SPACING, Quantiles
@@ -194,7 +194,7 @@ class RefinedDesign(Design):
     """The outer density is a surrogate times exp(ε₀). Its nodes were drawn, round by round, from
     a flattened form of it, and ``error`` comes from nodes that it had not yet seen."""
 
-    is_refined = True
+    fresh_seconds = LONG_STEP_SECONDS
 
     def __init__(
         self,

@@ -28,8 +28,7 @@ from ..inner.shapes import with_power_tails
 from .factor_choice import BorrowedFactors, choose_factors
 from .latent_map import LatentMap
 
-# Fresh solves get a larger budget if a typical node's misfit is above this, if its factor alone is
-# poor, or if the design was refined.
+# Fresh solves get a larger budget if a typical node's misfit is above this, or its factor is poor.
 BAD_FIT = 2.0
 # A misfit is the squared error of the mode, in conditional sds, plus the factor's distortion.
 POOR_FIT = 0.5  # One that is worth a fresh solve.
@@ -56,10 +55,11 @@ class Conditional:
         self._misfit, entries = self._factors.misfit.copy(), design.solutions.entries
         for rows in slices(len(errors), 8 * INTERPOLATION_BATCH_ELEMENTS // entries.shape[1]):
             self._misfit[rows] += self._structure.quadratic_form(entries[rows], errors[rows])
-        if design.is_explored:
-            self._misfit = self._misfit[nodes.neighbours].max(axis=1)
         is_bad = (self._misfit > BAD_FIT) | (self._factors.misfit > POOR_FIT)
-        self._is_urgent = design.is_refined or design.node_weights @ is_bad > 0.5
+        is_mostly_bad = design.node_weights @ is_bad > 0.5
+        self._fresh_seconds = max(design.fresh_seconds, is_mostly_bad * LONG_STEP_SECONDS)
+        is_poor = design.misfit_at(nodes.nodes, self._misfit) > POOR_FIT
+        self._fresh_share = design.node_weights @ is_poor * (self._fresh_seconds > LOOK_SECONDS)
 
     @property
     def _solve_cost(self) -> float:
@@ -75,10 +75,8 @@ class Conditional:
     @property
     def cost(self) -> float:
         """Nominal seconds for one draw."""
-        is_solved = self._design.is_explored or self._is_urgent
-        afresh = self._design.node_weights @ (self._misfit > POOR_FIT) if is_solved else 0.0
         shapes = PASS_SECONDS * self._design.terms.shape_parameters[0].size
-        return self._interpolation_cost + shapes + float(afresh) * self._solve_cost
+        return self._interpolation_cost + shapes + float(self._fresh_share) * self._solve_cost
 
     def draw(
         self,
@@ -174,12 +172,11 @@ class Conditional:
 
     def _poorly_interpolated(self, scores: Array, share: float) -> Array:
         """The rows to solve afresh, worst first."""
-        design, nearest = self._design, self._design.nodes.nearest(scores)
-        misfit, budget = self._misfit[nearest], LOOK_SECONDS
-        # The larger budget is spent only if it covers a good part of the draws.
-        if self._is_urgent and len(scores) * self._solve_cost < 4 * share * LONG_STEP_SECONDS:
-            budget = LONG_STEP_SECONDS
-        affordable = int(share * budget * self._request.effort / self._solve_cost)
-        if design.is_explored and share:
-            misfit[design.nodes.is_remote(scores, nearest)], affordable = np.inf, len(scores)
-        return np.argsort(-misfit)[: min(affordable, np.count_nonzero(misfit > POOR_FIT))]
+        if not share:
+            return np.zeros(0, int)
+        misfit, seconds = self._design.misfit_at(scores, self._misfit), self._fresh_seconds
+        # A larger budget is spent only if it covers a good part of the draws.
+        if len(scores) * self._solve_cost > 4 * share * seconds:
+            seconds = LOOK_SECONDS
+        affordable = share * seconds * self._request.effort / self._solve_cost
+        return np.argsort(-misfit)[: int(min(affordable, float(np.sum(misfit > POOR_FIT))))]

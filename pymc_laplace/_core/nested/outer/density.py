@@ -141,7 +141,8 @@ class OuterDensity:
         slopes = OuterSlopes(inner)
         applies = isinstance(self.step, Series) and not structure.in_constant_block.any()
         repays_kernels = structure.lanes > 1 or self.dim**2 * self.cost > LOOK_SECONDS / 2
-        is_cheaper = slopes.cost < self.dim * self.cost
+        # Differences give the Hessian's diagonal too, and so reach a mode in fewer steps.
+        is_cheaper = slopes.cost < self.dim * self.cost / 2
         return values, gradients if applies and repays_kernels and is_cheaper else None
 
     def approach(self, solved: Solver, point: Array, like: Mode | None, tolerance: float) -> Array:
