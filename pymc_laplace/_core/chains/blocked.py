@@ -14,7 +14,12 @@ import numpy as np
 from ..nested.design.design import Design
 from ..nested.design.refinement import FEWEST_EFFECTIVE, refitted
 from ..nested.draws.conditional import Conditional
-from ..nested.draws.latent_map import log_weights, log_weights_with_gradient, whole_points
+from ..nested.draws.latent_map import (
+    log_weights,
+    log_weights_with_gradient,
+    seconds_per_use,
+    whole_points,
+)
 from ..problem.progress import report_stage
 from ..problem.target import Array
 from ..sampling.copula import log_normal
@@ -48,9 +53,9 @@ class BlockedKernel(Kernel):
     @staticmethod
     def transition_seconds(design: Design, conditional: Conditional) -> float:
         """Nominal, for one chain before any tuning."""
-        cost = design.inner.target.cost
-        kicks = (FIRST_KICKS + 1) * (cost.gradient + conditional.cost)
-        return kicks + (OUTER_MOVES + 1) * (cost.value + conditional.cost)
+        cost, use = design.inner.target.cost, seconds_per_use(design.inner)
+        kicks = (FIRST_KICKS + 1) * (cost.gradient + 2 * use)
+        return kicks + (OUTER_MOVES + 1) * (cost.value + use + conditional.map_cost)
 
     @property
     def points(self) -> Array:

@@ -21,12 +21,13 @@ from ..problem.request import Request
 from ..problem.scalar_values import ScalarValues
 from ..problem.target import Array
 from ..sampling.bins import chance_multiplier
+from .candidates import FIRST_GOAL
 from .dependence import edges_of, term_values
 from .sample import Sample
 
 FEWEST_MOVED = 128  # Draws. They give a typical move to a tenth.
 MOST_MOVED = 512
-SECOND_LOOK = 4  # Times as many, which halves the noise.
+SECOND_LOOK = 8  # Times as many, which leaves a third of the noise.
 SCALAR_SECONDS = 2e-7  # Reporting one scalar twice, and regressing its move.
 
 Moved = tuple[Array, Array]  # Draws before and after their moves.
@@ -56,8 +57,8 @@ class DriftCheck:
 
     def _is_undecided(self, errors: Array) -> bool:
         """Unless most are wrong, whatever the noise."""
-        request = self._request
-        return bool(errors.max() > 2 * request.aim and np.median(errors) < request.tolerance)
+        tolerance = self._request.tolerance
+        return bool(errors.max() > FIRST_GOAL * tolerance and np.median(errors) < tolerance)
 
     def _errors(self, sample: Sample, which: Array, moved: Moved) -> Array:
         start, end = (ScalarValues(sample.posterior, x) for x in moved)

@@ -21,7 +21,8 @@ from ..sample import Sample
 from .method import Method
 
 USUAL_SOLVES = 50  # Inner ones, for each outer coordinate.
-AFTER_FIRST_MODE = 4  # Times the work of finding it, which the rest usually takes.
+# The work that is usually still ahead, as a multiple of that so far.
+BEFORE_MODE, AFTER_MODE, AFTER_DESIGN = 4.0, 1.0, 0.5
 MOST_UNNESTED_COORDINATES = 40  # Importance sampling can hope to mend a hierarchy this large.
 FEW_EFFECTS = 20  # Over so few, even a poor series errs little in all, and reweighting mends it.
 # Where a search finds mirror modes, this method makes its approximation, within one cell.
@@ -66,7 +67,7 @@ def planned_name(plan: Plan) -> str:
 class _Laplace(Method):
     """One step: the search for modes, an approximation about the heaviest, and its check."""
 
-    _expected = 0.0
+    _expected, _ahead = 0.0, BEFORE_MODE
     _mode: Peak | None = None
     _approximation: Approximation | None = None
 
@@ -90,7 +91,7 @@ class _Laplace(Method):
         return max(work.get(planned, math.inf), STEP_SECONDS)
 
     def work_left(self, spent: float) -> float:
-        return max(spent * (1 if self._mode else AFTER_FIRST_MODE), self._expected - spent)
+        return max(spent * self._ahead, self._expected - spent)
 
     def steps(self) -> Iterator[Assessed]:
         plan = self._plan
@@ -98,7 +99,7 @@ class _Laplace(Method):
         if plan.latent.size:
             inner = self.analysis.inner(plan.latent)
             self._expected = USUAL_SOLVES * (len(inner.outer) + 1) * inner.solve_cost
-        self._mode = self.analysis.first_mode(plan.latent)
+        self._mode, self._ahead = self.analysis.first_mode(plan.latent), AFTER_MODE
         self.modes = self.analysis.modes(plan.latent)
         self._mode, self.candidates.searches[self.name] = self.modes.all[0], (plan, self.modes)
         if self.modes.cell and self.request.adaptive:
@@ -154,6 +155,7 @@ class NestedLaplace(_Laplace):
         tries_series = self.request.adaptive and plan.effects.size <= FEW_EFFECTS
         effects = plan.effects[:0] if tries_series else plan.effects
         nesting = self.analysis.nesting(plan.latent, effects, self.request)
+        self._ahead = AFTER_DESIGN
         return NestedApproximation(self.posterior, self.modes, nesting, self.request, self.rng)
 
 

@@ -67,7 +67,8 @@ class Conditional:
         return inner.cost * (1 if inner.is_normal else STEPS_PER_SOLVE)
 
     @property
-    def _interpolation_cost(self) -> float:
+    def map_cost(self) -> float:
+        """Nominal seconds to interpolate one map, and use it once."""
         design = self._design
         parts = design.scaled_modes.cost + design.shape_parameters.cost + self._factors.cost
         return parts + ELEMENT_SECONDS * design.inner.dim + ELEMENT_SECONDS * len(self._misfit)
@@ -76,7 +77,7 @@ class Conditional:
     def cost(self) -> float:
         """Nominal seconds for one draw."""
         shapes = PASS_SECONDS * self._design.terms.shape_parameters[0].size
-        return self._interpolation_cost + shapes + float(self._fresh_share) * self._solve_cost
+        return self.map_cost + shapes + float(self._fresh_share) * self._solve_cost
 
     def draw(
         self,
@@ -164,7 +165,7 @@ class Conditional:
         if not (pending := np.flatnonzero(is_pending)).size:
             return
         batches = [pending[rows] for rows in factors.batches(outer[pending])]
-        seconds = self._interpolation_cost * len(pending)
+        seconds = self.map_cost * len(pending)
         spend(seconds - ELEMENT_SECONDS * inner.dim * len(pending))  # The maps count their own use.
         for wave in slices(len(batches), max(int(len(batches) * LOOK_SECONDS / seconds), 8)):
             report_stage("Drawing")

@@ -27,6 +27,10 @@ def _log_product(slopes: Array) -> Array:
     return np.log(products).sum(axis=1) + np.log(slopes[:, whole:]).sum(axis=1)
 
 
+def seconds_per_use(inner: Inner) -> float:
+    return ELEMENT_SECONDS * inner.dim + PASS_SECONDS / 2 * inner.structure.n_parameters
+
+
 @dataclass(frozen=True)
 class LatentMap:
     """``x = m + L f(z)`` for the ``rows`` of some outer points. They may share one ``factor``.
@@ -48,8 +52,7 @@ class LatentMap:
 
     def latent(self, normal: Array) -> tuple[Array, Array, Array]:
         """x, ``log q(x | θ)`` and ``f'(z)``."""
-        roots = PASS_SECONDS / 2 * self.inner.structure.n_parameters
-        spend(len(normal) * (ELEMENT_SECONDS * self.inner.dim + roots) + SOLVER_CALL_SECONDS)
+        spend(len(normal) * seconds_per_use(self.inner) + SOLVER_CALL_SECONDS)
         whitened, slopes = self.shapes.at(normal)
         log_density = log_normal(normal) - _log_product(slopes) + 0.5 * self.factor.logdet
         return self.modes + self._times(self.factor.root, whitened), log_density, slopes
