@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from pymc_laplace._core.linalg import elimination
+from pymc_laplace._core.linalg import compiling, elimination
 from pymc_laplace._core.linalg.constants import constant_blocks, without_constant_blocks
 from pymc_laplace._core.linalg.dense import cholesky, invert_lower
 from pymc_laplace._core.linalg.groups import GroupSums
@@ -191,3 +191,12 @@ def test_group_sums(count, is_sorted, size):
     groups, rows = rng.integers(2, size=count), rng.normal(size=(3, count))
     groups = np.sort(groups) if is_sorted else groups
     assert_allclose(GroupSums(groups, size)(rows), rows @ np.eye(size)[groups])
+
+
+def test_a_kernel_that_cannot_be_cached_still_runs_and_says_that_it_compiles(caplog):
+    scope = {}
+    exec("def double(x): return 2 * x", scope)  # It has no file, and so no place for a cache.
+    compiling._announce.cache_clear()
+    with caplog.at_level("INFO", "pymc.laplace"):
+        assert compiling.kernel(scope["double"])(2.0) == 4.0
+    assert "is compiling kernels" in caplog.text

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
-from numba.core import event
+from numba.core.compiler import Compiler
 
 
 @functools.cache
@@ -21,21 +21,18 @@ def _announce() -> None:
     )
 
 
-class _Announcer(event.Listener):
-    def on_start(self, found: Any) -> None:
-        if found.data["dispatcher"].py_func.__module__.startswith("pymc_laplace."):
-            _announce()
+class _AnnouncingCompiler(Compiler):
+    """It runs only for a kernel that is not on disk."""
 
-    def on_end(self, found: Any) -> None:
-        """Nothing is left to say."""
-
-
-event.register("numba:compile", _Announcer())
+    def define_pipelines(self) -> Any:
+        _announce()
+        return super().define_pipelines()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """It frees the interpreter's lock, and divides by zero as NumPy does."""
+    options = {"nogil": True, "error_model": "numpy", "pipeline_class": _AnnouncingCompiler}
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+        return numba.njit(function, cache=True, **options)
     except RuntimeError:  # No folder can be written to, so each process compiles for itself.
-        return numba.njit(function, nogil=True, error_model="numpy")
+        return numba.njit(function, **options)
