@@ -37,7 +37,7 @@ from .graphs import Graph, symbolic_work
 
 MOST_DENSE, FEW_DIRECTIONS = 256, 8
 NUDGE = 1e-6
-CAREFUL_COST = 4  # Times that of the usual derivatives.
+CAREFUL_COST = 2  # Times that of the usual derivatives.
 
 
 class Lowering:

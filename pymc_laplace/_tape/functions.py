@@ -76,11 +76,13 @@ def trigamma(x: Array) -> Array:
 
 
 def absorbing_multiply(x: Array, y: Array) -> Array:
-    return np.where((x == 0) | (y == 0), 0.0, x * y)
+    product = x * y
+    return np.where((x == 0) | (y == 0), 0.0, product) if np.isnan(product.sum()) else product
 
 
 def absorbing_divide(x: Array, y: Array) -> Array:
-    return np.where(x == 0, 0.0, x / y)
+    ratio = x / y
+    return np.where(x == 0, 0.0, ratio) if np.isnan(ratio.sum()) else ratio
 
 
 FUNCTIONS: dict[str, Callable[..., Array]] = {

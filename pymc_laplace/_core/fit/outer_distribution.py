@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..budget import STEP_SECONDS
 from ..formulas.margins import coordinate_margins
 from ..marginals.from_sample import margins_of
 from ..marginals.table import Margins, Route
@@ -20,8 +21,9 @@ from ..weights import Weights
 
 # The weighted sample has twice the points that will be chosen from it, and at least this many.
 FEWEST_WEIGHTED = 2**14
+FEWEST_SOLVED = 2048  # Where each takes an inner solve.
 # The effective size of the sample, in multiples of the points that are chosen from it.
-SHORT_SIZE = 1.2  # Below this, it is drawn again.
+SHORT_SIZE = 1.2  # Below this, it is enlarged.
 WANTED_SIZE = 1.5  # It then aims at this.
 LEAST_SHARE = 0.2  # A lower effective share is not made up for.
 # Times 1 / √size, the largest gap of a smoothed distribution function from Sobol points; it is
@@ -39,15 +41,18 @@ class OuterDistribution:
         self, nesting: Nesting, request: Request, count: int, rng: np.random.Generator
     ) -> None:
         self._design, dim = nesting.design, nesting.design.density.dim
-        self._weigh(max(2 * count, FEWEST_WEIGHTED), rng)
-        can_grow = len(self._points) < self._design.largest_sample
-        if self.evidence.size < SHORT_SIZE * count and can_grow:
-            self._weigh(int(WANTED_SIZE * count / max(self.evidence.share, LEAST_SHARE)), rng)
-        # The Monte Carlo error of the outer marginals, beyond that of the joint sample.
-        self.error = SOBOL_GAP / np.sqrt(max(self.evidence.size, 1))
-        if self.evidence.inflation > 1 or self.evidence.size < count:
-            worst = max(1, chance_multiplier(dim) / 2) * self.evidence.log_mean_error
-            self.error = max(self.error, worst)
+        self._weighed: list[tuple[Array, Array, Array]] = []
+        each = self._design.point_seconds
+        cheap = max(STEP_SECONDS * request.effort / each, FEWEST_SOLVED) if each else np.inf
+        self._weigh(min(max(2 * count, FEWEST_WEIGHTED), cheap), count, rng)
+        wanted = 0.0
+        if self.evidence.size < SHORT_SIZE * count:
+            wanted = min(WANTED_SIZE * count / max(self.evidence.share, LEAST_SHARE), cheap)
+        # Costly points are taken only as far as the verdict needs them.
+        if each and self.error > 2 * request.aim:
+            wanted = len(self._points) * (self.error / (2 * request.aim)) ** 2
+        if (more := min(wanted, self._design.largest_sample) - len(self._points)) > 1:
+            self._weigh(more, count, rng)
 
         self._copula: Copula | None = None
         self.findings: Sequence[Finding] = ()
@@ -63,11 +68,18 @@ class OuterDistribution:
             self.margins, self.findings, self.unseen = named.stored, named.findings, named.unseen
             self._copula = Copula(named.drawn, mode.root)
 
-    def _weigh(self, count: int, rng: np.random.Generator) -> None:
-        count = min(count, self._design.largest_sample)
-        self._points, scores, self._log_proposal = self._design.propose(count, rng)
-        self._log_density = self._design.log_outer(self._points, scores)
+    def _weigh(self, more: float, count: int, rng: np.random.Generator) -> None:
+        """Adds points. ``error`` is their Monte Carlo error, beyond that of ``count`` draws."""
+        design = self._design
+        points, scores, log_proposal = design.propose(int(min(more, design.largest_sample)), rng)
+        self._weighed.append((points, log_proposal, design.log_outer(points, scores)))
+        joined = map(np.concatenate, zip(*self._weighed, strict=True))
+        self._points, self._log_proposal, self._log_density = joined
         self.evidence = Weights.of(self._log_density - self._log_proposal)
+        self.error = SOBOL_GAP / np.sqrt(max(self.evidence.size, 1))
+        if self.evidence.inflation > 1 or self.evidence.size < count:
+            multiplier = max(1, chance_multiplier(design.density.dim) / 2)
+            self.error = max(self.error, multiplier * self.evidence.log_mean_error)
 
     def log_surrogate(self, outer: Array) -> Array:
         """The design's own normalised log-density, whatever the method."""

@@ -56,19 +56,17 @@ class ScoreRows:
         n_orders = int(np.ceil(np.clip(AMPLE_ORDERS, *np.multiply(TABLE_RATIOS, dim / half))))
         self._orders = np.hstack([np.tile(rng.permutation(strata), 2) for _ in range(n_orders)])
         starts = rng.choice(n_orders * half, dim, replace=False)
-        self._starts = starts + starts // half * half
-        self._signs = np.outer([1, -1], rng.choice([-1.0, 1.0], dim))
+        self._starts, self._signs = starts + starts // half * half, rng.choice([-1.0, 1.0], dim)
         self._tail_from = -special.ndtri(min(SPREAD_STRATA, half // 2) / half)
         self._phases = rng.uniform(size=half), rng.uniform(size=dim)
 
     def __getitem__(self, rows: Array) -> Array:
         if self._sobol is not None:
             return self._sobol[rows]
-        scores = np.empty((len(rows), len(self._starts)))
-        for own, row in zip(scores, rows.tolist(), strict=True):
-            self._orders[row // 2 :].take(self._starts, out=own, mode="clip")
-            own *= self._signs[row % 2]
+        scores = self._orders.take(self._starts + rows[:, None] // 2)
         self._spread_tails(scores, rows // 2)
+        scores *= self._signs
+        scores *= 1 - 2 * (rows[:, None] % 2)
         return scores
 
     def _spread_tails(self, scores: Array, pairs: Array) -> None:

@@ -58,7 +58,7 @@ class ExploredDesign(Design):
     ) -> None:
         super().__init__(density, copula, solutions, request)
         self._mixture, self._transform = mixture, copula.transform
-        self.largest_sample = max(2 * _affordable_solves(density, request) // 3, 2048)
+        self.largest_sample = max(_affordable_solves(density, request), 2048)
         self.point_seconds = density.cost
         errors = np.abs(self.left_out_errors)[self.nodes.neighbours]
         self._is_rough = errors.max(axis=1) > TRUSTED_ERROR
