@@ -1,7 +1,7 @@
 """Models with a structure that a sampler needs help to use, written plainly: CPU time against
 nutpie on the best form by hand, and growth with the size. `state_space` needs pymc-extras.
 
-    python -m benchmarks.structure [--families NAME ...] [--peer PYTHON | --growth]
+    python -m benchmarks.structure [--families NAME ...] [--peer PYTHON | --growth | --tmb RSCRIPT]
 
 Each fit has a fresh process, so its time includes any compile that is not cached on disk, but not
 the imports. nutpie runs its default 4 chains of 1,000 draws on one core. Its forms have the hidden
@@ -13,11 +13,13 @@ from __future__ import annotations
 import argparse
 import json
 import resource
+import shutil
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -132,16 +134,38 @@ def _cdf_gap(ours: dict[str, Any], theirs: dict[str, Any]) -> float:
     return max(np.abs(np.searchsorted(a, b) - np.arange(len(b))).max() / len(b) for a, b in pairs)
 
 
+def _against_tmb(rscript: str, folder: Path) -> None:
+    """On the largest fields."""
+    here = Path(__file__).parent
+    folder.mkdir(parents=True, exist_ok=True)
+    shutil.copy(here / "matern.cpp", folder)
+    print("| Model | Size | `fit`, s | Verdict | TMB, s | Ratio |")
+    print("| --- | ---: | ---: | --- | ---: | ---: |")
+    for has_counts, family in enumerate(["matern_field", "matern_counts"]):
+        with pm.Model() as model:
+            FAMILIES[family][0](size := FAMILIES[family][2][1], True)
+        np.savetxt(folder / "y.txt", model.rvs_to_values[model["y"]].eval(mode="FAST_COMPILE"))
+        command = [rscript, str(here / "matern.R"), str(folder), str(has_counts)]
+        done = subprocess.run(command, stdout=subprocess.PIPE, timeout=CAP_SECONDS, check=True)
+        peer, ours = float(done.stdout.split()[-1]), _measured(sys.executable, family, size, "fit")
+        cells = f"{ours['seconds']:.1f} | {ours['verdict']} | {peer:.1f}"
+        print(f"| `{family}` | {size:,} | {cells} | {ours['seconds'] / peer:.1f} |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     runnable = [x for x in FAMILIES if x != "state_space" or find_spec("pymc_extras")]
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=runnable)
     parser.add_argument("--peer", default=sys.executable, help="a Python that has nutpie")
     parser.add_argument("--growth", action="store_true")
+    parser.add_argument("--tmb", metavar="RSCRIPT", help="an R that has TMB")
     parser.add_argument("--work", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.work:
         print(json.dumps(_work(options.work[0], int(options.work[1]), options.work[2])))
+        return
+    if options.tmb:
+        _against_tmb(options.tmb, Path("build/tmb").resolve())
         return
     more = ["Peak MB"] if options.growth else ["nutpie, s", "Ratio", "CDF gap"]
     print("|", " | ".join(["Model", "Size", "`fit`, s", "Verdict", *more]), "|")
