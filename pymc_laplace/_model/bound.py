@@ -32,8 +32,9 @@ class Bound:
         return self.examples[self.graphs.names.index(name)]
 
     def outputs(self, graph: Graph) -> Outputs:
+        """Its tape serves a refit too, unless the graph holds data that have changed."""
         return self._outputs.recall(
-            graph, lambda: Outputs(graph, self.data_for(graph), self.examples)
+            graph, lambda: graph.bound(Outputs, self.data_for(graph), self.examples)
         )
 
     def values(self, expressions: Sequence[Any]) -> Outputs:

@@ -75,7 +75,7 @@ class Binding(Bound):
         continuous = self.discrete.continuous if self.discrete else self.joint
         super().__init__(continuous.graphs, continuous.examples, data)
         self.data_for(self.graphs.density.graph)
-        self._backend, self.choices = backend, choices
+        self._backend, self.choices, self._structures = backend, choices, graphs.structures
         self.counts: Counter[str] = Counter()
         self._targets: dict[tuple[str, ...], GraphTarget] = {}
         names = self.graphs.names
@@ -245,6 +245,7 @@ class Binding(Bound):
             terms=lambda points: self.outputs(self.graphs.terms).flat(points),
             describe=self.describe,
             prior_quantiles=self._prior_quantiles,
+            structures=self._structures,
         )
 
     def posterior(

@@ -30,6 +30,7 @@ from .substitution import substituted
 from .view import view_of
 
 MOST_REMEMBERED_GRAPHS = 32  # Of expressions, which outlive the data.
+MOST_REMEMBERED_STRUCTURES = 4  # A fit may try two splits, and a question others.
 # With more terms, as from a loop, picking each from its stack costs more than sharing saves.
 MOST_SHARED_TERMS = 32
 # Rewrites expressions in PyMC's value variables as expressions in other inputs.
@@ -241,6 +242,7 @@ class ModelGraphs(Graphs):
         if is_random(terms) and is_random(self.density.graph.outputs):
             random = [name for name, term in named.items() if is_random([term])]
             raise NoAnswerError(posterior_failure(ModelKind.RANDOM_DENSITY, random))
+        self.structures = Memory(MOST_REMEMBERED_STRUCTURES)
         self.start = start_graph(model, written_initvals(written, initvals))
 
     def is_current(self) -> bool:

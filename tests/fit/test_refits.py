@@ -15,6 +15,7 @@ import pytest
 from scipy import stats
 
 import pymc_laplace as pml
+from pymc_laplace._core.nested.inner import hessian
 from pymc_laplace._model.model import Binding, ModelGraphs
 from tests.fit.helpers import draws, fit, gap
 from tests.strict import assert_array_equal
@@ -239,3 +240,22 @@ def test_a_result_of_map_does_not_depend_on_the_data_sets_before_it(model):
         for first in ({"counts": [0, 1]}, DATASETS[0])
     )
     assert_array_equal(draws(one, "rate"), draws(other, "rate"))
+
+
+def test_a_refit_keeps_the_ordering_until_the_pattern_changes(monkeypatch):
+    made, original = [], hessian.Structure
+    monkeypatch.setattr(hessian, "Structure", lambda *args: made.append(1) or original(*args))
+    rng, rows = np.random.default_rng(0), np.arange(40)
+    with pm.Model() as model:
+        effects = (
+            pm.Normal("a", shape=8)[rows % 8] + pm.Normal("b", shape=8)[pm.Data("k", rows // 5)]
+        )
+        pm.Normal("y", effects, pm.HalfNormal("sd"), observed=pm.Data("seen", rng.normal(size=40)))
+    approx = pml.Laplace(model, latent=["a", "b"])
+    approx.fit(progressbar=False)
+    for data, count in [({"seen": rng.normal(size=40)}, 1), ({"k": (rows + 1) % 8}, 2)]:
+        pm.set_data(data, model=model)
+        refit = approx.fit(random_seed=1, progressbar=False)
+        assert len(made) == count
+    fresh = pml.fit(model=model, latent=["a", "b"], random_seed=1, progressbar=False)
+    assert (refit["posterior"]["a"] == fresh["posterior"]["a"]).all()

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .memory import Memory
 from .target import Array, Target
 
 
@@ -38,6 +39,8 @@ class JointDensity:
     prior_quantiles: Callable[[Array, Array], Array] | None = field(default=None, kw_only=True)
     # If it is a sum over the states of a few indicators, a maker of each one's joint density.
     states: Sequence[Callable[[], JointDensity]] = field(default=(), kw_only=True)
+    # Orderings of sparse matrices, by their pattern. They outlive the data.
+    structures: Memory = field(default_factory=Memory, kw_only=True)
 
     def smallest_coordinates(self, most: int) -> Array:
         """Up to ``most``, by whole variables from the smallest."""

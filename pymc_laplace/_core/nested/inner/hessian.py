@@ -11,6 +11,7 @@ from ...budget import LOOK_SECONDS, MOST_HESSIAN_ENTRIES, PASS_SECONDS
 from ...linalg.constants import constant_blocks, without_constant_blocks
 from ...linalg.pattern import find_pattern, unit_vectors
 from ...linalg.structure import Structure
+from ...problem.memory import Memory
 from ...problem.meter import spend
 from ...problem.progress import report_stage
 from ...problem.target import Array, Assembly, Target
@@ -98,7 +99,11 @@ def _assembled_pattern(target: Target, assembly: Assembly, point: Array) -> spar
 
 
 def find_hessian(
-    target: Target, point: Array, spans: Sequence[slice], known: sparse.csr_array | None = None
+    target: Target,
+    point: Array,
+    spans: Sequence[slice],
+    known: sparse.csr_array | None,
+    structures: Memory,
 ) -> Hessian | None:
     """Near ``point``, with any ``known`` entries too. None if it has too many entries."""
     rng, dim = np.random.default_rng(0), target.dim
@@ -110,6 +115,11 @@ def find_hessian(
 
     def widened(pattern: sparse.csr_array) -> sparse.csr_array:
         return pattern if known is None else pattern + known
+
+    def structure_of(pattern: sparse.csr_array) -> Structure:
+        blocks = [np.append(block.members, [block.row, block.column]) for block in constants]
+        key = tuple(x.tobytes() for x in (pattern.indptr, pattern.indices, sizes, *blocks))
+        return structures.recall(key, lambda: Structure(pattern, constants, sizes))
 
     def cheapest(structure: Structure, assembly: Assembly | None) -> Hessian:
         plain = Hessian(target, structure)
@@ -125,12 +135,12 @@ def find_hessian(
         pattern = widened(_assembled_pattern(target, assembly, nearby))
         if pattern.nnz > MOST_HESSIAN_ENTRIES:
             return None
-        if (hessian := cheapest(Structure(pattern, [], sizes), assembly)).is_right_at(nearby):
+        if (hessian := cheapest(structure_of(pattern), assembly)).is_right_at(nearby):
             return hessian
     remainder = without_constant_blocks(multiply, dim, constants)
     if (pattern := find_pattern(remainder, sizes, rng, MOST_HESSIAN_ENTRIES)) is None:
         return None
-    structure = Structure(widened(pattern), constants, sizes)
+    structure = structure_of(widened(pattern))
     colours = len(structure.directions)
     may_pay = colours >= FEWEST_COLOURS and target.cost.hessian(colours) > COSTLY_COLOURS_SECONDS
     is_untried = not (constants or is_costly)

@@ -95,7 +95,8 @@ class Inner:
         return self.hessian.structure
 
     def _hessian_near(self, point: Array, known: sparse.csr_array | None) -> Hessian:
-        if hessian := find_hessian(self.target, point, self.spans, known):
+        structures = self.posterior.structures
+        if hessian := find_hessian(self.target, point, self.spans, known, structures):
             return hessian
         largest = self.latent[max(self.spans, key=lambda span: span.stop - span.start).start]
         labels, limit = [self.posterior.labels[largest]], MOST_HESSIAN_ENTRIES
