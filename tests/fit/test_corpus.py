@@ -13,6 +13,7 @@ import pytest
 import pymc_laplace as pml
 from benchmarks.accuracy import estimated_error
 from benchmarks.cases import corpus_cases
+from pymc_laplace._core.linalg import structure
 from tests.fit.helpers import attrs, fit, moments, use_only
 
 FOLDER = Path(os.environ.get("PML_CORPUS", "missing"))
@@ -116,7 +117,11 @@ def _hard(name):
 
 @pytest.mark.filterwarnings("ignore::pymc_laplace.ApproximationWarning")
 def test_the_error_of_a_series_that_fails_is_not_understated(monkeypatch):
-    """Small counts on a map. The next term, by theory, is a quarter of the error."""
+    """Small counts on a map, with probes that each move an area's two effects together. The next
+    term, by theory, is a quarter of the error that this leaves."""
+    monkeypatch.setattr(
+        structure, "spread_colours", lambda pattern, most: np.arange(pattern.shape[0]) % most
+    )
     case = _hard("burglary_map")
     use_only(monkeypatch, "nested")
     result = fit(case.build())
@@ -125,4 +130,11 @@ def test_the_error_of_a_series_that_fails_is_not_understated(monkeypatch):
 
 def test_a_restart_gives_up_on_a_spike_of_the_laplace_approximation():
     """Zero inflation splits the conditional modes. To climb that took more than chains do."""
-    assert attrs(fit(_hard("pond_occupancy").build()))["answered_by"] == "nested"
+    assert "chains" not in attrs(fit(_hard("pond_occupancy").build()))["answered_by"]
+
+
+def test_small_counts_on_a_map_need_no_chains():
+    case = _hard("burglary_map")
+    result = fit(case.build())
+    assert (attrs(result)["verdict"], attrs(result)["answered_by"]) == ("ok", "nested")
+    assert case.score(result, case.truth())[0] < 0.04

@@ -27,7 +27,7 @@ MOST_DESIGN_NODES = 2048  # Interpolation inverts a dense matrix of this order.
 LONGEST_DESIGN = 2  # Times its budget, for the sake of a quadratic trend.
 FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can be afforded.
 # With so many affordable, exploring is cheaper than fitting a surrogate round by round.
-AMPLE_SOLVES = 100_000
+AMPLE_SOLVES = 50_000
 FIRST_REFINED = 28  # Nodes a coordinate that refining starts from: twice the terms of a trend.
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
 SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
