@@ -44,6 +44,7 @@ DRAWS = 4096  # A CDF from this many independent draws has a standard error of a
 # An expression gets a fit of its own if the sample serves it this many times worse than it does the
 # free variables, or than the aim.
 REFIT_ERROR = 1.5
+REFINEMENT = 3  # Of the tolerance, which makes a bound of what was the aim.
 MOST_PROMOTED_OUTER = 6  # Outer coordinates, once the latent ones that a question names are too.
 # The next two are empirical; the tests hold the answers to closed forms.
 CONTRADICTION_ERRORS = 1.5  # The sample overrules a formula beyond this many of its own errors.
@@ -93,9 +94,17 @@ class QueryCache:
         """A fresh one each time, and always the same."""
         return generator(self._rng)
 
+    @functools.cached_property
+    def finer(self) -> QueryCache:
+        """For a question that needs more accuracy than the tolerance asks of the fit."""
+        tolerance = self.tolerance / REFINEMENT
+        return QueryCache(self.binding, self.analysis, tolerance, self._rng, self.aliases)
+
     def serves(self, analysis: Analysis) -> bool:
         """Nothing that rests on a fit which met the time limit is kept for later questions."""
-        return self.analysis is analysis and not self._was_cut_short
+        finer = vars(self).get("finer")
+        is_sound = not self._was_cut_short and (finer is None or finer.serves(analysis))
+        return self.analysis is analysis and is_sound
 
     def _fit(self, posterior: Posterior, outputs: Outputs, **changes: Any) -> Estimate:
         request, rng = dataclasses.replace(self.request, **changes), self.generator()

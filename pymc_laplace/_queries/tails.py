@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import functools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from .._core.budget import STEP_SECONDS, TAPE_BATCH_ELEMENTS
+from .._core.budget import FIT_SECONDS, STEP_SECONDS, TAPE_BATCH_ELEMENTS
+from .._core.fit.chain_sample import ChainSample
 from .._core.fit.estimate import Estimate
 from .._core.formulas import tail_areas
 from .._core.formulas.line_sampling import (
@@ -28,7 +30,7 @@ from .._core.problem.errors import LaplaceError, NoAnswerError
 from .._core.problem.findings import RELATIVE_TOLERANCE, Finding, QuestionKind, method_failure, note
 from .._core.problem.target import Array
 from . import discrete
-from .cache import Answer, QueryCache
+from .cache import REFINEMENT, Answer, QueryCache
 from .line_origins import origins_of
 from .marginal import best_curve, cause_of_error
 from .profiles import Profiled
@@ -254,11 +256,10 @@ def _curves(cache: QueryCache, quantity: Quantity, center: str) -> Answer[dict[i
     return Answer(curves, fitted.failures)
 
 
-def _best_areas(
+def _estimated_areas(
     cache: QueryCache, quantity: Quantity, events: Events, center: str, *, upper: bool
 ) -> Answer[Areas]:
-    """What "auto" gives, and against which every named method is judged: a density's areas, or
-    the draws', and a measurement by lines where too few draws confirm them."""
+    """A density's areas, or the draws', and a measurement by lines where too few confirm them."""
     (elements, values), curves = events, _curves(cache, quantity, center)
     answer = Answer(areas := Areas(*np.empty((2, len(values)))), curves.findings)
     for row, curve in curves.value.items():
@@ -277,6 +278,10 @@ def _best_areas(
     drawn.error[is_certain] = 0
     has_no_curve = ~np.isin(elements, list(curves.value))
     areas[has_no_curve] = drawn[has_no_curve]
+    if isinstance(sample := fitted.source.sample, ChainSample):
+        # Chains enter the end of a funnel seldom and stay long, so each event has its own noise.
+        noise = sample.standard_error(lambda points: quantity.values(points)[:, elements] <= values)
+        areas.error = np.fmax(areas.error, STANDARD_ERRORS * noise)
     unseen = ~is_certain & ~areas.seen_in(counts, len(fitted.draws))
     if unseen.any() and quantity.is_continuous:
         part = areas[unseen]
@@ -288,6 +293,22 @@ def _best_areas(
             )
         areas[unseen] = part
         areas.square_with(drawn, unseen)
+    return answer
+
+
+def _best_areas(
+    cache: QueryCache, quantity: Quantity, events: Events, center: str, *, upper: bool
+) -> Answer[Areas]:
+    """What "auto" gives, and against which every named method is judged. Chains run for longer if
+    that is affordable, and could settle an area that they have left in doubt."""
+    answer = _estimated_areas(cache, quantity, events, center, upper=upper)
+    excess = answer.value.error / answer.value.allowed(cache.tolerance)
+    if center == "mle" or answer.findings or not ((excess > 1) & (excess < REFINEMENT)).any():
+        return answer
+    if (fit := cache.estimate()).by_chains and REFINEMENT * fit.work < FIT_SECONDS:
+        with contextlib.suppress(NoAnswerError):
+            finer = _estimated_areas(cache.finer, quantity, events, center, upper=upper)
+            return answer if finer.findings else finer
     return answer
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -27,6 +28,11 @@ class ChainSample(Sample):
     @property
     def diverging(self) -> Array:
         return self._run.diverging.ravel()
+
+    def standard_error(self, function: Callable[[Array], Array]) -> Array:
+        """Of the mean of each output of a function of points, from how the chains differ."""
+        means = np.array([function(own).mean(axis=0) for own in self._run.points.swapaxes(0, 1)])
+        return np.asarray(means.std(axis=0, ddof=1) / np.sqrt(len(means)))
 
     def mixing(self) -> Mixing:
         bins = self.bins.reshape(len(self.rows), *self._run.diverging.shape)
