@@ -55,9 +55,7 @@ DETECTORS = {
     "joint check": Detector(approximation, "weighed_error", lambda *_: 0.0, lambda x: x > 0.01),
     "latent modes": Detector(nesting, "latent_modes", lambda *_: [], bool),
     "switched labels": Detector(restarts, "switched_labels", lambda *_: [], bool),
-    "shallow arms": Detector(
-        placement, "shallowest_arm", lambda *_: np.inf, lambda arm: arm < placement.SHALLOW_ARM
-    ),
+    "shallow arms": Detector(placement, "shallow_arms", lambda *_: [], bool),
     "power tails": Detector(nested, "_needs_power_tails", lambda *_: False),
     "joint skewness": Detector(
         predicted_error, "_missed_skewness", lambda *_: 0.0, lambda x: x > 0.1

@@ -18,7 +18,7 @@ from ...weights import effective_size, normalised
 from ..inner.solver import Solutions
 from ..outer.cholesky_transform import TransformedCopula
 from ..outer.density import ROUGH, OuterDensity
-from ..outer.line_margins import shallowest_arm
+from ..outer.line_margins import shallow_arms
 from .design import FEWEST_PER_COORDINATE, LEAST_SOLVED, SETTLED_PARTS, Design
 from .refinement import refine, refitted
 from .warp import MOST_CROSSED
@@ -30,7 +30,6 @@ FEWEST_EXPLORED = 8000  # Exploring is tried only if this many inner solves can 
 AMPLE_SOLVES = 50_000
 FIRST_REFINED = 28  # Nodes a coordinate that refining starts from: twice the terms of a trend.
 TRUSTED_ERROR = 0.1  # Nats, with a node left out.
-SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
 # Effective shares of the copula as a proposal for the outer density (calibrated).
 ENOUGH_SHARES = (0.6, 0.45, 0.3, 0)  # To accept the first copula, and each refitted one.
 POOR_SHARE = 0.4  # Under this the density is explored.
@@ -230,8 +229,8 @@ def build_design(
     can_explore = affordable >= FEWEST_EXPLORED or not can_refine
     count, most = _node_counts(density, request, can_explore)
     most_probes = max(count, LOOK_SECONDS / density.cost)
-    arm = shallowest_arm(density, mode, copula.margins, most_probes)
-    if arm < SHALLOW_ARM and affordable < AMPLE_SOLVES:
+    arms = shallow_arms(density, mode, copula.margins, most_probes)
+    if arms and affordable < AMPLE_SOLVES:
         count = min(count, FIRST_REFINED * density.dim)
         scores = Design.spread(density.dim) * normal_scores(count, density.dim, rng)
         first, is_poor = density.solve(copula.push(scores)[0], ROUGH), True
@@ -241,19 +240,17 @@ def build_design(
             design = Design(density, copula, first, request)
     else:
         design, copula, scores, share = _first_design(density, copula, count, request, rng)
-        while (
-            arm >= SHALLOW_ARM and design.error > request.aim / SETTLED_PARTS and 2 * count <= most
-        ):
+        while not arms and design.error > request.aim / SETTLED_PARTS and 2 * count <= most:
             design, count = _extended(design, copula, scores[count : 2 * count], request), 2 * count
             share = min(share, _share(design, rng)[0])
-        is_poor = share < POOR_SHARE or arm < SHALLOW_ARM or design.error > POOR_ERROR * request.aim
+        is_poor = share < POOR_SHARE or bool(arms) or design.error > POOR_ERROR * request.aim
         if is_poor and can_refine:
             design = _refined(density, copula, design.solutions, mode, request)
 
     is_unsettled = not can_refine or design.error > POOR_ERROR * request.aim
     findings = []
     if others or (can_explore and is_poor and is_unsettled):
-        design = _explore(design, copula, others, request)
+        design = _explore(design, copula, others + arms, request)
     elif is_poor and design.error > request.tolerance:
         findings.append(method_failure(Kind.OUTER_RIDGE, density.labels))
     return design, findings + design.failed_solves(request)

@@ -23,9 +23,11 @@ LEVEL_CHANGE = 0.01  # Nats between offsets, under which a tail counts as level.
 BULK_DEPTH = 2  # Nats, or two sds of a normal. A solve that fails higher up is reported.
 LAST_ROOT = 8  # The signed root to which tails are continued. Beyond it lies under 1e-15.
 ARM_SCORE = 4.0  # The normal score at which a line has all but died.
+SHALLOW_ARM = 5.3  # Nats. A ridge this far down, where the copula ends, holds about 1% of the mass.
 NORMAL_LINE = 0.08  # How far, relatively, that score's quantile may be from the normal one.
 SIDEWAYS = [[-3], [-1.5], [1.5], [3]]  # In sds, from the line to each probe.
 TOWARDS_AXIS = np.array([[-0.5], [0.4], [0.7], [1.0]])  # The same, in shares of the way.
+ACROSS_RIDGE = np.linspace(0.5, 2, 10)  # Shares of the way to the best probe: as far as the next.
 
 
 @dataclass
@@ -127,28 +129,47 @@ def _line_quantiles(below: _HalfLine, above: _HalfLine) -> tuple[Array, Array]:
     return from_log_density(PchipInterpolator(signed, along)(grid), -0.5 * grid**2)[:2]
 
 
-def shallowest_arm(density: OuterDensity, mode: Mode, margins: Quantiles, most: float) -> float:
-    """The least drop in density to either side of where each margin's line has all but died.
+def _crest(density: OuterDensity, mode: Mode, j: int, end: Array, higher: Array) -> Mode:
+    """The top of a thin ridge, on the way from the ``end`` of line j through a ``higher`` point.
 
-    It is about ``ARM_SCORE² / 2`` unless a ridge bends away from a line, and carries mass on.
+    It is taken to run along coordinate j, for as far again as it is from the mode.
+    """
+    points = end + np.outer(ACROSS_RIDGE, higher - end)
+    values = np.nan_to_num(density.survey(points, CRUDE, 15)[1], nan=-np.inf)
+    sd = mode.sd * (ACROSS_RIDGE[1] - ACROSS_RIDGE[0])
+    sd[j] = abs(end[j] - mode.point[j])
+    return Mode(points[values.argmax()], float(values.max()), np.diag(sd), -2 * np.log(sd).sum())
+
+
+def shallow_arms(density: OuterDensity, mode: Mode, margins: Quantiles, most: float) -> list[Mode]:
+    """The ridges that are still high, to either side of where each margin's line has all but died.
+
+    The drop there is about ``ARM_SCORE² / 2`` unless a ridge bends away, and carries mass on.
     The line would then have left the ridge, so one that is plainly normal needs no probe.
     If probes to every side would be over ``most``, they go only towards the coordinate's own axis,
     as a ridge does once a vanishing variance has nothing left to trade.
     """
     sd, whitening = np.linalg.norm(mode.root, axis=1), np.linalg.inv(mode.root)
-    ends = margins.at(np.outer([-ARM_SCORE, ARM_SCORE], np.ones(density.dim)))[0]
-    reaches, units = ((ends - mode.point) / sd).T, mode.root / sd[:, None]
+    last = margins.at(np.outer([-ARM_SCORE, ARM_SCORE], np.ones(density.dim)))[0]
+    reaches, units = ((last - mode.point) / sd).T, mode.root / sd[:, None]
     is_skewed = np.abs(np.abs(reaches) / ARM_SCORE - 1).max(axis=1) > NORMAL_LINE
     is_thorough = 2 * len(SIDEWAYS) * is_skewed.sum() * (density.dim - 1) <= most
-    probes = []
-    for j in np.flatnonzero(is_skewed & (density.dim > 1)):
+    probes, ends = [], []
+    for j in np.flatnonzero(is_skewed & (density.dim > 1)).tolist():
         sideways = np.kron(SIDEWAYS, null_space(units[[j]]).T)
         towards_axis = TOWARDS_AXIS * (sd[j] * whitening[:, j] - units[j])
         probes += [
             reach * units[j] + (sideways if is_thorough else reach * towards_axis)
             for reach in reaches[j]
         ]
+        ends += [(j, mode.point + mode.root @ (reach * units[j])) for reach in reaches[j]]
     if not probes:
-        return np.inf
-    values = density.survey(mode.point + np.vstack(probes) @ mode.root.T, CRUDE, 15)[1]
-    return float(mode.value - np.nan_to_num(values, nan=-np.inf).max())
+        return []
+    points = mode.point + np.array(probes) @ mode.root.T
+    values = density.survey(points.reshape(-1, density.dim), CRUDE, 15)[1]
+    values = np.nan_to_num(values, nan=-np.inf).reshape(len(points), -1)
+    crests = (
+        _crest(density, mode, *ends[k], points[k, values[k].argmax()])
+        for k in np.flatnonzero(values.max(axis=1) > mode.value - ARM_SCORE**2 / 2)
+    )
+    return [crest for crest in crests if crest.value > mode.value - SHALLOW_ARM]
