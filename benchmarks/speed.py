@@ -41,6 +41,7 @@ def main() -> None:
 
 def _run(args: argparse.Namespace, name: str, method: str, stand_in: Path) -> Row:
     job = {"name": name, "method": method, "corpus": args.corpus, "stand_in": str(stand_in)}
+    job["refit"] = not args.no_refits
     limits = Limits(args.time_limit, args.memory_cap)
     python = sys.executable if method == OURS else args.peer_python
     if method != OURS and not args.no_warm_up:
@@ -60,6 +61,7 @@ def _parse() -> tuple[argparse.Namespace, dict[str, str]]:
     add("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     add("--peer-python", default=sys.executable, help="interpreter that has the peers")
     add("--no-warm-up", action="store_true", help="the peers' caches are already warm")
+    add("--no-refits", action="store_true", help="time first fits alone")
     add("--merge", action="store_true", help="keep earlier results that this run does not repeat")
     add_limit_options(parser)
     args = parser.parse_args()

@@ -12,7 +12,9 @@ from benchmarks.process import peak_megabytes, serve
 from benchmarks.report import Row, describe, environment
 
 
-def measure(name: str, method: str, corpus: str | None, stand_in: str, warm_up: bool) -> Row:
+def measure(
+    name: str, method: str, corpus: str | None, stand_in: str, warm_up: bool, refit: bool
+) -> Row:
     """``stand_in`` is the file in which nutpie leaves a reference for a case without one."""
     case = all_cases(corpus)[name]
     model = case.build()
@@ -41,7 +43,7 @@ def measure(name: str, method: str, corpus: str | None, stand_in: str, warm_up: 
         row["error"], row["error_at"] = case.score(idata, reference)
         if method == OURS:
             row |= accuracy.stored_errors(idata, reference)
-    if method == OURS:
+    if method == OURS and refit:
         from benchmarks.refit import time_refit  # the peers' environment lacks this package
 
         del idata, model  # or they would count against the refit's memory cap
