@@ -15,7 +15,7 @@ from pymc_laplace._core.fit.methods import table
 from pymc_laplace._core.formulas import margins
 from pymc_laplace._core.modes import screening, survey, whole
 from pymc_laplace._core.nested import nesting
-from pymc_laplace._core.nested.design import placement, predicted_error
+from pymc_laplace._core.nested.design import placement
 from pymc_laplace._core.nested.inner import series
 from pymc_laplace._core.nested.outer import restarts
 
@@ -57,9 +57,6 @@ DETECTORS = {
     "switched labels": Detector(restarts, "switched_labels", lambda *_: [], bool),
     "shallow arms": Detector(placement, "shallow_arms", lambda *_: [], bool),
     "power tails": Detector(nested, "_needs_power_tails", lambda *_: False),
-    "joint skewness": Detector(
-        predicted_error, "_missed_skewness", lambda *_: 0.0, lambda x: x > 0.1
-    ),
     "recentring": Detector(
         series,
         "_recentred",

@@ -8,17 +8,13 @@ import numpy as np
 
 from ...formulas.shun_mccullagh import Corrections, typical_size
 from ...marginals.sensitivity import PER_SHIFT, PER_SKEWNESS, PER_SQUARED_SKEWNESS, PER_VARIANCE
-from ...problem.target import Array, moved
+from ...problem.target import Array
 from ...sampling.bins import binned_ranks, cumulative
 from ...weights import normalised
 from ..inner.quadrature import QuadratureTerms
 from ..inner.series import SeriesTerms
 from .design import Design
 
-# Against exact walks, a margin's error is about this multiple of what the mode's skewness says.
-SKEW_GROWTH = 1.7
-MOST_PROBED = 16  # Effects whose joint skewness is measured, at two gradients each.
-STEP = 0.25  # In conditional sds, for the difference that measures it.
 NEXT_TERM_PER_SIZE = 3  # The ratio of successive terms, over ``typical_size`` (calibrated).
 COMPARED_NODES = 32  # Where both quadrature rules are run.
 # Draws take a group's axes to be independent. Margins suffer about this share of the total
@@ -77,27 +73,6 @@ def _series_errors(design: Design, corrections: Corrections) -> PredictedError:
         + PER_VARIANCE * corrections.widening**2
         + PER_SKEWNESS * corrections.entanglement
     )
-    central = int(np.square(design.shape_nodes.nodes).sum(axis=1).argmin())
-    missed = SKEW_GROWTH * PER_SKEWNESS * _missed_skewness(design, corrections, central)
-    latent = max((weights @ by_coordinate).max(), missed)
+    latent = (weights @ by_coordinate).max()
     evidence = ratio * float(weights @ corrections.size.sum(axis=1))
     return PredictedError(float(np.hypot(outer, latent)), evidence, outer, last_term)
-
-
-def _missed_skewness(design: Design, corrections: Corrections, node: int) -> float:
-    """Draws skew each whitened coordinate by itself. An effect in a walk or a field is a sum of
-    many, whose joint skewness ``T[v, v, v]`` can be far larger, as in a long run of zero counts.
-
-    It is measured for the effects whose means are furthest from their modes.
-    """
-    inner, solution = design.inner, design.solutions[node : node + 1]
-    factor = inner.structure.factor(solution.entries)
-    noise = np.random.default_rng(0).normal(size=(32, inner.dim))
-    shift, *offsets = factor.root(np.vstack([corrections.shift[node], noise])[None])[0]
-    chosen = np.argsort(-np.abs(shift) / np.std(offsets, axis=0))[:MOST_PROBED]
-    units = factor.root_transposed(1.0 * (chosen[:, None] == np.arange(inner.dim))[None])[0]
-    units /= np.linalg.norm(units, axis=1, keepdims=True)
-    steps = STEP * factor.root(units[None])[0]
-    ahead, behind = (inner.target.gradient(moved(solution.points, s))[1] for s in (steps, -steps))
-    skewness = ((ahead + behind) * steps).sum(axis=1) / STEP**3
-    return float(np.nan_to_num(np.abs(skewness - units**3 @ corrections.skewness[node])).max())
