@@ -18,8 +18,10 @@ from .machine import usable_cores
 from .problem.meter import spend
 from .problem.progress import check_time
 
-THREADED_NANOSECONDS = 1.5e6  # Below this much work, starting threads costs more than it saves.
-CALLS_OUTWEIGHED = 4  # Times the fixed cost of its calls, which hold Python's lock, for a thread.
+THREADED_NANOSECONDS = 1e7  # Below this much work, starting threads costs more than it saves.
+# Threads hand over Python's lock at each NumPy call, which can take as long as tens of calls. So
+# they pay only where the arithmetic takes this many times as long as the calls.
+CALLS_OUTWEIGHED = 40
 MOST_THREADS = 8  # Beyond this, chunks wait for the interpreter lock and for memory.
 
 Item = TypeVar("Item")

@@ -16,7 +16,7 @@ from .._core.budget import (
     MOST_DENSE_COORDINATES,
     TAPE_BATCH_ELEMENTS,
 )
-from .._core.chunks import run_each, slices
+from .._core.chunks import CALLS_OUTWEIGHED, run_each, slices
 from .._core.problem.errors import NoAnswerError
 from .._core.problem.findings import ModelKind, posterior_failure
 from .._core.problem.meter import spend
@@ -143,7 +143,8 @@ def evaluate(program: Program, shapes: Sequence[Shape], points: Array) -> list[A
     if len(points):
         size = _chunk(program.width[0], program.work[0], program.calls[0])
         threaded = (
-            program.thread_safe and size * program.work[0] > 4 * program.calls[0] * CALL_NANOSECONDS
+            program.thread_safe
+            and size * program.work[0] > CALLS_OUTWEIGHED * program.calls[0] * CALL_NANOSECONDS
         )
         work = threaded * len(points) * program.work[0]
         run_each(_isolating(run, results), slices(len(points), size), work)
@@ -159,7 +160,10 @@ def evaluate_products(program: Program, points: Array, directions: Array) -> lis
     columns = slices(count, max(together, min(32, 2 * TAPE_BATCH_ELEMENTS // width)))
     work = program.work[0] + count * program.work[1]
     size = _chunk(max(program.width[0], count * width), work, sum(program.calls))
-    threaded = program.thread_safe and size * work > 4 * sum(program.calls) * CALL_NANOSECONDS
+    threaded = (
+        program.thread_safe
+        and size * work > CALLS_OUTWEIGHED * sum(program.calls) * CALL_NANOSECONDS
+    )
 
     def run(rows: slice) -> None:
         memory = program.start([points[rows, None]])

@@ -180,7 +180,7 @@ class Inner:
         Batches run side by side if their arithmetic outweighs the calls, which hold Python's lock.
         """
         lanes = self.structure.lanes
-        long_enough = int(2 * CALLS_OUTWEIGHED * self.target.cost.call / seconds) + 1
+        long_enough = int(CALLS_OUTWEIGHED * self.target.cost.call / seconds) + 1
         is_threaded = (
             self.target.is_thread_safe and min(max(size, lanes), count // 2) >= long_enough
         )
