@@ -28,7 +28,7 @@ from ..analysis import Analysis
 from ..assessed import SAMPLED_GAP, Assessed
 from ..estimate import Estimate
 from ..sample import Sample
-from .laplace import MIXTURES, DirectLaplace, NestedLaplace
+from .laplace import AFTER_DESIGN, MIXTURES, DirectLaplace, NestedLaplace
 from .method import Method
 
 MOST_COMPONENTS = 24  # Each costs a fit.
@@ -97,6 +97,10 @@ def _mixed(
 
 
 class _Mixture(Method):
+    def work_left(self, spent: float) -> float:
+        """Its parts have their modes, and schedules that end."""
+        return spent * AFTER_DESIGN
+
     def _fit(self, analysis: Analysis, density: JointDensity) -> Estimate:
         """Of the part that has this ``density``."""
         own = {name: getattr(density, name) for name in OF_A_PART}
