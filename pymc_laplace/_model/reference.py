@@ -93,9 +93,9 @@ def _scan(op: Any) -> Step | None:
 
 
 def _performed(node: Any) -> Step:
-    op = node.op
+    op = (node := with_own_op(node)).op
     if isinstance(op, HasInnerGraph) or type(op).make_thunk not in (Op.make_thunk, COp.make_thunk):
-        return functools.partial(_by_thunk, with_own_op(node) if hasattr(op, "fgraph") else node)
+        return functools.partial(_by_thunk, node)
     op.prepare_node(node, None, None, "py")
     # PyTensor's own Ops take any float, and a user's may need a fresh array of its declared type.
     is_own = type(op).__module__.startswith(LIBRARIES) and not hasattr(op, "itypes")

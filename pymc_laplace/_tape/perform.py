@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.op import HasInnerGraph
 from pytensor.scalar.basic import ScalarType
+from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.type import DenseTensorType
 
 from .._core.problem.progress import check_time
@@ -28,8 +29,15 @@ def _is_array(variable: Any) -> bool:
 
 
 def with_own_op(node: Any) -> Any:
-    """An Op with an inner graph keeps what it compiles, and the user's model holds the same Op."""
-    return Apply(copy.copy(node.op.clone()), node.inputs, [x.type() for x in node.outputs])
+    """An Op with an inner graph compiles that in place, and the user's model holds the same Op."""
+    op = node.op
+    if not isinstance(core := getattr(op, "core_op", op), HasInnerGraph):
+        return node
+    if core is op:
+        op = copy.copy(op.clone())
+    else:
+        op = Blockwise(copy.copy(core.clone()), op.signature, op.name, op.gufunc_spec)
+    return Apply(op, node.inputs, [x.type() for x in node.outputs])
 
 
 class _Tangents:
@@ -84,8 +92,7 @@ def _without_repeats(
 
 def lower_by_perform(builder: Builder, node: Any, inputs: list[Value], lower: Lower) -> list[Value]:
     """Works for any Op. An error at the example point is raised; at another point it gives NaN."""
-    if isinstance(node.op, HasInnerGraph):
-        node = with_own_op(node)
+    node = with_own_op(node)
     storage: dict[Any, list[Any]] = {variable: [None] for variable in node.inputs + node.outputs}
     computed = {variable: [True] for variable in storage}
     thunk = node.op.make_thunk(node, storage, computed, node.outputs, impl="py")

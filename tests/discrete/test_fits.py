@@ -35,7 +35,7 @@ def test_a_change_point_and_its_evidence(changed):
     assert _largest_gap(at, exact.cdf) < 0.015
     mean, sd, _, mode = moments(changed, "at")
     assert mean == pytest.approx(exact.mean(), abs=0.03 * exact.std())
-    assert sd == pytest.approx(exact.std(), rel=0.1)  # The rule of the awkward set.
+    assert sd == pytest.approx(exact.std(), rel=0.05)  # States rarer than a draw hold 2% of it.
     assert mode == shares.argmax()
     assert 0 < diagnostic(changed, "at", "cdf_error") < 0.03
     assert gap(changed, "early", lambda x: early.cdf(x[:, None]) @ shares) < 0.02

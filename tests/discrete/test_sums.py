@@ -9,7 +9,6 @@ import pytensor.tensor as pt
 import pytest
 
 from pymc_laplace._api.runtime import numerical_work
-from pymc_laplace._compat import USES_DATATREE
 from pymc_laplace._model.model import Binding, ModelGraphs
 from tests.discrete.enumerated import check_against_enumeration
 from tests.strict import assert_allclose
@@ -192,7 +191,7 @@ def _python_reference():
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_the_sum_its_derivatives_and_the_draws(case, request):
+def test_the_sum_its_derivatives_and_the_draws(case):
     with pm.Model() as model, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ranges, slots = case(pm.Normal("a", shape=3), pm.HalfNormal("s"))
@@ -200,7 +199,4 @@ def test_the_sum_its_derivatives_and_the_draws(case, request):
     binding.refuse_bad_start()
     assert max(len(part.values) for part in binding.discrete.sums) == slots
     product, expected = check_against_enumeration(model, binding, ranges)
-    if case is inside_a_scan and not USES_DATATREE:
-        reason = "a scan over the states has no gradient there, and differences reach only 4e-4"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
     assert_allclose(product, expected, 1e-5, 1e-7)
