@@ -11,6 +11,7 @@ from scipy import special
 from pymc_laplace._core.chains.metric import Metric
 from pymc_laplace._core.chains.mixing import Mixing
 from pymc_laplace._core.nested.draws.drift import STEP, scalar_drift
+from pymc_laplace._core.nested.inner import shapes as shapes_module
 from pymc_laplace._core.nested.inner.quadrature import _rule
 from pymc_laplace._core.nested.inner.shapes import (
     KNOTS,
@@ -19,6 +20,7 @@ from pymc_laplace._core.nested.inner.shapes import (
     spline_from_masses,
     spline_parameters,
 )
+from pymc_laplace._core.sampling import sobol
 from pymc_laplace._core.sampling.bins import CUTS
 from tests.strict import assert_allclose
 
@@ -114,3 +116,16 @@ def test_drift_measures_a_shift_in_a_scalar_and_in_its_indicators(threshold):
     gap *= growth
     at = threshold or 0.0
     assert gap.min() == pytest.approx(special.ndtr(at - shift) - special.ndtr(at), rel=0.35)
+
+
+def test_compiled_rows_of_draws_are_those_of_numpy(monkeypatch):
+    parameters, found = np.random.default_rng(0).uniform(-0.9, 0.9, (7, 3 * 90)), []
+    for columns in (10**9, 0):
+        for module in (sobol, shapes_module):
+            monkeypatch.setattr(module, "WORTH_COMPILING_COLUMNS", columns)
+        rows = np.array([0, 1, 5, 9, 4, 599, 2])
+        scores = sobol.ScoreRows(600, 90, np.random.default_rng(1))[rows]
+        found.append([scores, *Skewed(parameters).pushed(scores)])
+    for plain, compiled in zip(*found, strict=True):
+        assert_allclose(compiled, plain, rtol=1e-12, atol=1e-14)
+    assert_allclose(scores[0], -scores[1])

@@ -98,7 +98,7 @@ def test_the_core_imports_no_modelling_library():
     code = """
 import importlib, pkgutil, sys
 import pymc_laplace._core as core
-compiled = (".compiling", ".compiled", ".lanes", ".sparse_kernels")  # Only large work loads these.
+compiled = (".compiling", ".compiled", ".lanes", "_kernels")  # Only large work loads these.
 for module in pkgutil.walk_packages(core.__path__, core.__name__ + "."):
     if not module.name.endswith(compiled):
         importlib.import_module(module.name)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.stats import qmc
 
+from ..budget import WORTH_COMPILING_COLUMNS
 from ..problem.target import Array
 
 LARGEST_SOBOL = 64  # Empirical: the advantage of Sobol points fades with the dimension.
@@ -52,9 +53,10 @@ class ScoreRows:
         if self._sobol is not None:
             return
         self._half = half = (count + 1) // 2
-        strata = special.ndtri((np.arange(half) + 0.5) / half)
+        self._strata = special.ndtri((np.arange(half) + 0.5) / half)
         n_orders = int(np.ceil(np.clip(AMPLE_ORDERS, *np.multiply(TABLE_RATIOS, dim / half))))
-        self._orders = np.hstack([np.tile(rng.permutation(strata), 2) for _ in range(n_orders)])
+        orders = np.hstack([np.tile(rng.permutation(half), 2) for _ in range(n_orders)])
+        self._orders = orders.astype(np.min_scalar_type(half))
         starts = rng.choice(n_orders * half, dim, replace=False)
         self._starts, self._signs = starts + starts // half * half, rng.choice([-1.0, 1.0], dim)
         self._tail_from = -special.ndtri(min(SPREAD_STRATA, half // 2) / half)
@@ -63,10 +65,15 @@ class ScoreRows:
     def __getitem__(self, rows: Array) -> Array:
         if self._sobol is not None:
             return self._sobol[rows]
-        scores = self._orders.take(self._starts + rows[:, None] // 2)
+        if len(self._starts) >= WORTH_COMPILING_COLUMNS:
+            from .row_kernels import hypercube_rows
+
+            scores = hypercube_rows(self._strata, self._orders, self._starts, self._signs, rows)
+        else:
+            scores = self._strata.take(self._orders.take(self._starts + rows[:, None] // 2))
+            scores *= self._signs
+            scores *= 1 - 2 * (rows[:, None] % 2)
         self._spread_tails(scores, rows // 2)
-        scores *= self._signs
-        scores *= 1 - 2 * (rows[:, None] % 2)
         return scores
 
     def _spread_tails(self, scores: Array, pairs: Array) -> None:

@@ -12,19 +12,8 @@ from ...chunks import CALLS_OUTWEIGHED, run_each
 from ...linalg.factor import Factor
 from ...problem.meter import spend
 from ...problem.target import Array
-from ...sampling.copula import log_normal
 from ..inner.shapes import Shapes
 from ..inner.solver import Inner
-
-FACTORS = 8  # So many slopes, which are near 1, are multiplied before a logarithm is taken.
-
-
-def _log_product(slopes: Array) -> Array:
-    """Of each row."""
-    count, dim = slopes.shape
-    whole = dim - dim % FACTORS
-    products = slopes[:, :whole].reshape(count, FACTORS, whole // FACTORS).prod(axis=1)
-    return np.log(products).sum(axis=1) + np.log(slopes[:, whole:]).sum(axis=1)
 
 
 def seconds_per_use(inner: Inner) -> float:
@@ -53,8 +42,8 @@ class LatentMap:
     def latent(self, normal: Array) -> tuple[Array, Array, Array]:
         """x, ``log q(x | θ)`` and ``f'(z)``."""
         spend(len(normal) * seconds_per_use(self.inner) + SOLVER_CALL_SECONDS)
-        whitened, slopes = self.shapes.at(normal)
-        log_density = log_normal(normal) - _log_product(slopes) + 0.5 * self.factor.logdet
+        whitened, slopes, log_density = self.shapes.pushed(normal)
+        log_density += 0.5 * self.factor.logdet
         return self.modes + self._times(self.factor.root, whitened), log_density, slopes
 
     def score_gap(self, normal: Array, slopes: Array, gradient: Array) -> Array:

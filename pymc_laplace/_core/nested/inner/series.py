@@ -12,6 +12,7 @@ from ...problem.errors import NoAnswerError
 from ...problem.progress import report_stage
 from ...problem.request import Request
 from ...problem.target import Array, moved
+from ...sampling.copula import log_normal
 from ...sampling.sobol import normal_scores
 from .shapes import Shapes, Skewed, skew_parameters
 from .solver import STAGE, Inner, Solutions
@@ -30,7 +31,7 @@ class SeriesTerms(NodeTerms):
     corrections: Corrections
 
 
-class Unchanged:
+class Unchanged(Shapes):
     """The shape of a normal distribution."""
 
     def at(self, scores: Array) -> tuple[Array, Array]:
@@ -38,6 +39,9 @@ class Unchanged:
 
     def bends(self, scores: Array) -> Array:
         return np.zeros(scores.shape)
+
+    def pushed(self, scores: Array) -> tuple[Array, Array, Array]:
+        return scores, np.ones((1, 1)), log_normal(scores)
 
 
 class Series:

@@ -6,14 +6,16 @@ continuous slope, so the density of the draws has a gradient.
 
 from __future__ import annotations
 
-from typing import Protocol
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
+from ...budget import WORTH_COMPILING_COLUMNS
 from ...formulas.shun_mccullagh import Corrections
 from ...problem.target import LOG_2PI, Array
+from ...sampling.copula import log_normal
 
 BEND = 2.5  # The score beyond which a skewed map is nearly straight, so its tails stay normal.
 MOST_LEAN = 0.9  # The map increases only while |lean| < 1, so the lean levels off here.
@@ -37,17 +39,24 @@ _VARIANCE = 1 + BEND**2 - _MEAN**2
 _SKEW_RATE = 3 * _WEIGHTS @ (_NODES**2 * (_HYPERBOLA - _MEAN)) / _WEIGHTS.sum()
 
 
-class Shapes(Protocol):
+class Shapes(ABC):
     """One map f for each point and latent coordinate."""
 
+    @abstractmethod
     def at(self, scores: Array) -> tuple[Array, Array]:
         """f and f'."""
 
+    @abstractmethod
     def bends(self, scores: Array) -> Array:
         """f''."""
 
+    def pushed(self, scores: Array) -> tuple[Array, Array, Array]:
+        """f, f', and each row's log-density if the scores are standard normal."""
+        values, slopes = self.at(scores)
+        return values, slopes, log_normal(scores) - np.log(slopes).sum(axis=1)
 
-class Skewed:
+
+class Skewed(Shapes):
     """``shift + scale (z + lean √(z² + BEND²))``, centred."""
 
     def __init__(self, parameters: Array) -> None:
@@ -59,6 +68,14 @@ class Skewed:
         hyperbola = np.sqrt(scores * scores + BEND**2)
         values = self._shift + self._scale * scores + self._lean * (hyperbola - _MEAN)
         return values, self._scale + self._lean * scores / hyperbola
+
+    def pushed(self, scores: Array) -> tuple[Array, Array, Array]:
+        if scores.shape[1] < WORTH_COMPILING_COLUMNS or scores.shape != self._scale.shape:
+            return super().pushed(scores)
+        from ...sampling.row_kernels import bent
+
+        shift = np.ascontiguousarray(self._shift)
+        return bent(scores, shift, self._scale, self._lean, BEND, _MEAN)  # type: ignore[no-any-return]
 
     def bends(self, scores: Array) -> Array:
         squares = scores * scores + BEND**2
@@ -76,7 +93,7 @@ def skew_parameters(corrections: Corrections) -> Array:
     return np.hstack([corrections.shift, log_scale, lean])
 
 
-class Spline:
+class Spline(Shapes):
     """The quadratic B-spline with a control point at each of ``KNOTS``, and straight beyond.
 
     Its parameters are the middle control point, and the logs of the steps between them all.
