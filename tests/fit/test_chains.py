@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_laplace as pml
+from benchmarks.generated.recipes import generate
 from pymc_laplace._core.chains.trace import Run
 from pymc_laplace._core.fit.chain_sample import ChainSample
 from pymc_laplace._model.model import Binding, ModelGraphs
@@ -108,3 +109,12 @@ def test_a_draw_that_ended_a_divergent_transition_says_so(chains_alone):
     result = fit(model)
     diverging = np.asarray(result["sample_stats"]["diverging"]).ravel()
     assert 0 < diverging.mean() < 0.015
+
+
+def test_chains_do_not_trust_the_evidence_of_an_approximation_that_needed_them():
+    """A walk with Student-t steps. The truth is by the forward algorithm on a grid."""
+    approx = pml.Laplace(generate(11, 181).build(), random_seed=181)
+    found = attrs(approx.fit(progressbar=False))
+    assert "chains" in found["answered_by"]
+    assert abs(found["log_evidence"] + 29.736) < 2 * found["log_evidence_error"]
+    assert approx.log_evidence() == pytest.approx(-29.736, abs=0.2)

@@ -25,6 +25,9 @@ from .sample import Sample
 # The largest gap of an empirical distribution function averages 0.87 / √n (Kolmogorov), which is
 # 1.74 standard errors of its median. Stratifying and smoothing leave about half of that.
 SAMPLED_GAP = 0.9
+# Nats of log evidence for a unit of CDF error: a tilt of the log-density by one nat an sd moves a
+# normal distribution function by 0.4.
+EVIDENCE_PER_CDF_ERROR = 2.5
 # Fewer effective points than this say nothing reliable (calibrated).
 FEWEST_EFFECTIVE = 100
 # A point with less than this share of the average weight is dropped.

@@ -14,7 +14,7 @@ from ..problem.posterior import Plan
 from ..problem.request import Request
 from ..problem.target import Array
 from .approximation import Approximation
-from .assessed import Assessed
+from .assessed import EVIDENCE_PER_CDF_ERROR, Assessed
 from .cross_check import overlooked_mass, unvisited_modes
 
 # Of the tolerance. An answer must come this far inside, since its error is itself an estimate.
@@ -68,14 +68,16 @@ class Candidates:
         yield from filter(None, map(_importance_sample, self.answers.values()))
 
     def _with_known_evidence(self, assessed: Assessed) -> Assessed:
-        """Chains have none of their own."""
+        """Chains have none of their own. An answer that needed them may lack mass that its weights
+        never met, and its marginals' error is the sign of that."""
         known = [a for a in self.answers.values() if np.isfinite(a.statistics.log_evidence)]
         if not known:
             return assessed
 
         def error(other: Assessed) -> float:
             is_sound = other.is_sound or other.inner.latent.size
-            return other.statistics.log_evidence_error if is_sound else np.inf
+            lacking = EVIDENCE_PER_CDF_ERROR * other.worst
+            return max(other.statistics.log_evidence_error, lacking) if is_sound else np.inf
 
         surest = min(known, key=error)
         return assessed.with_evidence(surest.statistics.log_evidence, error(surest))

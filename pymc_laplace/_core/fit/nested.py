@@ -27,7 +27,7 @@ from ..sampling.copula import Proposal
 from ..sampling.sobol import unpaired_stride
 from ..weights import HEAVY_WEIGHTS
 from .approximation import Approximation
-from .assessed import FEWEST_EFFECTIVE, Assessed, InnerIntegral
+from .assessed import EVIDENCE_PER_CDF_ERROR, FEWEST_EFFECTIVE, Assessed, InnerIntegral
 from .check import Check, Proposer, compare
 from .drift_check import DriftCheck
 from .outer_distribution import OuterDistribution
@@ -36,9 +36,6 @@ from .sample import Sample, sample_size
 # Degenerate weights understate their noise, so a gap must clear up to this multiple of it. The
 # multiple falls to 1 as the effective share rises to 1 (calibrated).
 DEGENERATE_CAUTION = 1.5
-# Nats of log evidence for a unit of CDF error from interpolation: a tilt of the log-density by one
-# nat an sd moves a normal distribution function by 0.4.
-EVIDENCE_PER_CDF_ERROR = 2.5
 LEAST_WIDENING = 1.5  # Times the sample's points, so that a third or more are wider ones.
 # Below this effective share, the check's weights are uneven for other reasons than the tails.
 LEAST_HEAVY_SHARE = 0.01
