@@ -106,6 +106,20 @@ def test_mixture_adapts_to_a_banana_and_integrates_it():
     )
 
 
+def test_mixture_adapts_in_many_dimensions_from_small_rounds_and_needless_components():
+    rng, dim = np.random.default_rng(0), 16
+    sds = np.geomspace(0.5, 1.6, dim)
+
+    def log_target(points):
+        return stats.norm.logpdf(points, 0, sds).sum(axis=1)
+
+    centres = 0.3 * rng.normal(size=(8, dim))
+    start = StudentMixture.guarded(np.full(8, 1 / 8), centres, np.tile(np.eye(dim), (8, 1, 1)))
+    mixture = adapt(log_target, start, 600, 12, rng)[0]
+    points = mixture.sample(20000, rng)
+    assert Weights.of(log_target(points) - mixture.log_density(points)).share > 0.45
+
+
 def test_outputs_are_traced_to_their_groups():
     def function(x):
         return np.column_stack([x[:, 5] ** 2, x[:, 0] * x[:, 1], x[:, 1] + x[:, 2], x[:, 6]])

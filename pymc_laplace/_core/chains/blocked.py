@@ -120,6 +120,13 @@ class BlockedKernel(Kernel):
         self.diverged = rise > DIVERGENT_ENERGY
         return np.where(taken, after, before), float(acceptance(rise[is_usual]).mean())
 
+    def _stiffness(self) -> Array:
+        """Where the approximation is poor the scores lie far out, and suit no distant outer point.
+        They are held while that moves, so its step may depend on them."""
+        dim = self._normal.shape[1]
+        excess = (np.square(self._normal).sum(axis=1) - dim) / np.sqrt(2 * dim)
+        return np.maximum(excess, 1)
+
     def _move_outer(self, log_weight: Array, rng: np.random.Generator) -> float:
         """Crank-Nicolson proposals in the copula's scores, which leave its normal unchanged."""
         if not self._scores.shape[1]:
@@ -127,7 +134,7 @@ class BlockedKernel(Kernel):
         count, accepted = len(log_weight), 0.0
         log_weight = np.where(np.isfinite(log_weight), log_weight, -np.inf)
         for _ in range(OUTER_MOVES):
-            angles = jittered_steps(self._angle, count, rng)[0]
+            angles = jittered_steps(self._angle / self._stiffness(), count, rng)[0]
             noise = rng.normal(size=self._scores.shape)
             scores = np.cos(angles) * self._scores + np.sin(angles) * noise
             outer, log_volume = self._copula.push(scores)

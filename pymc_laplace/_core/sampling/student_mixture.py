@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -138,6 +139,11 @@ def flattened(log_density: Array, log_proposal: Array, dim: int) -> tuple[Array,
     return tempered(power * log_density - log_proposal, min(len(log_density) / 8, 40 + 8 * dim))
 
 
+def _points_per_component(dim: int) -> int:
+    """Effective ones. With fewer, the noise of its covariance would cost a proposal its share."""
+    return 40 + 3 * dim**2
+
+
 def fit_mixture(
     points: Array, weights: Array, anchors: Sequence[Array], rng: np.random.Generator
 ) -> StudentMixture:
@@ -152,7 +158,7 @@ def fit_mixture(
     hits = np.searchsorted(totals, (np.arange(FITTED_POINTS) + 0.5) * totals[-1] / FITTED_POINTS)
     rows, copies = np.unique(hits, return_counts=True)
     points, weights = points[rows], copies / FITTED_POINTS
-    count = int(np.clip(min(size, FITTED_POINTS) / (40 + 3 * dim**2), 1, MOST_COMPONENTS))
+    count = int(np.clip(min(size, FITTED_POINTS) / _points_per_component(dim), 1, MOST_COMPONENTS))
     extra = rng.choice(len(points), max(count - len(anchors), 0), replace=False, p=weights)
     centres = np.vstack([*anchors, points[extra]])
     offsets = points - weights @ points
@@ -173,11 +179,29 @@ def fit_mixture(
         covariances = (
             (offsets * responsibilities[:, None]) @ offsets.swapaxes(1, 2) / shares[:, None, None]
         )
-        # Each shrinks to the average shape, as if it had seen a few more points from that.
-        shrinkage = ((dim + 2) / (dim + 2 + shares * min(size, len(points))))[:, None, None]
+        # Each shrinks to the average shape, as if it had seen a point from that for each entry.
+        shrinkage = (dim**2 / (dim**2 + shares * min(size, len(points))))[:, None, None]
         average = np.tensordot(shares, covariances, 1) + 1e-3 * overall
         covariances = (1 - shrinkage) * covariances + shrinkage * average
     return StudentMixture.guarded(shares / shares.sum(), centres, covariances)
+
+
+class _Round(NamedTuple):
+    mixture: StudentMixture
+    points: Array
+    log_target: Array
+    size: float  # Effective.
+
+
+def _pooled(rounds: Sequence[_Round]) -> tuple[Array, Array, Array]:
+    """The points of as many of the latest rounds as one component needs, with the log-densities of
+    the target and of those rounds' mixtures together (Cornuet, Marin, Mira and Robert 2012)."""
+    sizes = np.cumsum([each.size for each in reversed(rounds)])
+    needed = _points_per_component(rounds[0].points.shape[1])
+    latest = rounds[-1 - np.searchsorted(sizes[:-1], needed) :]
+    points = np.vstack([each.points for each in latest])
+    log_proposal = special.logsumexp([each.mixture.log_density(points) for each in latest], axis=0)
+    return points, np.concatenate([each.log_target for each in latest]), log_proposal
 
 
 def adapt(
@@ -198,11 +222,15 @@ def adapt(
     """
     best, best_share, idle, dim = mixture, 0.0, 0, mixture.centres.shape[1]
     first, anchors = mixture, list(mixture.centres[:-1][:MOST_COMPONENTS])
+    history: list[_Round] = []
     for round_number in range(rounds):
         points = mixture.sample(count, rng)
         log_density, log_proposal = log_target(points), mixture.log_density(points)
         found = Weights.of(log_density - log_proposal)
         share = found.share / found.inflation
+        history.append(_Round(mixture, points, log_density, found.size))
+        if found.size < _points_per_component(dim):
+            points, log_density, log_proposal = _pooled(history)
         weights, exact = flattened(log_density, log_proposal, dim)
         idle = 0 if share > PROGRESS * best_share or not exact else idle + 1
         # An early share can be high by chance, before the sample has met the heavy weights.
