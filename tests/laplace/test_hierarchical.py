@@ -140,3 +140,17 @@ def test_far_tails_of_a_coefficient_that_quadrature_leaves_outside():
     cuts = np.array([1.5, 3]) + 0.0025
     expected = [density[mu > cut].sum() for cut in cuts]
     assert pml.Laplace(model).sf("mu", cuts) == pytest.approx(expected, rel=0.05)
+
+
+def test_lower_tail_of_a_rate_whose_log_has_a_long_tail():
+    counts, values = np.array([0, 2, 0]), np.array([0.003, 0.03, 0.3])
+    with pm.Model():
+        shape = pm.LogNormal("shape", 1, 0.8)
+        rates = pm.Gamma("rates", shape, shape, shape=3)
+        pm.Poisson("y", rates, observed=counts)
+        marginal = pml.Laplace(random_seed=1).marginal(rates[0], method="tierney-kadane")
+    shapes = np.exp(np.linspace(-5, 6, 2000))[:, None]
+    weights = stats.nbinom.pmf(counts, shapes, shapes / (shapes + 1)).prod(axis=1)
+    weights *= stats.norm.pdf(np.log(shapes[:, 0]), 1, 0.8)
+    exact = weights @ stats.gamma.cdf(values, shapes, scale=1 / (shapes + 1)) / weights.sum()
+    assert marginal.cdf(values) == pytest.approx(exact, rel=0.12)

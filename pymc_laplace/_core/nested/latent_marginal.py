@@ -15,7 +15,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import make_interp_spline
 
 from ..budget import (
     BATCH_ELEMENTS,
@@ -85,15 +84,6 @@ def _propose(design: Design, count: int) -> tuple[Array, Array, Array]:
     return outer, scores, log_density - np.log(len(spreads)) - log_volume
 
 
-def _between_knots(values: Array, at: Array) -> Array:
-    """A cubic spline, or straight for a line on which the scalar is somewhere undefined."""
-    curved, straight = (make_interp_spline(KNOTS, np.eye(len(KNOTS)), k)(at).T for k in (3, 1))
-    result, is_broken = values @ curved, ~np.isfinite(values).all(axis=1)
-    is_undefined = ~np.isfinite(values[is_broken]) @ (straight > 0)
-    result[is_broken] = np.where(is_undefined, np.nan, np.nan_to_num(values[is_broken]) @ straight)
-    return result
-
-
 def mix_lines(
     nesting: Nesting,
     sample: OuterSample,
@@ -113,18 +103,20 @@ def mix_lines(
     rows = np.flatnonzero(weights > 0)
     weights, rng = weights[rows], np.random.default_rng(1)
     noise = normal_scores(len(rows), inner.dim, rng)[rng.permutation(len(rows))]
-    heights, values = np.empty((2, len(rows), len(KNOTS)))
+    heights = np.empty((len(rows), len(KNOTS)))
+    cells = np.empty((len(rows), len(KNOTS) - 1, CELLS_PER_KNOT))
     size = max(BATCH_ELEMENTS // max(inner.structure.n_parameters, 8 * inner.dim), 1)
     for part in slices(len(rows), size):
-        solutions = sample.solutions[rows[part]]
-        points, normal = _line_points(inner, solutions, gradient, noise[part])
-        heights[part] = target.value(points).reshape(-1, len(KNOTS)) - normal[:, None]
-        values[part] = report(points).reshape(-1, len(KNOTS))
-    good = np.isfinite(values[:, len(KNOTS) // 2] + heights[:, len(KNOTS) // 2])
+        own = _Lines.of(inner, sample.solutions[rows[part]], gradient, noise[part])
+        heights[part] = own.along(target.value, KNOTS) - own.normal[:, None]
+        cells[part] = own.scalar_at(report, _places(heights[part], rng))
+    good = np.isfinite(cells[:, len(KNOTS) // 2, 0] + heights[:, len(KNOTS) // 2])
     if weights[good].sum() < LEAST_GOOD_WEIGHT:
         return None
-    lines = LineDensity(KNOTS[None], heights[good])
-    cells, mass = _cells(values[good], lines, rng)
+    lines, edges = LineDensity(KNOTS[None], heights[good]), np.linspace(0, 1, CELLS_PER_KNOT + 1)
+    mass = np.stack([lines.between(*ends) for ends in itertools.pairwise(edges)], axis=2)
+    mass = np.where(np.isnan(cells[good]), 0, mass).reshape(len(mass), -1)
+    cells = np.nan_to_num(cells[good]).reshape(mass.shape)
     total, lost, weights = mass.sum(axis=1), weights[~good].sum(), weights[good]
     exact = Weights.of(sample.log_weights[rows[good]] + lines.top + np.log(total))
     mass /= total[:, None]
@@ -138,35 +130,49 @@ def mix_lines(
     return curve.with_error(curve.error + weights @ (lines.beyond_ends.sum(axis=1) / total) + lost)
 
 
-def _line_points(
-    inner: Inner, solutions: Solutions, gradient: Callable[[Array], Array], noise: Array
-) -> tuple[Array, Array]:
-    """``m + L (z - u uᵀz + t u)`` at each knot t, for the unit vector u along ``Lᵀ g'``. And what
-    Laplace's approximation makes of the log-density at t = 0, but for a constant."""
-    factor = inner.structure.factor(solutions.entries)
-    slope = gradient(inner.assemble(solutions.modes, solutions.outer))[:, None, inner.latent]
-    unit = factor.root_transposed(slope)
-    unit /= np.linalg.norm(unit, axis=2, keepdims=True)
-    across = noise[:, None] - (noise[:, None] * unit).sum(axis=2, keepdims=True) * unit
-    middles = solutions.modes[:, None] + factor.root(across)
-    latent = middles + KNOTS[:, None] * factor.root(unit)
-    outer = np.repeat(solutions.outer[:, None], len(KNOTS), axis=1)
-    normal = solutions.log_density + (factor.logdet - np.square(across).sum(axis=(1, 2))) / 2
-    return inner.assemble(latent, outer).reshape(-1, inner.posterior.target.dim), normal
+@dataclass(frozen=True)
+class _Lines:
+    """``m + L (z - u uᵀz + t u)``, for the unit vector u along ``Lᵀ g'``."""
+
+    middles: Array
+    steps: Array
+    normal: Array  # The log-density at t = 0 by Laplace's approximation, less a constant.
+
+    @classmethod
+    def of(
+        cls, inner: Inner, solutions: Solutions, gradient: Callable[[Array], Array], noise: Array
+    ) -> _Lines:
+        factor, outer = inner.structure.factor(solutions.entries), solutions.outer
+        slope = gradient(inner.assemble(solutions.modes, outer))[:, None, inner.latent]
+        unit = factor.root_transposed(slope)
+        unit /= np.linalg.norm(unit, axis=2, keepdims=True)
+        across = noise[:, None] - (noise[:, None] * unit).sum(axis=2, keepdims=True) * unit
+        return cls(
+            inner.assemble(solutions.modes + factor.root(across)[:, 0], outer),
+            inner.assemble(factor.root(unit)[:, 0], np.zeros(outer.shape)),
+            solutions.log_density + (factor.logdet - np.square(across).sum(axis=(1, 2))) / 2,
+        )
+
+    def along(self, function: Callable[[Array], Array], places: Array) -> Array:
+        points = self.middles[:, None] + places[..., None] * self.steps[:, None]
+        return function(points.reshape(-1, points.shape[2])).reshape(points.shape[:2])
+
+    def scalar_at(self, report: Callable[[Array], Array], places: Array) -> Array:
+        """Only a straight scalar is interpolated. A spline would ring under an exponential."""
+        values = self.along(report, KNOTS)
+        slopes = np.diff(values) / np.diff(KNOTS)
+        if np.allclose(slopes, slopes[:, :1], rtol=1e-6, atol=0):
+            return values[:, :-1, None] + slopes[..., None] * (places - KNOTS[:-1, None])
+        return np.stack([self.along(report, each) for each in places.transpose(2, 0, 1)], axis=2)
 
 
-def _cells(values: Array, lines: LineDensity, rng: np.random.Generator) -> tuple[Array, Array]:
-    """From the scalar at the knots, its value and the mass in finer cells of each line."""
-    edges = np.linspace(0, 1, CELLS_PER_KNOT + 1)
-    mass = np.stack([lines.between(*ends) for ends in itertools.pairwise(edges)], axis=2)
-    middles = KNOTS[:-1, None] + np.diff(KNOTS)[:, None] * (edges[1:] + edges[:-1]) / 2
-    cells = _between_knots(values, middles.ravel())
-    mass = np.where(np.isnan(cells), 0, mass.reshape(cells.shape))
-    # Each cell's mass stands at a draw from its density, so that lines alike leave no comb.
-    rise = np.diff(lines.heights).repeat(CELLS_PER_KNOT, axis=1) / CELLS_PER_KNOT
-    places = exponential_quantiles(rng.uniform(size=(len(cells), 1)), rise)
-    cells += (places - 0.5) * np.nan_to_num(np.gradient(cells, axis=1))
-    return np.nan_to_num(cells), mass
+def _places(heights: Array, rng: np.random.Generator) -> Array:
+    """(lines, knots - 1, cells): a draw from each cell's density, so that lines alike leave no
+    comb."""
+    rise = np.diff(LineDensity(KNOTS[None], heights).heights)[..., None] / CELLS_PER_KNOT
+    within = exponential_quantiles(rng.uniform(size=(len(heights), 1, 1)), rise)
+    shares = (np.arange(CELLS_PER_KNOT) + within) / CELLS_PER_KNOT
+    return KNOTS[:-1, None] + np.diff(KNOTS)[:, None] * shares
 
 
 def _weighted_curve(cells: Array, mass: Array, weights: Array) -> Curve | None:

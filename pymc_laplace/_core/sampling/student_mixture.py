@@ -198,7 +198,7 @@ def _pooled(rounds: Sequence[_Round]) -> tuple[Array, Array, Array]:
     the target and of those rounds' mixtures together (Cornuet, Marin, Mira and Robert 2012)."""
     sizes = np.cumsum([each.size for each in reversed(rounds)])
     needed = _points_per_component(rounds[0].points.shape[1])
-    latest = rounds[-1 - np.searchsorted(sizes[:-1], needed) :]
+    latest = rounds[-1 - int(np.searchsorted(sizes[:-1], needed)) :]
     points = np.vstack([each.points for each in latest])
     log_proposal = special.logsumexp([each.mixture.log_density(points) for each in latest], axis=0)
     return points, np.concatenate([each.log_target for each in latest]), log_proposal
