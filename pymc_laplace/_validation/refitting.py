@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -106,7 +106,9 @@ class Refitter:
                 if (error := np.hypot(least, error)) < scores.error[k]:
                     scores.value[k], scores.error[k] = value - without, error
 
-        ladder = Ladder(fitted, folds, scores, self.accuracy)
+        # The limit is loose so as to spare refits, and this one has been paid for.
+        limit = max(self.accuracy.limit / 2, self.accuracy.aim)
+        ladder = Ladder(fitted, folds, scores, replace(self.accuracy, limit=limit))
         ladder.start()
         if fold.scored.shape[1] == len(fold.left_out):  # The other evidence is the whole fit's.
             by_evidence(0)
