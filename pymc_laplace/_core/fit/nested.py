@@ -105,18 +105,19 @@ class NestedApproximation(Approximation):
         return _needs_power_tails(self.nesting, self.check, self.effective_share)
 
     def widened(self, count: int, rng: np.random.Generator, *, fresh: bool) -> tuple[Array, Array]:
-        """``count`` points with their log-density: the sample's, and more from wider outer points.
+        """At least ``count`` points with their log-density: the sample's, and more from wider ones.
 
         The density is that of the mixture of the two (Veach and Guibas, 1995), so the wider points
         still weigh fully any mass that the design's own density lacks. The points are all new if
         that density takes inner solves, if they must be ``fresh``, or if they need power tails.
         """
         design, of_kept, kept = self.nesting.design, self._log_proposal, len(self._points)
-        heavy, is_small = self.needs_power_tails, count < LEAST_WIDENING * kept
-        if fresh or heavy or of_kept is None or design.point_seconds or is_small:
+        heavy = self.needs_power_tails
+        if fresh or heavy or of_kept is None or design.point_seconds:
             outer, _, log_wide = design.propose(count, rng)
             points, log_conditional = self.conditional.draw(outer, rng, heavy=heavy)
             return points, log_wide + log_conditional
+        count = max(count, int(LEAST_WIDENING * kept))
         outer, _, log_wide = design.propose(count - kept, rng)
         points, log_conditional = self.conditional.draw(outer, rng)
         log_own = np.append(self._log_outer, self.outer.log_surrogate(outer))
