@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ...budget import PASS_SECONDS, POINT_SECONDS, SPECIAL_SECONDS, STEP_SECONDS
+from ...budget import LOOK_SECONDS, PASS_SECONDS, POINT_SECONDS, SPECIAL_SECONDS, STEP_SECONDS
 from ...problem.posterior import Posterior
 from ...problem.progress import report_stage
 from ...problem.target import Array
@@ -81,12 +81,13 @@ class _ImportanceSampling(Method):
         return points
 
     def _next_count(self, goal: float) -> float:
-        """Enough for the ``goal``, and for the aim as far as that is cheap."""
+        """Enough for the ``goal``, and for the aim as far as that doubles a small fit's work."""
         needed = self._points_for(goal, FEWEST_PER_DRAW)
         if needed > (largest := largest_sample(self.posterior, self.request)):
             return math.inf
         wanted = self._points_for(WANTED_SHARE * self.request.aim, POINTS_PER_DRAW)
-        cheap = STEP_SECONDS * self.request.effort / self._point_seconds
+        seconds = np.clip(sum(self.candidates.work.values()), LOOK_SECONDS, STEP_SECONDS)
+        cheap = seconds * self.request.effort / self._point_seconds
         return max(needed, min(wanted, cheap, largest))
 
     def price(self, goal: float) -> float:
