@@ -29,7 +29,7 @@ FLOPS_PER_NANOSECOND = 12  # A matrix product on the tape.
 STRUCTURED_FLOP_SECONDS = 1e-10  # One operation of a block or sparse factorisation.
 FACTOR_ENTRY_SECONDS = 1.5e-8  # Gathering and storing one entry of such a factor.
 # Saved on each of a fit's few thousand Hessians, this repays loading the compiled kernels.
-WORTH_COMPILING_SECONDS = 1e-4
+WORTH_COMPILING_SECONDS = 2e-4
 WORTH_COMPILING_COLUMNS = 5000  # So does drawing this many effects.
 LANES = 8  # The matrices or vectors that those kernels take at once.
 

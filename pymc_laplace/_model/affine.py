@@ -93,7 +93,7 @@ class _Assembler:
         self._scalars, self._arrays = scalars, list(dict.fromkeys(itertools.chain(*by_arrays)))
         self._program = Program([point], [*results, *scalars, *self._arrays])
         combining = SPARSE_TERM_NANOSECONDS * sum(part.work for part in self._parts)
-        self._is_compiled = combining > 2e9 * WORTH_COMPILING_SECONDS
+        self._is_compiled = combining > 1e9 * WORTH_COMPILING_SECONDS
         self.work = self._program.work[0] + combining / (1 + 2 * self._is_compiled)
 
     def _at(self, points: Array) -> tuple[Array, Array, Array]:
