@@ -27,7 +27,7 @@ from pymc_laplace._core.fit.methods import laplace
 
 ALONE = {
     "direct": ("direct", "importance sampling", "mixture"),
-    "nested": ("nested", "reweighting", "nested mixture"),
+    "nested": ("nested", "reweighting", "Hamiltonian moves", "nested mixture"),
     "quadrature": ("nested", "quadrature", "reweighted quadrature"),
     "blocked chains": ("nested", "blocked chains"),
     "chains": ("chains",),

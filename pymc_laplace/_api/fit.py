@@ -57,13 +57,13 @@ def fit(
     Parameters
     ----------
     draws, chains
-        Draws in each chain. They are stratified and shuffled, with no autocorrelation; chains exist
-        so that ArviZ works unchanged.
+        Draws in each chain. Unless Markov chains gave the answer, they are stratified and shuffled,
+        with no autocorrelation, and chains exist so that ArviZ works unchanged.
     method
         ``"auto"`` shares the work among all methods, until more would no longer lower the
-        error. ``"rstar"`` draws every working coordinate by r* inversion, ``"tierney-kadane"`` from
-        its renormalised Laplace density, and ``"normal"`` from the Gaussian at the mode. In a
-        nested fit those three apply to the outer coordinates.
+        error. ``"rstar"`` draws every unconstrained parameter by r* inversion, ``"tierney-kadane"``
+        from its renormalised Laplace density, and ``"normal"`` from the Gaussian at the mode. In a
+        hierarchical model those three apply to the hyperparameters.
     tolerance
         The largest error accepted in any marginal distribution function.
     model

@@ -158,7 +158,7 @@ class Laplace:
         """The point of expansion, mapped to the constrained scale, for each free variable.
 
         It maximises the density of the unconstrained coordinates, Jacobian included, so it is not
-        ``pm.find_MAP``'s point. In a hierarchical model it is the mode of the outer parameters with
+        ``pm.find_MAP``'s point. In a hierarchical model it is the mode of the hyperparameters with
         the effects integrated out, and the conditional mode of the effects there. Discrete
         variables are summed out, and have no entry.
         """
@@ -309,8 +309,9 @@ class Laplace:
         """The log marginal likelihood, with every constant.
 
         ``"laplace"`` is ``h + (d/2) log 2π - ½ log|H|`` at the mode, and ``"shun-mccullagh"`` adds
-        their (1995) term ε₀. In a hierarchical model these name the inner step, and the outer
-        integral is numerical. ``"auto"`` takes the surer of the expansion and importance sampling.
+        their (1995) term ε₀. In a hierarchical model these apply to the effects, and the integral
+        over the hyperparameters is numerical. ``"auto"`` takes the surer of the expansion and
+        importance sampling.
         It warns if a prior is improper or unnormalised, or the model has a Potential.
         """
         choice("method", method, evidence.EVIDENCE_METHODS)
@@ -354,7 +355,7 @@ class Laplace:
         -------
         ELPDData
             As from ``az.loo(..., pointwise=True)``, so ``az.compare`` takes it. For each score it
-            also has ``error``, the estimated error in nats; ``pit``, the predictive distribution
+            also has ``error``, the estimated error of its log; ``pit``, the predictive distribution
             function, randomised for discrete data; and the ``method`` that gave it.
         """
         validation = CrossValidation(

@@ -37,7 +37,7 @@ def _no_conditional_mode(finding: Finding) -> str:
 
 
 def _inner_solves_failed(finding: Finding) -> str:
-    extent = " It failed at {count} outer points, about {share:.1%} of the mass."
+    extent = " It failed at {count} values of the hyperparameters, about {share:.1%} of the mass."
     advice = _LATENT_ADVICE if finding.severity > Severity.NOTE else ""
     return _no_conditional_mode(finding) + extent + advice
 
@@ -152,7 +152,7 @@ TEMPLATES: dict[Enum, Template] = {
         "tell can do this. Use `pm.sample`."
     ),
     Kind.OUTER_UNRESOLVED: (
-        "The posterior of the outer coordinates ({count} in all: {names}) could not be followed "
+        "The posterior of the hyperparameters ({count} in all: {names}) could not be followed "
         "closely enough: there are too many of them, or they are far from normal together. Move "
         "some to `latent`, use more informative priors, or use `pm.sample`."
     ),

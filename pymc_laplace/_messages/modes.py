@@ -14,8 +14,8 @@ def _label_switching(finding: Finding) -> str:
         outcome = "The result mixes them, so each label describes several components."
     return (
         "The posterior has at least {count} modes, between which {names} trade places (label "
-        f"switching). {outcome} Add an ordering constraint, such as "
-        "`transform=pm.distributions.transforms.ordered` with sorted `initvals`."
+        f"switching). {outcome} An ordering constraint tells them apart, such as "
+        "`transform=pm.distributions.transforms.ordered`."
     )
 
 

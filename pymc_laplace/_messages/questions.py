@@ -88,8 +88,8 @@ TEMPLATES: dict[Enum, Template] = {
     ),
     QuestionKind.TOO_LARGE_TO_PROFILE: (
         "{names} depends on {latent}, which is integrated out in the inner step and is too large "
-        'to profile beside the outer parameters. Use method="auto", which mixes over the outer '
-        "parameters; or pass `latent=[]` if the joint posterior has a mode."
+        'to profile beside the hyperparameters. Use method="auto", which mixes over '
+        "those; or pass `latent=[]` if the joint posterior has a mode."
     ),
     QuestionKind.NO_LIKELIHOOD_MAXIMUM: (
         "The likelihood has no maximum to expand about, as when a parameter enters only through "
@@ -165,7 +165,7 @@ TEMPLATES: dict[Enum, Template] = {
     ),
     QuestionKind.NO_EVIDENCE: (
         "The log evidence is NaN: no expansion holds for this posterior, and its draws cannot "
-        "measure it. Use `pm.sample_smc`, or compare models with `az.loo`."
+        "measure it. Use `pm.sample_smc`, or compare models with `Laplace.loo`."
     ),
     QuestionKind.EVIDENCE_ERROR: "The log evidence has an estimated error of {error:.2g}. {causes}",
 }

@@ -200,3 +200,8 @@ def test_a_kernel_that_cannot_be_cached_still_runs_and_says_that_it_compiles(cap
     with caplog.at_level("INFO", "pymc.laplace"):
         assert compiling.kernel(scope["double"])(2.0) == 4.0
     assert "is compiling kernels" in caplog.text
+
+
+@pytest.mark.parametrize(("side", "is_compiled"), [(10, False), (25, True)])
+def test_a_small_map_does_not_wait_for_compiled_kernels(side, is_compiled):
+    assert (_structure(_lattice(side)).lanes > 1) == is_compiled

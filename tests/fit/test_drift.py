@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import pymc_laplace as pml
 from benchmarks.generated.recipes import generate
@@ -153,10 +153,38 @@ def test_cauchy_effects_keep_their_tails(seed):
     assert routes(result, "largest") == {"importance"}
 
 
-@pytest.mark.filterwarnings("ignore::pymc_laplace.ApproximationWarning")
 def test_a_stray_remote_tail_does_not_make_a_latent_variance():
     problem = generate(
         5, 343, "conjugate effects"
     )  # Six gamma rates, whose shape and mean are both uncertain.
     variance = pml.Laplace(problem.build(), random_seed=343).variance("contrast")
     assert variance == pytest.approx(problem.truth().draws["contrast"].var(), rel=0.08)
+
+
+def _smoothed(y, grid, rho, sd):
+    """The exact marginals of an autoregression under Poisson counts, on a grid."""
+    steps = stats.norm.pdf(grid, rho * grid[:, None], sd * np.sqrt(1 - rho**2))
+    likelihood = stats.poisson.pmf(y[:, None], np.exp(grid - 0.5))
+    filtered, ahead = np.empty(likelihood.shape), stats.norm.pdf(grid, 0, sd)
+    for t, own in enumerate(likelihood):
+        filtered[t] = ahead * own / (ahead @ own)
+        ahead = filtered[t] @ steps
+    for t in range(len(y) - 2, -1, -1):
+        filtered[t] *= steps @ (filtered[t + 1] / (filtered[t] @ steps))
+    return filtered
+
+
+def test_transitions_mend_the_skewness_and_the_total_of_a_field_under_small_counts():
+    rng, rho, sd, grid = np.random.default_rng(0), 0.7, 1.2, np.linspace(-7, 6, 261)
+    step = sd * np.sqrt(1 - rho**2)
+    y = rng.poisson(np.exp(signal.lfilter([step], [1, -rho], rng.normal(size=1000)) - 0.5))
+    with pm.Model() as model:
+        field = pm.AR("field", [rho], sigma=step, init_dist=pm.Normal.dist(0, sd), shape=len(y))
+        pm.Poisson("y", pt.exp(field - 0.5), observed=y)
+    result, exact = fit(model), _smoothed(y, grid, rho, sd)
+    drawn = draws(result, "field")
+    medians = [np.interp(0.5, own.cumsum() - own / 2, grid) for own in exact]
+    assert attrs(result)["answered_by"] == "Hamiltonian moves"
+    assert abs((drawn < medians).mean() - 0.5) < 0.004
+    totals = drawn.sum(axis=1)
+    assert abs(totals.mean() - (exact @ grid).sum()) < 0.08 * totals.std()

@@ -1,10 +1,9 @@
 """Chains for a nested fit, in the coordinates (outer point, normal scores of the latent block).
 
-Those coordinates have no funnel. The scores move by Hamiltonian dynamics in which the standard
-normal part is an exact rotation, and only the error of the approximation is integrated. The outer
-point moves with the scores held, so the effects follow it (Knorr-Held and Rue's one-block move),
-and no gradient through the interpolation is needed. The better the approximation, the nearer each
-transition is to an independent draw.
+Those coordinates have no funnel. The scores move as in ``rotation``. The outer point moves with the
+scores held, so the effects follow it (Knorr-Held and Rue's one-block move), and no gradient through
+the interpolation is needed. The better the approximation, the nearer each transition is to an
+independent draw.
 """
 
 from __future__ import annotations
@@ -16,17 +15,15 @@ from ..nested.design.refinement import FEWEST_EFFECTIVE, refitted
 from ..nested.draws.conditional import Conditional
 from ..nested.draws.latent_map import (
     log_weights,
-    log_weights_with_gradient,
     seconds_per_use,
     whole_points,
 )
-from ..problem.progress import report_stage
 from ..problem.target import Array
 from ..sampling.copula import log_normal
 from ..sampling.student_mixture import tempered
 from .kernel import DIVERGENT_ENERGY, TARGET_ACCEPTANCE, Kernel, acceptance, jittered_steps
+from .rotation import QUARTER_TURN, Scores, transition
 
-QUARTER_TURN = np.pi / 2  # It exchanges positions and momenta, and so forgets the start.
 FIRST_KICKS, MOST_KICKS = 3, 64
 OUTER_MOVES = 2  # For each move of the scores. One costs about as much as two kicks.
 # The outer move's angle is tuned to this. At a quarter turn it is an independence proposal.
@@ -89,36 +86,14 @@ class BlockedKernel(Kernel):
             self._maps = self._conditional.maps(self._outer)
 
     def _move_scores(self, rng: np.random.Generator) -> tuple[Array, float]:
-        """The log weights afterwards, and the mean acceptance of the usual trajectories.
-
-        A rotation keeps ``|z|² + |p|²``, so only the kicks change the energy.
-        """
-        count, kicks = len(self._normal), int(np.ceil(self._kicks))
-        angles, is_usual = jittered_steps(QUARTER_TURN / kicks, count, rng)
-        normal, momenta = self._normal, rng.normal(size=self._normal.shape)
-        before, force = log_weights_with_gradient(self._maps, normal)
-        start, rise = _energy(normal, momenta, before), np.zeros(count)
-        # A draw that began outside the support leaves as soon as it can.
-        force[~np.isfinite(start + force.sum(axis=1))] = 0
-        start, is_alive = np.where(np.isfinite(start), start, np.inf), np.ones(count, bool)
-        for _ in range(kicks):
-            report_stage("Running Markov chains")
-            momenta += 0.5 * angles * force
-            cosine, sine = np.cos(angles), np.sin(angles)
-            normal, momenta = cosine * normal + sine * momenta, cosine * momenta - sine * normal
-            after, force = log_weights_with_gradient(self._maps, normal)
-            momenta += 0.5 * angles * force
-            energy = _energy(normal, momenta, after)
-            rise = np.where(is_alive & np.isfinite(energy), energy - start, rise)
-            ended = is_alive & ~(np.isfinite(energy) & (rise < DIVERGENT_ENERGY))
-            is_alive &= ~ended
-            normal[ended], angles[ended] = self._normal[ended], 0
-            momenta[ended] = force[ended] = 0
-            force[~is_alive] = 0
-        taken = is_alive & (rng.random(count) < acceptance(rise))
-        self._normal = np.where(taken[:, None], normal, self._normal)
-        self.diverged = rise > DIVERGENT_ENERGY
-        return np.where(taken, after, before), float(acceptance(rise[is_usual]).mean())
+        """The log weights afterwards, and the mean acceptance of the usual trajectories."""
+        kicks = int(np.ceil(self._kicks))
+        angles, is_usual = jittered_steps(QUARTER_TURN / kicks, len(self._normal), rng)
+        momenta = rng.normal(size=self._normal.shape)
+        start = Scores.at(self._maps, self._normal)
+        end, rise = transition(self._maps, start, momenta, angles, kicks, rng)
+        self._normal, self.diverged = end.normal, rise > DIVERGENT_ENERGY
+        return end.log_weight, float(acceptance(rise[is_usual]).mean())
 
     def _stiffness(self) -> Array:
         """Where the approximation is poor the scores lie far out, and suit no distant outer point.
@@ -147,8 +122,3 @@ class BlockedKernel(Kernel):
             log_weight, accepted = np.where(taken, proposed, log_weight), accepted + taken.mean()
         self._maps = self._conditional.maps(self._outer)
         return accepted / OUTER_MOVES
-
-
-def _energy(normal: Array, momenta: Array, log_weight: Array) -> Array:
-    squares = np.einsum("ij,ij->i", normal, normal) + np.einsum("ij,ij->i", momenta, momenta)
-    return 0.5 * squares - log_weight

@@ -84,8 +84,11 @@ class Approximation(ABC):
             or self.check.distance < request.tolerance
         ):
             return answer
-        if (error := self.joint_error()) > request.tolerance:
-            finding = method_failure(Kind.JOINT_ERROR, error=error, tolerance=request.tolerance)
+        return self.with_joint_error(answer, self.joint_error())
+
+    def with_joint_error(self, answer: Assessed, error: float) -> Assessed:
+        if error > (tolerance := self.request.tolerance):
+            finding = method_failure(Kind.JOINT_ERROR, error=error, tolerance=tolerance)
             answer = replace(answer, findings=[*answer.findings, finding])
         return replace(answer, unresolved=max(answer.unresolved, error))
 

@@ -81,10 +81,16 @@ class DriftCheck:
         return errors + self.impossible
 
     def joint_error(self, posterior: Posterior) -> float:
-        """The largest error of a term's distribution function, beyond noise."""
+        """The largest error beyond noise of the distribution function of a term, or of a latent
+        variable's total, in which the small errors of many effects add up."""
+        inner = self._conditional.inner
+
+        def values(points: Array) -> Array:
+            totals = [points[:, inner.latent[span]].sum(axis=1) for span in inner.spans]
+            return np.vstack([term_values(posterior, points), *totals])
 
         def errors_of(moved: Moved) -> Array:
-            before, after = (term_values(posterior, x) for x in moved)
+            before, after = map(values, moved)
             drift = Drift(*scalar_drift(before, after, edges_of(before), len(before)))
             return drift.excess(chance_multiplier(len(before)))
 

@@ -66,11 +66,11 @@ class NestedApproximation(Approximation):
         self.conditional = Conditional(nesting.design, request)
         count = sample_size(posterior, request, self.conditional.cost)
         self.outer = OuterDistribution(nesting, request, count, rng)
-        self._outer_points, self._log_outer, self._log_proposal = self.outer.sample(count, rng)
+        self.outer_points, self._log_outer, self._log_proposal = self.outer.sample(count, rng)
         report_stage("Drawing")
         self._are_draws = count == request.draws
         order = rng.permutation(count) if self._are_draws else np.arange(count)
-        self._points, log_conditional = self.conditional.draw(self._outer_points, rng, order)
+        self._points, log_conditional = self.conditional.draw(self.outer_points, rng, order)
         self._unpaired = np.argsort(order)[:: unpaired_stride(nesting.inner.dim)]
         self._log_density = self._log_outer + log_conditional
 
@@ -80,9 +80,13 @@ class NestedApproximation(Approximation):
         return mapped_margins(posterior, coordinates, *self._points[:2])[0]
 
     def sample(self, posterior: Posterior) -> Sample:
+        return self.sample_of(self._points, posterior)
+
+    def sample_of(self, points: Array, posterior: Posterior) -> Sample:
+        """There must be one at each of the ``outer_points``."""
         route = Route.QUADRATURE if self.nesting.by_quadrature else Route.NESTED
         margins = self.analytic_margins(posterior)
-        return Sample(posterior, self._points, None, margins, route, shuffled=self._are_draws)
+        return Sample(posterior, points, None, margins, route, shuffled=self._are_draws)
 
     def proposer(self) -> Proposer:
         """The sample's own points, since fresh ones would cost as much again."""
@@ -127,11 +131,12 @@ class NestedApproximation(Approximation):
         log_conditional = np.append(self._log_density - self._log_outer, log_conditional)
         return np.vstack([self._points, points]), log_outer + log_conditional
 
-    def assess(self, sample: Sample, check: Check) -> Assessed:
+    def assess(self, sample: Sample, check: Check, remaining: float = 1.0) -> Assessed:
+        """Transitions of the sample's points may have left only a share of their drift."""
         request, assessed = self.request, Assessed.by_check(sample, check)
         if check.resolution > request.aim / 2:
-            error = self._error_by_drift(sample, check, self._drift.error(sample))
-            is_impossible = assessed.has_impossible_points or self._drift.impossible > 0
+            error = self._error_by_drift(sample, check, self.drift.error(sample), remaining)
+            is_impossible = assessed.has_impossible_points or self.drift.impossible > 0
             assessed = dataclasses.replace(
                 assessed, error=error, has_impossible_points=is_impossible
             )
@@ -142,16 +147,20 @@ class NestedApproximation(Approximation):
         return assessed.lacking(self.outer.unseen).at_least(self.outer.error)
 
     @functools.cached_property
-    def _drift(self) -> DriftCheck:
-        return DriftCheck(self.conditional, self._outer_points, self.request, self._rng)
+    def drift(self) -> DriftCheck:
+        return DriftCheck(self.conditional, self.outer_points, self.request, self._rng)
 
     def joint_error(self) -> float:
         """By drift, where the weights are too uneven to show it."""
         if self.check.weights.size > FEWEST_EFFECTIVE:
             return super().joint_error()
-        return self._drift.joint_error(self.posterior)
+        return self.drift.joint_error(self.posterior)
 
-    def _error_by_drift(self, sample: Sample, check: Check, drift: Array) -> Array:
+    @property
+    def predicted_outer_error(self) -> float:
+        return math.hypot(self.nesting.inner_errors.outer, self.nesting.design.error)
+
+    def _error_by_drift(self, sample: Sample, check: Check, drift: Array, share: float) -> Array:
         """Weights over many effects degenerate even when every margin is good. Then drift measures
         the error given the outer point, and theory predicts that of the outer distribution. A gap
         that stands out from the weights' noise counts too, and none that they rule out."""
@@ -159,11 +168,10 @@ class NestedApproximation(Approximation):
             outer_check = dataclasses.replace(check, gap=0 * check.gap, noise=0 * check.noise)
         else:
             proposal = Proposal(sample.points, self._log_outer, self._log_outer)
-            log_surrogate = self.outer.log_surrogate(self._outer_points)
+            log_surrogate = self.outer.log_surrogate(self.outer_points)
             outer_check = compare(sample.bins, log_surrogate, proposal)
         of_outer = Assessed.by_check(sample, outer_check).error
-        predicted = np.hypot(self.nesting.inner_errors.outer, self.nesting.design.error)
-        error = np.hypot(drift, predicted)
+        error = np.hypot(share * drift, self.predicted_outer_error)
         if error.max(initial=0) > CONVERGING_ERROR:
             error = np.maximum(error, self.nesting.inner_errors.last_term)
         if check.weights.size > FEWEST_EFFECTIVE:

@@ -4,7 +4,7 @@ Given the outer point, the joint density is integrated along one line through a 
 block, in the direction ``Σ g'`` that carries the scalar's variance. That is exact for a linear
 scalar of conditionally normal effects. Otherwise it has the mean shift and skewness of a Laplace
 marginal. Weighing each line by its true mass makes it exact, and that is done where the noise of
-those weights is less than the error of the inner step.
+those weights is less than the error that they remove.
 """
 
 from __future__ import annotations
@@ -23,6 +23,7 @@ from ..budget import (
     STEP_SECONDS,
 )
 from ..chunks import slices
+from ..formulas.line_sampling import STANDARD_ERRORS
 from ..marginals.curve import Curve
 from ..problem.target import Array
 from ..sampling.copula import log_normal
@@ -41,6 +42,7 @@ SPREADS = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 1.7, 1.7, 3.0])
 KNOTS = 25 * np.sinh(np.linspace(-3.2, 3.2, 29)) / np.sinh(3.2)
 CELLS_PER_KNOT = 14
 SCORES = 0.1 * np.arange(-70, 71)
+SEEN_SCORE = 3.0  # Within it, enough lines bear on each quantile for its error to be known.
 LEAST_GOOD_WEIGHT = 0.99  # The weight of the lines that must be finite at their middle.
 
 
@@ -123,10 +125,12 @@ def mix_lines(
     if not (curve := _weighted_curve(cells, mass, weights / weights.sum())):
         return None
     curve = curve.shifted_by(nesting.inner_errors.margins)
-    if not inner.is_normal and exact.pareto_k < HEAVY_WEIGHTS:
-        corrected = _weighted_curve(cells, mass, exact.smoothed)
-        corrected = corrected and corrected.with_error(exact.inflation * corrected.error)
-        curve = min(curve, corrected or curve, key=lambda own: own.worst)
+    can_correct = not inner.is_normal and exact.pareto_k < HEAVY_WEIGHTS
+    if can_correct and (corrected := _weighted_curve(cells, mass, exact.smoothed)):
+        corrected = corrected.with_error(exact.inflation * corrected.error)
+        is_off = curve.gap(corrected) > STANDARD_ERRORS * corrected.error_at(curve.x)
+        if corrected.worst < curve.worst or is_off[np.abs(curve.scores) < SEEN_SCORE].any():
+            curve = corrected
     return curve.with_error(curve.error + weights @ (lines.beyond_ends.sum(axis=1) / total) + lost)
 
 
@@ -185,7 +189,7 @@ def _weighted_curve(cells: Array, mass: Array, weights: Array) -> Curve | None:
         np.interp(tail, total.cumsum() - total / 2, x),
         np.interp(tail, total[::-1].cumsum() - total[::-1] / 2, x[::-1]),
     )
-    if not (np.diff(quantiles[np.abs(SCORES) < 3]) > 0).all():
+    if not (np.diff(quantiles[np.abs(SCORES) < SEEN_SCORE]) > 0).all():
         return None
     bins = np.searchsorted(quantiles, cells) + (len(SCORES) + 1) * np.arange(len(cells))[:, None]
     shares = np.bincount(bins.ravel(), mass.ravel(), len(cells) * (len(SCORES) + 1))

@@ -41,7 +41,7 @@ STUCK_ERROR = 0.9
 SIZE_LIMITS = (Kind.DENSE_POSTERIOR, Kind.DENSE_LATENT_BLOCK)
 
 
-def _is_a_guide(answer: Assessed) -> bool:
+def is_a_guide(answer: Assessed) -> bool:
     """Whether chains may start from it. They mend its dependence, but may miss what it lacks."""
     return all(finding.kind is Kind.JOINT_ERROR for finding in failures(answer.findings))
 
@@ -150,7 +150,7 @@ class JointChains(_Chains):
 
     def _warm_kernel(self) -> Kernel | None:
         best, target = self.candidates.best, self.posterior.target
-        if best and _is_a_guide(best):
+        if best and is_a_guide(best):
             count = chain_count(target)
             if (
                 starts := usable_starts(target, self._starts_from(best, 2 * count), count)
@@ -182,7 +182,7 @@ class BlockedChains(_Chains):
             names = [
                 name
                 for name, approximation in approximations.items()
-                if isinstance(approximation, NestedApproximation) and _is_a_guide(answers[name])
+                if isinstance(approximation, NestedApproximation) and is_a_guide(answers[name])
             ]
             self._source = min(names, key=lambda name: answers[name].worst, default=None)
         found = approximations.get(self._source or "")

@@ -8,12 +8,14 @@ from .importance import AdaptiveImportanceSampling, QuadratureReweighting, Serie
 from .laplace import DirectLaplace, NestedLaplace, NestedQuadrature
 from .method import Method
 from .mixture import MixtureOfModes, MixtureOfStates, NestedMixture
+from .moves import HamiltonianMoves
 
 METHODS: tuple[type[Method], ...] = (
     MixtureOfStates,
     AdaptiveImportanceSampling,
     SeriesReweighting,
     QuadratureReweighting,
+    HamiltonianMoves,
     MixtureOfModes,
     NestedMixture,
     NestedQuadrature,

@@ -7,8 +7,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ...budget import (
+    BATCH_ELEMENTS,
     ELEMENT_SECONDS,
     INTERPOLATION_BATCH_ELEMENTS,
+    LANES,
     LONG_STEP_SECONDS,
     LOOK_SECONDS,
     PASS_SECONDS,
@@ -117,6 +119,12 @@ class Conditional:
         found: list[LatentMap] = []
         self._each_map(outer, found.append, share)
         return found
+
+    def batches(self, outer: Array) -> list[Array]:
+        """Rows whose maps can be held at once. Those that share a factor come together."""
+        order = np.concatenate(self._factors.batches(outer))
+        size = max(BATCH_ELEMENTS // self.inner.dim, 2 * LANES)
+        return [order[part] for part in slices(len(order), size)]
 
     def _each_map(self, outer: Array, use: Callable[[LatentMap], None], share: float) -> None:
         """``use`` gets maps that cover each row once. It may be called from several threads."""
