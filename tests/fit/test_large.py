@@ -155,6 +155,23 @@ def test_each_island_keeps_its_own_zero_sum():
     assert_allclose((draws @ sums.T).std(axis=0), np.diag(sums @ covariance @ sums.T) ** 0.5, 0.05)
 
 
+def test_groups_that_differ_by_a_constant_term_are_integrated_apart():
+    counts = np.tile([[2, 2], [4, 0], [3, 1]], (20, 1))
+    with pm.Model() as model:
+        effect = pm.Normal("effect", 0, pm.HalfNormal("sd", 2), shape=60)
+        pm.Poisson("y", pt.exp(effect)[:, None], observed=counts)
+    binding = Binding(ModelGraphs(model, {}), "numpy")
+    inner = Inner(binding.density(), binding.layout.indices(["effect"]), binding.start)
+    density = OuterDensity(inner, binding.start)
+    density.step = Quadrature.plan(inner, density.known)
+
+    effect = np.linspace(-9, 9, 2001)[:, None]
+    each = stats.poisson.pmf(counts, np.exp(effect)[..., None]).prod(axis=2)
+    exact = np.log(0.009 * (stats.norm.pdf(effect) * each).sum(axis=0)).sum()
+    found = density.values(density.solve(np.zeros((1, 1)), EXACT))
+    assert_allclose(found, exact + stats.halfnorm.logpdf(1, 0, 2), atol=1e-3)
+
+
 @pytest.mark.parametrize("has_hinge", [False, True])
 def test_equal_groups_are_integrated_once_and_only_they(has_hinge):
     """Before the hinge, groups of different ages look alike at the start."""

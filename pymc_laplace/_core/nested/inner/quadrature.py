@@ -118,8 +118,11 @@ class Quadrature:
         generic = solution.outer + DISTANCES[0] * np.random.default_rng(0).uniform(0.5, 1, dim)
         steps = np.kron(np.append(DISTANCES, -DISTANCES)[:, None], np.eye(dim))
         for outer in np.vstack([generic, generic + steps]):
-            masses = self._masses(replace(solution, outer=outer[None]), 3)[0]
-            keys = np.column_stack([kind, np.nan_to_num(masses.T.astype(np.float32))])
+            (values,) = self._log_integrands(replace(solution, outer=outer[None]), 3)
+            # They take turns at the nodes, so even their constant terms must agree.
+            centre = values[len(values) // 2]
+            keys = np.column_stack([centre, (values - centre).T]).astype(np.float32)
+            keys = np.column_stack([kind, np.nan_to_num(keys)])
             kind = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
             if kind.max() + 1 == len(kind):
                 return
@@ -162,10 +165,12 @@ class Quadrature:
         quadrature._economise(solution[:1])
         return quadrature
 
-    def _masses(self, solutions: Solutions, count: int) -> Array:
-        """(points, nodes, kinds): the log of each node's mass, over its group's Laplace value."""
-        nodes, log_weights = _rule(count)
-        grid = np.indices((count,) * self._order).reshape(self._order, -1).T
+    def _grid(self, count: int) -> Array:
+        return np.indices((count,) * self._order).reshape(self._order, -1).T
+
+    def _log_integrands(self, solutions: Solutions, count: int) -> Array:
+        """(points, nodes, kinds)."""
+        nodes, grid = _rule(count)[0], self._grid(count)
         visited = self._equal.nodes_visited(len(grid))[:, self._owner]
         spend(len(solutions.modes) * SPECIAL_SECONDS * visited.size)
         whitened = nodes[grid][visited, self._axis]
@@ -180,7 +185,13 @@ class Quadrature:
         terms = self._inner.posterior.terms(points.reshape(-1, points.shape[2]))
         values = self._sums(terms)[:, :-1].reshape(len(points), len(visited), -1)
         values = values[:, *self._equal.visits(len(grid))]
-        values = np.where(values < np.inf, values, -np.inf) - values[:, len(grid) // 2, None]
+        return np.where(values < np.inf, values, -np.inf)
+
+    def _masses(self, solutions: Solutions, count: int) -> Array:
+        """The log of each node's mass, over its group's Laplace value."""
+        (nodes, log_weights), grid = _rule(count), self._grid(count)
+        values = self._log_integrands(solutions, count)
+        values = values - values[:, len(grid) // 2, None]
         squares = np.cumsum(nodes[grid] ** 2, axis=1)[:, self._sizes[self._equal.first] - 1]
         return values + (squares / 2 + log_weights[grid].sum(axis=1)[:, None])
 
