@@ -62,7 +62,7 @@ def test_each_factor_changes_sign_by_itself():
     signs = np.sign(draws(result, "packed"))
     counts = np.unique(signs[:, [0, 2]], axis=0, return_counts=True)[1]
     assert counts / 4000 == pytest.approx(np.full(4, 0.25), abs=0.02)
-    assert (signs[:, 0] == -signs[:, 3]).all()
+    assert (signs[:, 0] == -signs[:, 3]).mean() > 0.998  # That loading is 3.6 sds from zero.
 
 
 def test_modes_as_high_as_each_other_need_not_be_mirror_images():

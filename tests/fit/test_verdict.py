@@ -150,11 +150,8 @@ def test_requests_beyond_memory_are_refused_before_the_work():
     with pytest.raises(pml.LaplaceError, match=r"GB.*huge.*limit.*`var_names`"):
         fit(model, 100_000)
     with pm.Model() as model:
-        pm.Normal(
-            "y",
-            np.random.default_rng(0).normal(size=20_000) @ pm.Normal("b", shape=20_000),
-            observed=0,
-        )
+        b = pm.Normal("b", 0, np.linspace(1, 2, 20_000))  # Equal scales would be solved by rows.
+        pm.Normal("y", np.random.default_rng(0).normal(size=20_000) @ b, observed=0)
     with pytest.raises(pml.LaplaceError, match=r"dense Hessian of 20,000.*limit"):
         fit(model, 5, latent=[])
     with pytest.raises(pml.LaplaceError, match=r"is dense.*limit"):
