@@ -368,3 +368,22 @@ def test_dependence_within_a_group_counts_in_the_error():
         likelihood = stats.norm.logpdf(y[:, k, None, None], m, np.exp(s)).sum(axis=0)
         truth = grid_cdfs(axes, likelihood - m**2 / 2 - 2 * s**2)[0]
         assert gap(result, "mean", truth, k) < 0.016
+
+
+def _uninformative_classifier(rows, columns, prior):
+    """Orthogonal rows make every outcome a fair coin at any scale, which so keeps its prior."""
+    rng = np.random.default_rng(0)
+    matrix = np.sqrt(columns) * np.linalg.qr(rng.normal(size=(columns, rows)))[0].T
+    with pm.Model() as model:
+        slopes = pm.Normal("slopes", 0, pm.HalfNormal("scale", prior), shape=columns)
+        pm.Bernoulli("y", logit_p=matrix @ slopes, observed=rng.integers(2, size=rows))
+    return model
+
+
+@pytest.mark.parametrize("rows, columns", [(50, 60), (60, 80)])
+def test_mass_beyond_the_corrected_nodes_counts_in_the_error(rows, columns, monkeypatch):
+    use_only(monkeypatch, "nested")
+    with pytest.warns(pml.ApproximationWarning):
+        result = fit(_uninformative_classifier(rows, columns, 0.3))
+    claimed = result["diagnostics"]["scale"].sel(diagnostic_name="cdf_error")
+    assert claimed > gap(result, "scale", stats.halfnorm(0, 0.3).cdf) / 2 > 0.05

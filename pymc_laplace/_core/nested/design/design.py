@@ -95,9 +95,11 @@ class Design:
         """Interpolated ε₀, kept within half its range of the values at the nodes."""
         low, high = self._epsilon_range
         margin = 0.5 * (high - low)
+        return self.unbounded_epsilon(scores).clip(low - margin, high + margin)
+
+    def unbounded_epsilon(self, scores: Array) -> Array:
         parts = slices(len(scores), INTERPOLATION_BATCH_ELEMENTS // len(self.shape_nodes.nodes))
-        values = np.concatenate([self.shape_nodes.basis(scores[r]) @ self._epsilon for r in parts])
-        return values.clip(low - margin, high + margin)
+        return np.concatenate([self.shape_nodes.basis(scores[r]) @ self._epsilon for r in parts])
 
     def log_ratio(self, scores: Array) -> Array:
         """The log of the unnormalised outer density over the copula's."""

@@ -58,15 +58,21 @@ def _series_errors(design: Design, corrections: Corrections) -> PredictedError:
 
     The series runs in powers of each effect's own share of ε₀, so that term is about that share
     times the effect of ε₀ itself. For the outer margins that effect is found by weighting a sample
-    with and without ε₀.
+    with and without ε₀. Where ε₀ climbs steeply past the nodes at which it was computed, its bound
+    hides mass, and the effect of lifting that bound is an error too.
     """
     weights = design.node_weights[: len(corrections.epsilon)] + 1e-12  # They may all underflow.
     weights = weights / weights.sum()
     ratio = min(float(weights @ typical_size(corrections)) * NEXT_TERM_PER_SIZE, 1)
     points, scores, log_weights = design.weighted_sample(2048, np.random.default_rng(0))
-    change = normalised(log_weights) - normalised(log_weights - design.epsilon(scores))
-    last_term = float(np.abs(cumulative(binned_ranks(points), change)).max(initial=0))
-    outer = ratio * last_term
+    ranks, without = binned_ranks(points), log_weights - design.epsilon(scores)
+
+    def gap_to(other: Array) -> float:
+        change = normalised(log_weights) - normalised(other)
+        return float(np.abs(cumulative(ranks, change)).max(initial=0))
+
+    last_term = gap_to(without)
+    outer = float(np.hypot(ratio * last_term, gap_to(without + design.unbounded_epsilon(scores))))
     by_coordinate = (
         PER_SHIFT * ratio * np.abs(corrections.latest_shift)
         + PER_SQUARED_SKEWNESS * corrections.skewness**2

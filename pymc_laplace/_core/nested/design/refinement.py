@@ -62,6 +62,8 @@ def _with_open_tails(margins: Quantiles) -> Quantiles:
 
 def refitted(copula: TransformedCopula, points: Array, weights: Array) -> TransformedCopula:
     """The Gaussian copula of a weighted sample. A margin that cannot be smoothed is kept."""
+    if effective_size(weights) < 2:  # Too few for a covariance.
+        return copula
     transformed = copula.transform.from_model(points)[0]
     margins = smooth_quantiles(transformed.T, weights, open_tails=True)
     lumpy = np.flatnonzero(np.isnan(margins.x[:, 0]))
@@ -69,7 +71,7 @@ def refitted(copula: TransformedCopula, points: Array, weights: Array) -> Transf
     margins = _with_open_tails(margins)
     scores = Copula(margins, np.eye(len(margins))).margin_scores(transformed)[0]
     root = cholesky(np.atleast_2d(np.cov(scores.T, aweights=weights)))
-    if not np.isfinite(root).all():  # Too few points count, or one lies beyond any score.
+    if not np.isfinite(root).all():  # A point lies beyond any score.
         return copula
     return TransformedCopula(margins, root, copula.transform)
 
