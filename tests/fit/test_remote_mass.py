@@ -70,6 +70,20 @@ def test_one_element_of_a_long_vector_has_a_second_mode():
     assert_allclose((draws(fit(model), "a")[:, 27] > 3.5).mean(), mass[x > 3.5].sum(), atol=0.03)
 
 
+@pytest.mark.parametrize("count", [2, 3])
+def test_elements_with_two_modes_each_give_every_combination(count):
+    """The likelihood ignores the sign, so the prior sets its odds: exp(2 × 0.1 × |x|)."""
+    roots = np.linspace(2, 4, 60)
+    y = roots**2 + 0.5 * np.random.default_rng(1).normal(size=60)
+    with pm.Model() as model:
+        x = pm.Normal("x", np.where(np.arange(60) < count, 0.1, roots), 1)
+        pm.Normal("y", x**2, pm.LogNormal("noise", -0.7, 0.3), observed=y)
+    found = draws(fit(model), "x")[:, :count]
+    negative = special.expit(-0.2 * np.abs(found)).mean(axis=0)
+    assert_allclose((found < 0).mean(axis=0), negative, atol=0.03)
+    assert_allclose((found < 0).all(axis=1).mean(), negative.prod(), atol=0.02)
+
+
 def test_mirror_modes_get_equal_mass_and_the_mode_is_one_of_them():
     rng = np.random.default_rng(0)
     y = np.r_[rng.normal(-2.5, 1, 90), rng.normal(2.5, 1, 60)]

@@ -118,6 +118,18 @@ def beyond_turns(target: Target, point: Array, sd: Array) -> Array:
     return starts
 
 
+def recombined(target: Target, points: Array) -> Array:
+    """Two of the moves from the first mode to the others, made at once, highest first.
+
+    Parts of a model that each have two modes give one for every combination of theirs.
+    """
+    first, second = np.triu_indices(len(points) - 1, 1)
+    starts = points[1:][first] + points[1:][second] - points[0]
+    values = target.value(np.vstack([points[:1], starts]))
+    drops = values[0] - values[1:]
+    return starts[drops < REACH][np.argsort(drops[drops < REACH], kind="stable")]
+
+
 def from_priors(posterior: JointDensity, count: int, rng: np.random.Generator) -> Array:
     """Small variables come from their priors. Each column of a larger one moves as a whole from
     the model's start, since its elements would otherwise cancel one another's pull."""

@@ -17,7 +17,7 @@ from ..problem.target import Array, Target
 from .known import NEGLIGIBLE_MODE, Modes
 from .peak import AnyPeak
 from .screening import Screen
-from .starts import dispersed, symmetric_images
+from .starts import dispersed, recombined, symmetric_images
 from .symmetry import SAME_HEIGHT, Cell, Symmetry, possible_maps
 from .valleys import SAME_MODE, unexplained
 
@@ -107,7 +107,9 @@ def _starts(
     count *= THOROUGH if len(heavy) > 1 else 1
     screen = Screen(posterior, target, base, space.largest_screened)
     images = np.vstack([symmetric_images(posterior, target, peak.point) for peak in heavy])
-    sorts = (images, screen.starts(2 * count + len(known), seed), space.own_starts(base, screen))
+    sorts = [images, screen.starts(2 * count + len(known), seed), space.own_starts(base, screen)]
+    if len(heavy) > 2:
+        sorts.append(recombined(target, np.array([peak.point for peak in heavy])))
     likely = [unexplained(target.value, known, cell.folded(points))[:count] for points in sorts]
     return np.vstack(likely), cell.folded(dispersed(posterior, base, count, seed))
 

@@ -66,12 +66,16 @@ def switched_labels(inner: Inner, centre: Solutions) -> list[Finding]:
     return []
 
 
-def latent_modes(inner: Inner, centre: Solutions) -> list[Finding]:
-    """Solves again from wherever a scan suggests another mode."""
+def beyond_latent_turns(inner: Inner, centre: Solutions) -> Array:
+    """Latent starts, each with one effect moved towards a second mode of its own."""
     sd = inner.structure.diagonal(centre.entries)[0] ** -0.5
     sd[inner.structure.border] = 0
-    turned = beyond_turns(inner.target, centre.points[0], sd)[:, : inner.dim]
-    starts = np.vstack([turned, _beyond_dips(inner, centre)])
+    return beyond_turns(inner.target, centre.points[0], sd)[:, : inner.dim]
+
+
+def latent_modes(inner: Inner, centre: Solutions) -> list[Finding]:
+    """Solves again from wherever a scan suggests another mode."""
+    starts = np.vstack([beyond_latent_turns(inner, centre), _beyond_dips(inner, centre)])
     if not len(starts):
         return []
     found = inner.solve(np.tile(centre.outer, (len(starts), 1)), starts, ROUGH)

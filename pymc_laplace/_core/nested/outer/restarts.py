@@ -22,7 +22,7 @@ from ...problem.meter import Halt, Task
 from ...problem.target import Array
 from ..inner.solver import Solutions
 from .density import CRUDE, EXACT, ROUGH, OuterDensity
-from .latent_modes import NEGLIGIBLE_DROP, switched_labels
+from .latent_modes import NEGLIGIBLE_DROP, beyond_latent_turns, switched_labels
 
 # Empirical: benchmarks/calibration.py and tests/fit/test_modes.py measure what these find.
 START_STEPS = 12  # A start that needs more Newton steps than this is far from any mode.
@@ -212,7 +212,10 @@ class OuterSpace:
         return _heights(self._density, self._solved(points))
 
     def own_starts(self, base: OuterMode, screen: Screen) -> Array:
-        return np.zeros((0, self.target.dim))
+        if self._inner.is_normal:
+            return np.zeros((0, self.target.dim))
+        latent = beyond_latent_turns(self._inner, base.centre)
+        return self._inner.assemble(latent, base.centre.outer.repeat(len(latent), axis=0))
 
     def _highest(
         self, known: Sequence[OuterMode], points: Array, most: int, *, off_slope: bool
