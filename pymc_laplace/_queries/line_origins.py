@@ -81,6 +81,8 @@ def origins_of(cache: QueryCache, fitted: Estimate) -> LineOrigins:
         draws[:, angles] = (centre + np.angle(np.exp(1j * (draws - centre))))[:, angles]
         target = OnePeriod(target, centre, angles)
     covariance = None
-    if target.dim > NOISELESS_RATIO * len(draws) and not fitted.by_chains:
+    # Lines on the scale of one mode would reach another only on the side of the event.
+    is_local = not (fitted.by_chains or fitted.has_several_modes)
+    if target.dim > NOISELESS_RATIO * len(draws) and is_local:
         covariance = _from_curvature(cache, draws, fitted.latent)
     return LineOrigins(target, draws, float(fitted.cdf_error.max()), covariance or _sampled(draws))

@@ -78,6 +78,16 @@ def test_a_sum_of_heavy_tails_has_a_branch_for_each():
     assert found == pytest.approx(exact, rel=0.2)
 
 
+def test_lines_from_the_mode_that_holds_the_event_see_the_other_too():
+    roots, grid = np.linspace(2, 4, 30), np.linspace(-4, 4, 8001)
+    with pm.Model() as model:
+        x = pm.Normal("x", np.where(np.arange(30) == 0, 0.1, roots), 1)
+        pm.Normal("y", x**2, 0.5, observed=roots**2)
+    mass = special.softmax(stats.norm.logpdf(grid, 0.1) + stats.norm.logpdf(4, grid**2, 0.5))
+    found = pml.Laplace(model, random_seed=0).cdf(x[0], -2.2)
+    assert_allclose(found, mass[grid < -2.2].sum(), rtol=0.1)
+
+
 def test_narrow_modes_along_a_line_are_not_stepped_over():
     weights, centres, widths = np.array([[0.4, 0.4, 0.2], [-2.0, 1.0, 4.0], [0.06, 0.06, 0.6]])
     with pm.Model():

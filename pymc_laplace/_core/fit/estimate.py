@@ -16,6 +16,8 @@ from ..problem.posterior import Posterior
 from ..problem.target import Array
 from .assessed import Assessed, InnerIntegral, SampleStatistics
 
+OF_MODES = (Kind.SEVERAL_MODES, Kind.LABEL_SWITCHING)
+
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
@@ -91,6 +93,10 @@ class Estimate:
     @property
     def by_chains(self) -> bool:
         return self.source.sample.route == Route.CHAINS
+
+    @property
+    def has_several_modes(self) -> bool:
+        return any(finding.kind in OF_MODES for finding in self.findings)
 
     @property
     def is_cut_short(self) -> bool:

@@ -26,7 +26,7 @@ from ...problem.request import Request
 from ...problem.target import Array
 from ..analysis import Analysis
 from ..assessed import SAMPLED_GAP, Assessed
-from ..estimate import Estimate
+from ..estimate import OF_MODES, Estimate
 from ..sample import Sample
 from .laplace import AFTER_DESIGN, MIXTURES, DirectLaplace, NestedLaplace
 from .method import Method
@@ -35,7 +35,6 @@ MOST_COMPONENTS = 24  # Each costs a fit.
 SPARE_DRAWS = 2  # Each fit makes this many times the draws, so that there are some to choose from.
 FEWEST_DRAWS = 4000  # The marginals come from these, however few draws are returned.
 OF_A_PART = ("target", "start", "condition", "terms", "states")
-OF_MODES = (Kind.SEVERAL_MODES, Kind.LABEL_SWITCHING)
 
 
 def _pooled(
