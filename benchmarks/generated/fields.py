@@ -114,8 +114,9 @@ class Walk:
 
     def _filter(self, scales: np.ndarray, y: np.ndarray, fineness: float) -> tuple[np.ndarray, ...]:
         """The nodes, the transitions, and the mass of each state and datum given the past."""
-        cells = int(WALK_CELLS * fineness)
-        nodes, width = np.linspace(-WALK_REACH, WALK_REACH, cells, retstep=True)
+        # The check's grid is shorter too, since a run of zero counts lets a walk leave the grid.
+        cells, reach = int(WALK_CELLS * fineness), WALK_REACH * np.sqrt(fineness)
+        nodes, width = np.linspace(-reach, reach, cells, retstep=True)
         family, *shape = self.step
         steps = width * family.scipy(*shape, 0, scales).pdf(width * np.arange(1 - cells, cells))
         steps /= steps.sum(axis=1, keepdims=True).clip(1)  # For a scale well below the spacing.
