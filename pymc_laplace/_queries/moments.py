@@ -106,6 +106,14 @@ def _too_heavy(what: str, labels: Array) -> list[Finding]:
     return [posterior_failure(QuestionKind.TAILS_TOO_HEAVY, labels.tolist(), moment=what)]
 
 
+def _variance_noise(fitted: Estimate) -> Array:
+    """Of a sample's variance, as an error of a CDF. Its relative standard error is at least the
+    skewness over √n, which shows the few points near a remote pole that no quantile does."""
+    skewness = np.nan_to_num(abs(fitted.margins.moments[:, 2]))
+    skewness[fitted.margins.route < Route.DRAWS] = 0
+    return PER_LOG_SD * skewness / np.sqrt(len(fitted.draws)) / 2
+
+
 def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> Answer[Array]:
     """The mean for ``order`` 0, and the variance for 1.
 
@@ -160,7 +168,9 @@ def moment(cache: QueryCache, quantity: Quantity, method: str, order: int) -> An
     if (broken := exists & ~np.isfinite(mean)).any():
         findings.append(posterior_failure(QuestionKind.NOT_FINITE, labels[broken].tolist()))
     gap = np.where(exists & ~constant & ~broken, gap_of(answer), 0)
-    findings += judged(cache, quantity.labels, gap, fitted.cdf_error, moment=what, method=method)
+    is_sampled = (answer == fitted.margins.moments[:, 1] ** 2) & (order == 1)
+    noise = np.maximum(fitted.cdf_error, np.where(is_sampled, _variance_noise(fitted), 0))
+    findings += judged(cache, quantity.labels, gap, noise, moment=what, method=method)
     return Answer(answer, findings)
 
 

@@ -63,3 +63,11 @@ def test_draws_that_resampling_repeats_keep_their_density():
 def test_an_atom_gets_no_density():
     values = np.maximum(np.random.default_rng(0).normal(size=4000), -1)
     assert np.isnan(smooth_quantiles(values[None]).x).all()
+
+
+def test_a_variance_that_rests_on_a_remote_pole_warns():
+    """One draw in ten thousand lies beyond the pole, so the variance does not exist."""
+    with pm.Model() as model:
+        ratio = pm.Normal("a", 1) / (pm.Gamma("b", 6, 6) - 0.12)
+    with pytest.warns(pml.ApproximationWarning, match="variance"):
+        pml.Laplace(model, random_seed=2).variance(ratio)
