@@ -57,7 +57,8 @@ class _HalfLine:
 
     @property
     def _is_level(self) -> bool:
-        return len(self.drops) > 2 and abs(self.drops[-1] - self.drops[-2]) < LEVEL_CHANGE
+        """Over either of its last two steps, since rounding spoils a value before a solve fails."""
+        return bool((np.abs(np.diff(self.drops[1:][-3:])) < LEVEL_CHANGE).any())
 
     @property
     def is_blocked_in_bulk(self) -> bool:
