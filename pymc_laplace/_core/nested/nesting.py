@@ -15,7 +15,7 @@ from ..modes.newton import NewtonProblem
 from ..modes.search import Mode, find_mode
 from ..problem.differences import Differenced
 from ..problem.errors import NoAnswerError
-from ..problem.findings import Finding, Severity
+from ..problem.findings import Finding, Kind, Severity, failures
 from ..problem.request import Request
 from ..problem.target import Array, Cost, Target
 from .design.design import Design
@@ -106,6 +106,8 @@ def _nesting(
     findings = latent_modes(density.inner, centre)
     margins, of_tails = line_margins(density, mode)
     findings += of_tails
+    # Solves fail far out in a tail that never comes down, and the tail is the cause to name.
+    causes = [f for f in findings if f.severity is Severity.POSTERIOR_FAILURE]
     try:
         if is_lost:
             design, of_design = rough_design(density, mode, margins, request)
@@ -113,10 +115,11 @@ def _nesting(
             others = [_mode_near(density, point) for point in nearby]
             design, of_design = build_design(density, mode, others, margins, request)
     except NoAnswerError as error:
-        # Solves fail far out in a tail that never comes down, and the tail is the cause to name.
-        if causes := [f for f in findings if f.severity is Severity.POSTERIOR_FAILURE]:
+        if causes:
             raise NoAnswerError(*causes) from error
         raise
+    if causes and any(f.kind is Kind.INNER_SOLVES_FAILED for f in failures(of_design)):
+        raise NoAnswerError(*causes)
     return Nesting(design, centre, findings + of_design, predicted_error(design), tail_rays(main))
 
 
